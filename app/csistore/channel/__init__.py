@@ -1,0 +1,39 @@
+"""Links, channels and SINR. Usable on arrays in memory:
+
+>>> from csistore.channel import Conditions, Grid, Schedule, from_arrays, sample_arrays, sinr
+>>> network = from_arrays(**sample_arrays(users=4, stations=2))
+>>> schedule = Schedule.of(network, Conditions(noise_power=2.5e-14, streams=2))
+>>> sinr(network, schedule, Grid.of(frequencies=[0, 1e6, 2e6])).shape
+(3, 4, 2)
+"""
+
+from csistore.channel.forms import Dense, Factored
+from csistore.channel.instants import Grid, RandomPhases
+from csistore.channel.intake import from_arrays, make_link
+from csistore.channel.link import Link
+from csistore.channel.lmmse import sinr
+from csistore.channel.network import Bases, MemoryNetwork, Network, Shape
+from csistore.channel.rebuild import channels
+from csistore.channel.runner import Runner
+from csistore.channel.sample import sample_arrays
+from csistore.channel.schedule import Conditions, Schedule
+
+__all__ = [
+    "Bases",
+    "Conditions",
+    "Dense",
+    "Factored",
+    "Grid",
+    "Link",
+    "MemoryNetwork",
+    "Network",
+    "RandomPhases",
+    "Runner",
+    "Schedule",
+    "Shape",
+    "channels",
+    "from_arrays",
+    "make_link",
+    "sample_arrays",
+    "sinr",
+]

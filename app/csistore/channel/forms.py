@@ -1,0 +1,193 @@
+"""The two forms of a tensor of rx x tx slices. Both answer the same questions.
+
+`combine` and `apply` also work on a stack of tensors: every array then has one more leading axis.
+"""
+
+from dataclasses import dataclass
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from csistore.channel.linalg import Array, adjoint, column_gram, energy, row_gram, squared
+
+Side: TypeAlias = Literal["rx", "tx"]
+
+
+@dataclass(frozen=True)
+class Dense:
+    """Every slice written out: `slices` is (slice, rx, tx)."""
+
+    slices: Array
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        count, rx, tx = self.slices.shape[-3:]
+        return count, rx, tx
+
+    @property
+    def arrays(self) -> tuple[Array, ...]:
+        return (self.slices,)
+
+    def dense(self) -> "Dense":
+        return self
+
+    def take(self, slices: Array | slice) -> "Dense":
+        return Dense(self.slices[slices])
+
+    def energy(self) -> float:
+        return energy(self.slices)
+
+    def scaled(self, factor: float) -> "Dense":
+        return Dense(self.slices * np.float32(factor))
+
+    def project(self, rx_basis: Array | None = None, tx_basis: Array | None = None) -> "Dense":
+        """A^H X B for each slice X. None leaves that side as it is."""
+        count, rx, tx = self.shape
+        slices = self.slices
+        if tx_basis is not None:
+            slices = (slices.reshape(-1, tx) @ tx_basis).reshape(count, rx, tx_basis.shape[1])
+        if rx_basis is not None:
+            slices = adjoint(rx_basis) @ slices
+        return Dense(slices)
+
+    def gram(self, side: Side, path_basis: Array | None = None) -> Array:
+        """The sum of X X^H (rx) or X^H X (tx) over the slices, after projecting on `path_basis`."""
+        slices = self.slices if path_basis is None else self.combine(adjoint(path_basis))
+        count, rx, tx = slices.shape
+        if side == "tx":
+            return column_gram(slices.reshape(count * rx, tx))
+        return row_gram(slices.swapaxes(0, 1).reshape(rx, count * tx))
+
+    def path_gram(self) -> Array:
+        """The inner products of the slices with each other."""
+        count, rx, tx = self.shape
+        return row_gram(self.slices.reshape(count, rx * tx))
+
+    def spectra(self) -> tuple[Array, Array, Array]:
+        """The energy in each slice, each row and each column."""
+        power = squared(self.slices)
+        by_row = power.sum(2)
+        return by_row.sum(1), by_row.sum(0), power.sum((0, 1))
+
+    def combine(self, coefficients: Array) -> Array:
+        """The weighted sums of the slices: (instant, slice) -> (instant, rx, tx)."""
+        _, rx, tx = self.shape
+        sums: Array = coefficients @ self.slices.reshape(*self.slices.shape[:-2], rx * tx)
+        return sums.reshape(*sums.shape[:-1], rx, tx)
+
+    def apply(self, coefficients: Array, precoders: Array) -> Array:
+        """`combine` times precoders (tx, instant, stream) -> (instant, rx, stream)."""
+        return np.asarray(self.combine(coefficients) @ precoders.swapaxes(0, 1))
+
+
+@dataclass(frozen=True)
+class Factored:
+    """Path factors: slice p is `left[p].T @ right[p]`, of (slice, rank, rx) and (slice, rank, tx).
+
+    `right` is kept near unit size, so that `left` alone carries a link's gain.
+    """
+
+    left: Array
+    right: Array
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.left.shape[-3], self.left.shape[-1], self.right.shape[-1]
+
+    @property
+    def rank(self) -> int:
+        return int(self.left.shape[-2])
+
+    @property
+    def arrays(self) -> tuple[Array, ...]:
+        return self.left, self.right
+
+    def dense(self) -> Dense:
+        return Dense(self.left.mT @ self.right)
+
+    def take(self, slices: Array | slice) -> "Factored":
+        return Factored(self.left[slices], self.right[slices])
+
+    def energy(self) -> float:
+        left, right = (_slice_grams(side.astype(np.complex128)) for side in self.arrays)
+        return max(float((left * right).sum().real), 0.0)
+
+    def scaled(self, factor: float) -> "Factored":
+        return Factored(self.left * np.float32(factor), self.right)
+
+    def project(self, rx_basis: Array | None = None, tx_basis: Array | None = None) -> "Factored":
+        """A^H X B for each slice X. None leaves that side as it is."""
+        return Factored(
+            self.left if rx_basis is None else _times(self.left, rx_basis.conj()),
+            self.right if tx_basis is None else _times(self.right, tx_basis),
+        )
+
+    def gram(self, side: Side, path_basis: Array | None = None) -> Array:
+        """The sum of X X^H (rx) or X^H X (tx) over the slices, after projecting on `path_basis`."""
+        outer, inner = (self.left, self.right) if side == "rx" else (self.right, self.left)
+        if path_basis is None:
+            weighted = _rows(_slice_grams(inner) @ outer.conj())
+        else:
+            coupling = row_gram(path_basis.conj()).repeat(self.rank, 0).repeat(self.rank, 1)
+            weighted = (row_gram(_rows(inner)) * coupling) @ _rows(outer).conj()
+        gram: Array = _rows(outer).T @ weighted
+        return gram if side == "rx" else gram.conj()
+
+    def path_gram(self) -> Array:
+        """The inner products of the slices with each other."""
+        products = row_gram(_rows(self.left)) * row_gram(_rows(self.right))
+        by_rows = sum(products[i :: self.rank] for i in range(self.rank))
+        return np.asarray(sum(np.asarray(by_rows)[:, i :: self.rank] for i in range(self.rank)))
+
+    def spectra(self) -> tuple[Array, Array, Array]:
+        """The energy in each slice, each row and each column."""
+        rows = (self.left * (_slice_grams(self.right) @ self.left.conj())).real.sum(1)
+        columns = (self.right * (_slice_grams(self.left) @ self.right.conj())).real.sum((0, 1))
+        return rows.sum(1).clip(0), rows.sum(0).clip(0), columns.clip(0)
+
+    def combine(self, coefficients: Array) -> Array:
+        """The weighted sums of the slices: (instant, slice) -> (instant, rx, tx)."""
+        if coefficients.shape[-2] > 8:  # writing the slices out then pays for itself
+            return self.dense().combine(coefficients)
+        weights = coefficients.repeat(self.rank, -1)[..., None]  # (instant, slice * rank, 1)
+        left = _rows(self.left)[..., None, :, :] * weights
+        return np.asarray(left.mT @ _rows(self.right)[..., None, :, :])
+
+    def apply(self, coefficients: Array, precoders: Array) -> Array:
+        """`combine` times precoders (tx, instant, stream) -> (instant, rx, stream).
+
+        Evaluated from the right, as two products over all instants: no channel is formed.
+        """
+        count, rx, _ = self.shape
+        tx, instants, streams = precoders.shape
+        stack = self.left.shape[:-3]
+        sent = _times(self.right, precoders.reshape(tx, instants * streams))
+        sent *= coefficients.mT.repeat(streams, -1)[..., None, :]  # (slice, rank, instant * stream)
+        received: Array = _rows(self.left).mT @ sent.reshape(*stack, count * self.rank, -1)
+        return received.reshape(*stack, rx, instants, streams).swapaxes(-3, -2)
+
+
+Form: TypeAlias = Dense | Factored
+
+
+def normalised(form: Form) -> tuple[Form, float]:
+    """The tensor at unit norm, and its norm. Squares of real gains underflow in complex64."""
+    norm = float(np.sqrt(form.energy()))
+    return (form.scaled(1 / norm) if norm else form), norm
+
+
+def _rows(factors: Array) -> Array:
+    """(slice, rank, size) -> (slice * rank, size)"""
+    *stack, count, rank, size = factors.shape
+    return factors.reshape(*stack, count * rank, size)
+
+
+def _times(factors: Array, matrix: Array) -> Array:
+    """factors @ matrix as a single GEMM."""
+    product: Array = factors.reshape(-1, factors.shape[-1]) @ matrix
+    return product.reshape(*factors.shape[:-1], matrix.shape[1])
+
+
+def _slice_grams(factors: Array) -> Array:
+    """(slice, rank, size) -> (slice, rank, rank)"""
+    return np.asarray(factors @ adjoint(factors))

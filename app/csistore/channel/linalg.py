@@ -1,0 +1,77 @@
+"""The few dense kernels that everything else is built from."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def adjoint(matrices: Array) -> Array:
+    """The conjugate transpose over the last two axes."""
+    return matrices.conj().mT
+
+
+def squared(values: Array) -> Array:
+    """|values|^2 without the square root that `abs` takes."""
+    return np.asarray(values.real**2 + values.imag**2)
+
+
+def energy(values: Array) -> float:
+    """The sum of |values|^2, in double precision so that tiny gains do not underflow."""
+    parts = np.ascontiguousarray(values).reshape(-1).view(values.real.dtype)
+    return float(np.einsum("i,i", parts, parts, dtype=np.float64))
+
+
+def row_gram(matrix: Array) -> Array:
+    """matrix @ matrix^H, at half the cost of a product."""
+    return _rank_update(matrix, size=matrix.shape[0], trans=2)
+
+
+def column_gram(matrix: Array) -> Array:
+    """matrix^H @ matrix, at half the cost of a product."""
+    return _rank_update(matrix, size=matrix.shape[1], trans=0)
+
+
+def _rank_update(matrix: Array, size: int, trans: int) -> Array:
+    if matrix.size == 0:
+        return np.zeros((size, size), matrix.dtype)
+    herk: Any = scipy.linalg.get_blas_funcs("herk", (matrix,))
+    # BLAS sees a C-ordered array as its transpose, and fills one triangle.
+    lower = np.asarray(herk(1.0, matrix.T, trans=trans)).T
+    gram: Array = lower + adjoint(lower)
+    np.fill_diagonal(gram, lower.diagonal())
+    return gram
+
+
+def leading_eigenpairs(gram: Array, count: int) -> tuple[Array, Array]:
+    """The `count` largest eigenvalues of a Hermitian matrix, descending, and their vectors."""
+    size = len(gram)
+    if 0 < count < size / 2:
+        try:
+            values, vectors = scipy.linalg.eigh(
+                gram, subset_by_index=(size - count, size - 1), check_finite=False
+            )
+            if len(values) == count:
+                return values[::-1], np.ascontiguousarray(vectors[:, ::-1])
+        except np.linalg.LinAlgError:
+            pass  # The partial solver can give up on tight clusters; the full one does not.
+    values, vectors = scipy.linalg.eigh(gram, driver="evd", check_finite=False)
+    return values[::-1][:count], np.ascontiguousarray(vectors[:, ::-1][:, :count])
+
+
+def orthonormalised(columns: Array) -> Array:
+    """The result of Gram-Schmidt on independent columns, in order."""
+    q, r = np.linalg.qr(columns.astype(np.complex128))
+    return np.asarray(q * np.sign(r.diagonal()), np.complex64)
+
+
+def padded(values: Array, shape: tuple[int, ...]) -> Array:
+    """`values` in the leading corner of zeros of the given shape."""
+    if values.shape == shape:
+        return values
+    result = np.zeros(shape, values.dtype)
+    result[tuple(map(slice, values.shape))] = values
+    return result

@@ -1,0 +1,92 @@
+"""One link, as uploaded or as compressed."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from csistore.channel.forms import Dense, Form
+from csistore.channel.linalg import Array, adjoint
+
+
+@dataclass(frozen=True)
+class Link:
+    """The paths from one station to one user.
+
+    Path `paths[i]` has the slice A (sum over q of C[i, q] G[q]) B^H, where G is `core`, and A, B
+    and C are `rx_basis`, `tx_basis` and `path_basis`. A basis that is None is the identity, so a
+    source link is just a core. Paths that are not listed are zero. `delays` (s) and `dopplers`
+    (Hz) are those of the listed paths.
+    """
+
+    core: Form
+    paths: Array
+    delays: Array | None = None
+    dopplers: Array | None = None
+    path_basis: Array | None = None
+    rx_basis: Array | None = None
+    tx_basis: Array | None = None
+
+    @classmethod
+    def silent(cls, rx: int, tx: int) -> "Link":
+        """A link with no paths."""
+        core = Dense(np.zeros((0, rx, tx), np.complex64))
+        return cls(core, np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
+
+    @property
+    def tensors(self) -> list[Array]:
+        """The complex arrays, in the order in which they are stored."""
+        bases = self.rx_basis, self.tx_basis, self.path_basis
+        return [*(basis for basis in bases if basis is not None), *self.core.arrays]
+
+    @property
+    def nbytes(self) -> int:
+        arrays = *self.tensors, self.paths, self.delays, self.dopplers
+        return sum(array.nbytes for array in arrays if array is not None)
+
+    def with_core(self, core: Form, kept: Array | None = None, **bases: Array | None) -> "Link":
+        """A link over the same paths, or over those at the positions `kept`, with a new core."""
+        keep = slice(None) if kept is None else kept
+        delays, dopplers = (None if x is None else x[keep] for x in (self.delays, self.dopplers))
+        return Link(core, self.paths[keep], delays, dopplers, **bases)
+
+    def core_channels(self, coefficients: Array) -> Array:
+        """H~ for path coefficients (instant, path), as (instant, rx rank, tx rank)."""
+        return self.core.combine(self._mixed(coefficients))
+
+    def channels(self, coefficients: Array) -> Array:
+        """A H~ B^H for path coefficients (instant, path), as (instant, rx, tx)."""
+        return self._expanded(Dense(self.core_channels(coefficients)))
+
+    def slices(self, kept: slice = slice(None)) -> Array:
+        """The slices of the listed paths, as (path, rx, tx)."""
+        if self.path_basis is None:
+            return self._expanded(self.core.take(kept))
+        return self._expanded(Dense(self.core.combine(self.path_basis[kept])))
+
+    def tensor(self, paths: int) -> Array:
+        """The whole tensor, as (rx, tx, path)."""
+        slices = self.slices()
+        tensor = np.zeros((*slices.shape[1:], paths), np.complex64)
+        tensor[:, :, self.paths] = slices.transpose(1, 2, 0)
+        return tensor
+
+    def apply(self, coefficients: Array, precoders: Array) -> Array:
+        """H V without forming H: precoders (tx, instant, stream) -> (instant, rx, stream).
+
+        A core that is narrower than the precoders is zero in the remaining columns.
+        """
+        tx, instants, streams = precoders.shape
+        if self.tx_basis is None:
+            precoders = precoders[: self.core.shape[2]]
+        else:
+            precoders = adjoint(self.tx_basis) @ precoders.reshape(tx, instants * streams)
+            precoders = precoders.reshape(-1, instants, streams)
+        received = self.core.apply(self._mixed(coefficients), precoders)
+        return received if self.rx_basis is None else np.asarray(self.rx_basis @ received)
+
+    def _mixed(self, coefficients: Array) -> Array:
+        return coefficients if self.path_basis is None else coefficients @ self.path_basis
+
+    def _expanded(self, core: Form) -> Array:
+        rx, tx = (None if x is None else adjoint(x) for x in (self.rx_basis, self.tx_basis))
+        return core.project(rx, tx).dense().slices

@@ -1,0 +1,185 @@
+"""SINR for SVD precoding and an LMMSE receiver, computed on cores alone.
+
+    sinr(network, Schedule.of(network, Conditions(noise_power=2.5e-14)), Grid.of(frequencies=f))
+
+A user's precoder V is the leading right singular vectors of its serving channel H. With S = H V
+and R the covariance of interference plus noise, stream r has
+
+    SINR = 1 / [(I + S^H R^-1 S)^-1]_rr - 1.
+
+Orthonormal bases that a user's or a station's links share cancel in this, so they never appear.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from csistore.channel.instants import Instants
+from csistore.channel.linalg import Array, adjoint
+from csistore.channel.network import Network
+from csistore.channel.runner import Runner
+from csistore.channel.schedule import Schedule
+
+# A singular value below this share of the first is complex64 rounding: its stream sends nothing.
+SILENT_STREAM = 1e-5
+
+# Noise is kept above this share of the interference, so that covariances stay invertible.
+NOISE_FLOOR = 1e-15
+
+
+@dataclass(frozen=True)
+class Beams:
+    """What the stations send.
+
+    `interfering` holds each station's precoders as (tx, instant, stream), for the streams that
+    others hear. `signals` is every scheduled user's S, as (user, instant, rx, stream).
+    """
+
+    interfering: dict[int, Array]
+    signals: dict[int, Array]
+
+    def for_users(self, users: Array) -> "Beams":
+        """Only what these users receive, which is less to send to another process."""
+        return Beams(self.interfering, {user: self.signals[user] for user in users.tolist()})
+
+
+def sinr(
+    network: Network,
+    schedule: Schedule,
+    instants: Instants,
+    runner: Runner | None = None,
+    listeners: Array | None = None,
+) -> Array:
+    """Linear SINR as (instant, user, stream), of the scheduled users or of some `listeners`."""
+    runner = runner or Runner()
+    users = schedule.users if listeners is None else listeners
+    answers = []
+    for part in split_instants(network, schedule, instants, runner):
+        beams = form_beams(network, schedule, part, runner)
+        blocks = split_users(network, users, beams, part, runner)
+        tasks = (
+            partial(_block_sinr, network, schedule, part, beams.for_users(b), b) for b in blocks
+        )
+        answers.append(np.concatenate(list(runner.run(tasks, len(blocks)))).swapaxes(0, 1))
+    return np.concatenate(answers)
+
+
+def decibels(ratios: Array) -> Array:
+    """10 log10, which is minus infinity at 0."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(10 * np.log10(ratios))
+
+
+def split_instants(
+    network: Network, schedule: Schedule, instants: Instants, runner: Runner
+) -> list[Instants]:
+    """Runs of instants that are short enough for their precoders and channels to fit a block."""
+    rx, tx = network.ranks
+    streams = len(schedule.users) * schedule.conditions.streams
+    numbers = max(streams * max(rx, tx), 3 * rx * tx, 4 * network.shape.paths)
+    return list(instants.split(max(1, runner.block_bytes // (8 * numbers))))
+
+
+def split_users(
+    network: Network, users: Array, beams: Beams, instants: Instants, runner: Runner
+) -> list[Array]:
+    """Blocks of users that are small enough for what they receive to fit a block."""
+    rx = max(network.ranks[0], 1)
+    streams = sum(precoders.shape[2] for precoders in beams.interfering.values())
+    return runner.split(users, item_bytes=16 * len(instants) * rx * (streams + rx))
+
+
+def form_beams(network: Network, schedule: Schedule, instants: Instants, runner: Runner) -> Beams:
+    cells = schedule.cells
+    tasks = (partial(_cell_beams, network, schedule, instants, station) for station in cells)
+    beams = Beams({}, {})
+    for station, (precoders, signals) in zip(cells, runner.run(tasks, len(cells)), strict=True):
+        beams.interfering[station] = precoders
+        beams.signals.update(zip(cells[station].tolist(), signals, strict=True))
+    return beams
+
+
+def _cell_beams(
+    network: Network, schedule: Schedule, instants: Instants, station: int
+) -> tuple[Array, Array]:
+    users, streams = schedule.cells[station], schedule.conditions.streams
+    rx, tx = network.ranks
+    precoders = np.zeros((tx, len(instants), len(users), streams), np.complex64)
+    signals = np.zeros((len(users), len(instants), rx, streams), np.complex64)
+    for position, user in enumerate(users.tolist()):
+        link = network.link(user, station)
+        if 0 in link.core.shape:
+            continue
+        channels = link.core_channels(instants.coefficients(link, user, station))
+        signal, precoder = svd_precoders(channels, streams)
+        if link.rx_basis is not None and link.tx_basis is not None:
+            signal, precoder = link.rx_basis @ signal, link.tx_basis @ precoder
+        _, width, count = precoder.shape
+        precoders[:width, :, position, :count] = precoder.swapaxes(0, 1)
+        signals[position, :, : signal.shape[1], :count] = signal
+    heard = len(schedule.interferers[station])
+    return precoders[:, :, :heard].reshape(tx, len(instants), heard * streams), signals
+
+
+def svd_precoders(channels: Array, streams: int) -> tuple[Array, Array]:
+    """S = H V and V for channels (instant, rx, tx), from the small Gram matrix H H^H."""
+    wide = channels.astype(np.complex128)
+    transposed = adjoint(wide)
+    values, vectors = np.linalg.eigh(wide @ transposed)
+    gains = np.sqrt(values[:, None, ::-1][..., :streams].clip(0))  # (instant, 1, stream)
+    vectors = vectors[..., ::-1][..., :streams] * (live := gains > SILENT_STREAM * gains[..., :1])
+    precoders = transposed @ (vectors / np.where(live, gains, 1))
+    return (vectors * gains).astype(np.complex64), precoders.astype(np.complex64)
+
+
+def receive(
+    network: Network, schedule: Schedule, instants: Instants, beams: Beams, users: Array
+) -> tuple[Array, Array]:
+    """The users' own and interfering streams over the noise amplitude.
+
+    Both are complex128, as (user, instant, rx, stream). Interfering streams are in the order of
+    `beams.interfering`, and zero where a user does not count them as interference.
+    """
+    streams = schedule.conditions.streams
+    rows = np.zeros(network.shape.users, np.int64)
+    rows[users] = np.arange(len(users))
+    total = sum(precoders.shape[2] for precoders in beams.interfering.values())
+    heard = np.zeros((len(users), len(instants), network.ranks[0], total), np.complex128)
+    start = 0
+    for station, precoders in beams.interfering.items():
+        cell = heard[..., start : (start := start + precoders.shape[2])]
+        for user, link in network.column(users, station):
+            if 0 not in link.core.shape:
+                received = link.apply(instants.coefficients(link, user, station), precoders)
+                cell[rows[user], :, : received.shape[-2]] = received
+        for position, user in enumerate(schedule.cells[station].tolist()):
+            if users[rows[user]] == user:
+                first = position * streams if schedule.conditions.interference == "all" else 0
+                cell[rows[user], ..., first : first + streams] = 0
+    scale = schedule.conditions.noise**-0.5
+    heard *= scale
+    own = np.stack([beams.signals[user] for user in users.tolist()], dtype=np.complex128)
+    return own * scale, heard
+
+
+def lmmse(own: Array, interfering: Array) -> tuple[Array, Array]:
+    """SINR (..., stream) and receive filters (..., rx, stream) against noise of unit power.
+
+    With F = S^H R^-1 S and E = (I + F)^-1, SINR is [F E]_rr / E_rr. That equals 1 / E_rr - 1, but
+    does not cancel when SINR is small.
+    """
+    covariance = interfering @ adjoint(interfering)
+    diagonal = np.einsum("...ii->...i", covariance)
+    diagonal += np.maximum(1, NOISE_FLOOR * diagonal.real.sum(-1, keepdims=True))
+    whitened = np.linalg.solve(covariance, own)
+    gain = adjoint(own) @ whitened
+    error = np.linalg.inv(gain + np.eye(own.shape[-1]))
+    wanted = np.einsum("...ij,...ji->...i", gain, error).real
+    return (wanted / np.einsum("...ii->...i", error).real).clip(0), whitened @ error
+
+
+def _block_sinr(
+    network: Network, schedule: Schedule, instants: Instants, beams: Beams, users: Array
+) -> Array:
+    return lmmse(*receive(network, schedule, instants, beams, users))[0]

@@ -1,0 +1,152 @@
+"""A network: a link from every station to every user, wherever those links are kept."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from csistore.channel.linalg import Array
+from csistore.channel.link import Link
+from csistore.errors import InvalidInputError
+
+
+class Shape(NamedTuple):
+    users: int
+    stations: int
+    rx: int
+    tx: int
+    paths: int
+
+    @property
+    def size(self) -> int:
+        """How many complex numbers the dense tensors hold."""
+        return self.users * self.stations * self.rx * self.tx * self.paths
+
+
+@dataclass(frozen=True)
+class Bases:
+    """The bases that links share: `rx` is (user, rx, rank) and `tx` is (station, tx, rank).
+
+    A first axis of length 1 serves every user or station. Unused trailing columns are zero.
+    """
+
+    rx: Array
+    tx: Array
+
+    def of(self, user: int, station: int) -> tuple[Array, Array]:
+        return _used(self.rx[user % len(self.rx)]), _used(self.tx[station % len(self.tx)])
+
+    def for_station(self, station: int) -> "Bases":
+        """Only what one station's links need, which is less to send to another process."""
+        return Bases(self.rx, self.tx[station % len(self.tx)][None])
+
+
+def _used(basis: Array) -> Array:
+    return basis[:, : np.count_nonzero(basis.any(axis=0))]
+
+
+class Network(ABC):
+    """Links on demand, so that a network may be far larger than memory."""
+
+    shape: Shape
+    serving: Array
+
+    @abstractmethod
+    def link(self, user: int, station: int) -> Link:
+        """The link in the coordinates of `bases`, which cancel in SINR."""
+
+    @property
+    def bases(self) -> Bases | None:
+        """None where links are given in antenna coordinates."""
+        return None
+
+    @property
+    def ranks(self) -> tuple[int, int]:
+        """The most rows and columns that the channel of any `link` has."""
+        return self.shape.rx, self.shape.tx
+
+    @property
+    def energies(self) -> Array:
+        """The squared norm of every link's core, as (user, station)."""
+        users, stations = self.shape[:2]
+        links = (self.link(*pair) for pair in np.ndindex(users, stations))
+        return np.array([link.core.energy() for link in links]).reshape(users, stations)
+
+    def column(self, users: Array, station: int) -> Iterator[tuple[Array | int, Link]]:
+        """The links from one station to `users`, each with its user."""
+        for user in users.tolist():
+            yield user, self.link(user, station)
+
+    def antenna_link(self, user: int, station: int) -> Link:
+        """The link in antenna coordinates."""
+        link = self.link(user, station)
+        if self.bases is None:
+            return link
+        rx_basis, tx_basis = self.bases.of(user, station)
+        _, rx, tx = link.core.shape
+        return replace(link, rx_basis=rx_basis[:, :rx], tx_basis=tx_basis[:, :tx])
+
+
+class MemoryNetwork(Network):
+    """A network held in memory. Without `serving`, the strongest station serves."""
+
+    def __init__(
+        self,
+        shape: Shape,
+        links: Mapping[tuple[int, int], Link],
+        serving: ArrayLike | None = None,
+        bases: Bases | None = None,
+    ) -> None:
+        self.shape, self._links, self._bases = shape, links, bases
+        self.serving = self.energies.argmax(1) if serving is None else serving_map(serving, shape)
+
+    def link(self, user: int, station: int) -> Link:
+        return self._links[user, station]
+
+    @property
+    def bases(self) -> Bases | None:
+        return self._bases
+
+    @property
+    def ranks(self) -> tuple[int, int]:
+        if self._bases is None:
+            return super().ranks
+        return self._bases.rx.shape[2], self._bases.tx.shape[2]
+
+    @cached_property
+    def energies(self) -> Array:
+        return super().energies
+
+
+def indices(values: ArrayLike, count: int, name: str, noun: str) -> Array:
+    """`values` as a vector of indices below `count`. `name` and `noun` word the error."""
+    array = np.atleast_1d(np.asarray(values))
+    if array.ndim != 1 or array.size == 0 or array.dtype.kind not in "iuf":
+        raise InvalidInputError(f"{name} must be a list of {noun} indices, and not empty.")
+    wrong = (array != np.round(array)) | (array < 0) | (array >= count)
+    if wrong.any():
+        raise InvalidInputError(
+            f"{name} holds {array[wrong][0]:g}, which is out of range: "
+            f"the {noun}s are numbered 0 to {count - 1}."
+        )
+    return array.astype(np.int64)
+
+
+def selection(values: ArrayLike | None, count: int, noun: str) -> Array:
+    """The chosen users or stations, or all of them."""
+    return np.arange(count) if values is None else indices(values, count, f"{noun}s", noun)
+
+
+def serving_map(values: ArrayLike, shape: Shape) -> Array:
+    """`values` checked as one serving station for each user."""
+    serving = indices(values, shape.stations, "serving", "station")
+    if len(serving) != shape.users:
+        raise InvalidInputError(
+            f"serving has {len(serving)} entries, but needs one for each of the "
+            f"{shape.users} users."
+        )
+    return serving

@@ -1,0 +1,66 @@
+"""Compressed links on their way out, and the places they can go."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+from csistore.channel import Bases, Link, MemoryNetwork, Network, Runner
+
+Receipt = TypeVar("Receipt")
+Result = TypeVar("Result", bound=Network)
+
+
+@dataclass(frozen=True)
+class Encoded:
+    """A compressed link and its relative error. `objective` is that of a fit of its own, if any."""
+
+    link: Link
+    error: float
+    objective: Sequence[float] = ()
+
+
+class Encoder(Protocol):
+    @property
+    def bases(self) -> Bases | None: ...
+
+    def for_station(self, station: int) -> "Encoder":
+        """An encoder for that station's links alone, which is less to send to another process."""
+
+    def encode(self, link: Link, user: int, station: int) -> Encoded: ...
+
+
+class Destination(ABC, Generic[Receipt, Result]):
+    """Takes a compression one station at a time, possibly in several processes."""
+
+    @abstractmethod
+    def clear(self) -> None:
+        """Forget whatever was written before."""
+
+    @abstractmethod
+    def write_station(self, station: int, links: Iterable[Encoded]) -> Receipt:
+        """Take the station's links in the order of their users."""
+
+    @abstractmethod
+    def finish(
+        self, source: Network, bases: Bases | None, stations: Sequence[Receipt], runner: Runner
+    ) -> Result:
+        """The compression as a later reader will find it."""
+
+
+class InMemory(Destination[list[Link], Network]):
+    def clear(self) -> None:
+        """Nothing is kept here: the links travel back as receipts."""
+
+    def write_station(self, station: int, links: Iterable[Encoded]) -> list[Link]:
+        return [encoded.link for encoded in links]
+
+    def finish(
+        self, source: Network, bases: Bases | None, stations: Sequence[list[Link]], runner: Runner
+    ) -> Network:
+        links = {
+            (user, station): link
+            for station, column in enumerate(stations)
+            for user, link in enumerate(column)
+        }
+        return MemoryNetwork(source.shape, links, source.serving, bases)
