@@ -1,0 +1,63 @@
+"""Arrays as responses, in the format that the caller asked for."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+from fastapi import Depends, Query, Request, Response
+from fastapi.responses import StreamingResponse
+from pydantic import BaseModel
+
+from csistore.api.requests import AnswerOptions
+from csistore.formats.answers import MEDIA_TYPES, Format, encode
+
+_ACCEPTED: dict[str, Format] = {
+    **{media_type: form for form, media_type in MEDIA_TYPES.items()},
+    "application/octet-stream": "npy",
+}
+
+_STREAMED_BYTES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Answerer:
+    form: Format
+
+    def __call__(
+        self, fields: Mapping[str, Any], headers: Mapping[str, str] | None = None
+    ) -> Response:
+        """The first field is the main array."""
+        headers = {"Vary": "Accept", **(headers or {})}
+        if fields.get("warnings"):  # also as a header, since .npy has no room for them
+            headers["X-Warnings"] = json.dumps(fields["warnings"])
+        pieces, media_type = encode(fields, self.form), MEDIA_TYPES[self.form]
+        if self.form == "json" or next(iter(fields.values())).nbytes < _STREAMED_BYTES:
+            return Response(b"".join(pieces), headers=headers, media_type=media_type)
+        return StreamingResponse(pieces, headers=headers, media_type=media_type)
+
+
+async def _negotiate(request: Request, options: Annotated[AnswerOptions, Query()]) -> Answerer:
+    offers = [_offer(entry) for entry in request.headers.get("accept", "").lower().split(",")]
+    known = [
+        (quality, _ACCEPTED[name]) for name, quality in offers if name in _ACCEPTED and quality
+    ]
+    best: Format = max(known, key=lambda offer: offer[0])[1] if known else "json"
+    return Answerer(options.format or best)
+
+
+def _offer(entry: str) -> tuple[str, float]:
+    name, *parameters = (part.strip() for part in entry.split(";"))
+    try:
+        return name, next((float(p[2:]) for p in parameters if p.startswith("q=")), 1.0)
+    except ValueError:
+        return name, 0.0
+
+
+Answer = Annotated[Answerer, Depends(_negotiate)]
+
+
+def answers(model: type[BaseModel]) -> dict[int | str, dict[str, Any]]:
+    """How to document a route that answers with arrays."""
+    binary: dict[str, Any] = {name: {} for form, name in MEDIA_TYPES.items() if form != "json"}
+    return {200: {"model": model, "content": binary}}

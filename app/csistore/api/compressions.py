@@ -1,0 +1,77 @@
+"""Routes that start, watch, export and delete compressions."""
+
+import asyncio
+import time
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Request, Response
+from fastapi.responses import StreamingResponse
+from starlette.concurrency import run_in_threadpool
+
+from csistore import tucker
+from csistore.api.bodies import Body, fields_body
+from csistore.api.context import Served
+from csistore.api.requests import CompressionFilter, NewCompression, WaitOptions
+from csistore.api.views import CompressionView, Page
+from csistore.store import compressions, datasets, reader
+
+router = APIRouter(prefix="/v1", tags=["compressions"])
+
+_POLL_SECONDS = 0.05
+
+
+@router.post(
+    "/datasets/{id}/compressions", status_code=202, openapi_extra=fields_body(NewCompression)
+)
+def start_compression(service: Served, id: str, body: Body, response: Response) -> CompressionView:
+    """Queue a compression. This seals the data set: its links can no longer change."""
+    dataset = datasets.find(service.store, id)
+    request = body.fields(NewCompression).resolved()
+    tucker.Request.from_fields(request).check(dataset.shape)
+    compression = compressions.enqueue(service.store, id, request)
+    response.headers["Location"] = f"/v1/compressions/{compression.id}"
+    return CompressionView.model_validate(compression)
+
+
+@router.get("/compressions")
+def list_compressions(
+    service: Served, options: Annotated[CompressionFilter, Query()]
+) -> Page[CompressionView]:
+    found, total = compressions.page(service.store, **options.model_dump())
+    items = [CompressionView.model_validate(each) for each in found]
+    return Page(items=items, total=total, limit=options.limit, offset=options.offset)
+
+
+@router.get("/compressions/{id}")
+async def get_compression(
+    service: Served, id: str, options: Annotated[WaitOptions, Query()], request: Request
+) -> CompressionView:
+    deadline = time.monotonic() + options.wait
+    while True:
+        compression = await run_in_threadpool(compressions.find, service.store, id)
+        over = time.monotonic() >= deadline or service.draining
+        if compression.ended or over or await request.is_disconnected():
+            return CompressionView.model_validate(compression)
+        await asyncio.sleep(_POLL_SECONDS)
+
+
+@router.delete("/compressions/{id}", status_code=204)
+def delete_compression(service: Served, id: str) -> None:
+    """Delete the compression, and cancel it if it has not ended."""
+    compressions.delete(service.store, id)
+    service.networks.forget(id)
+
+
+@router.get(
+    "/compressions/{id}/archive",
+    response_class=StreamingResponse,
+    responses={200: {"content": {"application/zip": {}}}},
+)
+def get_archive(service: Served, id: str) -> StreamingResponse:
+    """The Zarr group as a zip, which zarr and xarray open without csistore."""
+    compression = compressions.finished(service.store, id)
+    return StreamingResponse(
+        reader.archive(service.store.objects, compression.group, compression.files or {}),
+        headers={"Content-Disposition": f'attachment; filename="{compression.id}.zarr.zip"'},
+        media_type="application/zip",
+    )

@@ -1,0 +1,77 @@
+"""Routes that create, fill and delete data sets."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Path, Query, Response
+
+from csistore.api.bodies import FILE_BODY, Body, fields_body
+from csistore.api.context import Served
+from csistore.api.fields import Index
+from csistore.api.requests import ImportOptions, LinkOptions, NewDataset, PageOptions
+from csistore.api.views import DatasetView, LinkView, Page
+from csistore.store import datasets
+from csistore.store.catalogue.records import Dataset
+
+router = APIRouter(prefix="/v1/datasets", tags=["data sets"])
+
+
+def _view(service: Served, dataset: Dataset) -> DatasetView:
+    return DatasetView.of(dataset, datasets.links(service.store, dataset.id))
+
+
+@router.post("", status_code=201, openapi_extra=fields_body(NewDataset))
+def create_dataset(service: Served, body: Body, response: Response) -> DatasetView:
+    """Declare a network, whose links are then uploaded one by one."""
+    dataset = datasets.create(service.store, body.fields(NewDataset).record())
+    response.headers["Location"] = f"{router.prefix}/{dataset.id}"
+    return _view(service, dataset)
+
+
+@router.post("/import", status_code=201, openapi_extra=FILE_BODY)
+def import_dataset(
+    service: Served, options: Annotated[ImportOptions, Query()], body: Body, response: Response
+) -> DatasetView:
+    """Take a whole network from one file."""
+    dataset = datasets.import_drop(service.store, body.drop(options.choices()), options.name)
+    response.headers["Location"] = f"{router.prefix}/{dataset.id}"
+    return _view(service, dataset)
+
+
+@router.get("")
+def list_datasets(service: Served, options: Annotated[PageOptions, Query()]) -> Page[DatasetView]:
+    found, total = datasets.page(service.store, options.limit, options.offset)
+    return Page(items=[_view(service, each) for each in found], total=total, **options.model_dump())
+
+
+@router.get("/{id}")
+def get_dataset(service: Served, id: str) -> DatasetView:
+    return _view(service, datasets.find(service.store, id))
+
+
+@router.delete("/{id}", status_code=204)
+def delete_dataset(service: Served, id: str) -> None:
+    """Delete the data set together with its compressions."""
+    service.networks.forget(id, *datasets.delete(service.store, id))
+
+
+@router.delete("/{id}/source", status_code=204)
+def delete_source(service: Served, id: str) -> None:
+    """Free the uploaded tensors. Finished compressions go on working."""
+    datasets.delete_source(service.store, id)
+    service.networks.forget(id)
+
+
+@router.put("/{id}/links/{user}/{station}", openapi_extra=FILE_BODY)
+def put_link(
+    service: Served,
+    id: str,
+    user: Annotated[Index, Path()],
+    station: Annotated[Index, Path()],
+    options: Annotated[LinkOptions, Query()],
+    body: Body,
+) -> LinkView:
+    """Upload one link. Uploads may be repeated, and may run in parallel."""
+    dataset = datasets.find(service.store, id)
+    datasets.check_slot(dataset, user, station)
+    drop = body.drop(options.choices(), single=True)
+    return LinkView.model_validate(datasets.put_link(service.store, dataset, user, station, drop))

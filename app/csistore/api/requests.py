@@ -1,0 +1,164 @@
+"""What callers send."""
+
+from dataclasses import asdict
+from typing import Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from csistore.api.fields import Coefficients, Count, Dbm, Index, Name, Real, Scalar, Vector, Watts
+from csistore.channel import Conditions, Grid, Shape
+from csistore.channel.network import serving_map
+from csistore.channel.schedule import Interference
+from csistore.errors import InvalidInputError
+from csistore.formats.answers import Format
+from csistore.formats.drops import Choices
+from csistore.store.catalogue.records import Dataset, Status
+from csistore.tucker.request import Model, Weighting
+
+
+class Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
+
+    def refuse_both(self, first: str, second: str) -> None:
+        if getattr(self, first) is not None and getattr(self, second) is not None:
+            raise ValueError(f"give {first} or {second}, not both")
+
+
+class NewDataset(Strict):
+    users: Scalar[Count]
+    stations: Scalar[Count]
+    rx_antennas: Scalar[Count]
+    tx_antennas: Scalar[Count]
+    paths: Scalar[Count]
+    """The most paths that a link has."""
+    name: Scalar[Name] | None = None
+    serving: Vector[Index] | None = None
+    """Each user's station. By default the strongest one serves."""
+
+    def record(self) -> Dataset:
+        shape = Shape(self.users, self.stations, self.rx_antennas, self.tx_antennas, self.paths)
+        serving = None if self.serving is None else serving_map(self.serving, shape).tolist()
+        return Dataset(*shape, name=self.name, serving=serving)
+
+
+class ConditionFields(Strict):
+    noise_power: Scalar[Watts] | None = Field(default=None, examples=[2.5e-14])
+    """Watts at each receive antenna. This or `noise_power_dbm` is required."""
+    noise_power_dbm: Scalar[Dbm] | None = None
+    stream_power: Scalar[Watts] | None = None
+    """Watts in each stream; 1 by default."""
+    stream_power_dbm: Scalar[Dbm] | None = None
+    streams: Scalar[Count] = 1
+    interference: Scalar[Interference] = "all"
+
+    @model_validator(mode="after")
+    def _check_powers(self) -> Self:
+        self.refuse_both("noise_power", "noise_power_dbm")
+        self.refuse_both("stream_power", "stream_power_dbm")
+        if self.noise_power is None and self.noise_power_dbm is None:
+            raise ValueError("give noise_power in watts, or noise_power_dbm")
+        return self
+
+    def conditions(self) -> Conditions:
+        noise = _watts(self.noise_power, self.noise_power_dbm)
+        stream = _watts(self.stream_power, self.stream_power_dbm)
+        return Conditions(noise, stream, self.streams, self.interference)
+
+
+def _watts(watts: float | None, dbm: float | None) -> float:
+    return watts or (1.0 if dbm is None else 10 ** (dbm / 10 - 3))
+
+
+class RankFields(Strict):
+    rx: Scalar[Count]
+    tx: Scalar[Count]
+    path: Scalar[Count]
+
+
+class NewCompression(Strict):
+    model: Scalar[Model] = "groupwise"
+    ranks: RankFields
+    """Fixed ranks, for dense and unquantised cores as in the paper."""
+    conditions: ConditionFields | None = None
+    """Where the SINR error is measured."""
+    weighting: Scalar[Weighting] = "uniform"
+    max_sweeps: Scalar[Index] = Field(default=10, le=1000)
+    missing_links: Scalar[Literal["refuse", "zero"]] = "refuse"
+
+    def resolved(self) -> dict[str, Any]:
+        """The request as it is recorded: defaults filled in, and powers in watts."""
+        conditions = self.conditions and asdict(self.conditions.conditions())
+        return self.model_dump() | {"conditions": conditions}
+
+
+class InstantFields(Strict):
+    times: Vector[Real] | None = None
+    """Seconds; [0] by default. Other values need stored Dopplers."""
+    frequencies: Vector[Real] | None = None
+    """Offsets from the carrier in hertz; [0] by default. Other values need stored delays."""
+    coefficients: Coefficients | None = None
+    """(time, user, station, path) over the whole network, in place of `times`."""
+
+    @model_validator(mode="after")
+    def _check_times(self) -> Self:
+        self.refuse_both("times", "coefficients")
+        return self
+
+    def grid(self, shape: Shape) -> Grid:
+        gains, wanted = self.coefficients, (shape.users, shape.stations, shape.paths)
+        if gains is not None and (gains.shape[1:] != wanted or len(gains) == 0):
+            raise InvalidInputError(
+                f"coefficients has the shape {gains.shape}, but must be (time, user, station, "
+                f"path) with the last three {wanted}."
+            )
+        return Grid.of(self.times or 0, self.frequencies or 0, gains)
+
+
+class ChannelQuery(InstantFields):
+    users: Vector[Index] | None = None
+    stations: Vector[Index] | None = None
+
+
+class SinrQuery(InstantFields, ConditionFields):
+    users: Vector[Index] | None = None
+    """The scheduled users; all by default. The others are sent nothing."""
+    serving: Vector[Index] | None = None
+    """A station for every user of the network, in place of the stored ones."""
+
+
+class LinkOptions(Strict):
+    variable: Name | None = None
+    """The variable that holds the channels."""
+    axes: Name | None = None
+    """Its axes in order, separated by commas."""
+    batch: Index | None = None
+    snapshot: Index | None = None
+
+    def choices(self) -> Choices:
+        return Choices(**self.model_dump(exclude={"name"}))
+
+
+class ImportOptions(LinkOptions):
+    name: Name | None = None
+    index_base: int | None = Field(default=None, ge=0, le=1)
+    """What the file's `serving` counts from."""
+
+
+class AnswerOptions(Strict):
+    format: Format | None = None
+    """Overrides the Accept header."""
+
+
+class PageOptions(Strict):
+    limit: int = Field(default=100, ge=1, le=1000)
+    offset: Index = 0
+
+
+class CompressionFilter(PageOptions):
+    dataset_id: Name | None = None
+    status: Status | None = None
+
+
+class WaitOptions(Strict):
+    wait: float = Field(default=0, ge=0, le=86400)
+    """Seconds to wait for the job to end."""

@@ -1,0 +1,154 @@
+"""What callers get back."""
+
+from datetime import datetime
+from typing import Annotated, Any, Generic, TypeVar
+
+from pydantic import BaseModel, ConfigDict, WithJsonSchema
+
+from csistore.api.fields import COMPLEX_ARRAY
+from csistore.store.catalogue.records import Dataset, DatasetState, LinkFile, Status
+from csistore.store.source import missing_links, serving_of
+
+T = TypeVar("T")
+
+_MISSING_LISTED = 100_000
+
+
+class View(BaseModel):
+    model_config = ConfigDict(from_attributes=True, use_attribute_docstrings=True)
+
+
+class Page(View, Generic[T]):
+    items: list[T]
+    """Newest first."""
+    total: int
+    limit: int
+    offset: int
+
+
+class DatasetView(View):
+    id: str
+    name: str | None
+    description: str | None
+    """How an imported file was read."""
+    users: int
+    stations: int
+    rx_antennas: int
+    tx_antennas: int
+    paths: int
+    serving: list[int] | None
+    """Null while it was not given and links are missing."""
+    state: DatasetState
+    missing_count: int
+    missing_links: list[tuple[int, int]]
+    """(user, station) pairs that were never uploaded; at most the first 100,000."""
+    has_delays: bool
+    has_dopplers: bool
+    bytes: int
+    """What the source takes in the store."""
+    created_at: datetime
+
+    @classmethod
+    def of(cls, dataset: Dataset, links: list[LinkFile]) -> "DatasetView":
+        missing = missing_links(dataset, links)
+        fields = vars(dataset) | {
+            "rx_antennas": dataset.rx,
+            "tx_antennas": dataset.tx,
+            "serving": dataset.serving if len(missing) else serving_of(dataset, links),
+            "missing_count": len(missing),
+            "missing_links": missing[:_MISSING_LISTED].tolist(),
+            "has_delays": bool(links) and all(link.has_delays for link in links),
+            "has_dopplers": bool(links) and all(link.has_dopplers for link in links),
+            "bytes": 0 if dataset.state == "source_deleted" else sum(link.bytes for link in links),
+        }
+        return cls.model_validate(fields)
+
+
+class LinkView(View):
+    user: int
+    station: int
+    bytes: int
+
+
+class RanksView(View):
+    rx: int
+    tx: int
+    path: int
+
+
+class SinrErrorView(View):
+    mean: float
+    """The mean of |SINR - SINR~| / SINR over streams and draws of path phases."""
+    bound: float
+    """The mean plus three standard errors."""
+    p95_db: float | None
+    """Null where it is infinite, because streams were lost altogether; so is `max_db`."""
+    max_db: float | None
+    draws: int
+    seed: int
+
+
+class ReportView(View):
+    ranks: RanksView
+    storage_ratio: float
+    """The paper's R_s, which counts numbers."""
+    bytes: int
+    """The size of the stored group: everything that a query needs."""
+    byte_ratio: float
+    """The size of the dense complex64 tensors over `bytes`."""
+    source_bytes: int
+    relative_error: float
+    """The Frobenius error of the whole network, relative to its norm."""
+    max_link_error: float
+    objective: list[float]
+    """The weighted, squared relative error at the start and after each sweep."""
+    seconds: float
+    sinr_error: SinrErrorView | None
+
+
+class CompressionView(View):
+    id: str
+    dataset_id: str
+    status: Status
+    progress: float
+    """From 0 to 1."""
+    stage: str | None
+    request: dict[str, Any]
+    """With defaults filled in, and powers in watts."""
+    report: ReportView | None
+    error: str | None
+    created_at: datetime
+
+
+ComplexArray = Annotated[Any, WithJsonSchema(COMPLEX_ARRAY)]
+
+
+class LinkAnswer(View):
+    channel: ComplexArray
+    """(rx, tx, path)"""
+
+
+class ChannelAnswer(View):
+    channels: ComplexArray
+    """(time, frequency, user, station, rx, tx)"""
+    users: list[int]
+    stations: list[int]
+    warnings: list[str]
+
+
+class SinrAnswer(View):
+    sinr: list[list[list[list[float]]]]
+    """(time, frequency, user, stream)"""
+    sinr_db: list[list[list[list[float | None]]]]
+    """Null where SINR is 0."""
+    users: list[int]
+    warnings: list[str]
+
+
+class Problem(View):
+    """RFC 9457."""
+
+    type: str = "about:blank"
+    title: str
+    status: int
+    detail: str

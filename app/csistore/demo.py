@@ -1,0 +1,57 @@
+"""The sample network that `csistore serve --demo` starts with."""
+
+import io
+import time
+
+import numpy as np
+
+from csistore.api.requests import NewCompression
+from csistore.channel.sample import NOISE_POWER, sample_arrays
+from csistore.errors import NotFoundError
+from csistore.formats.drops import Choices, read_drop
+from csistore.formats.lazy import Workspace
+from csistore.store import compressions, datasets
+from csistore.store.catalogue.records import Compression
+from csistore.store.home import Store
+
+NAME = "sample network (synthetic)"
+
+_REQUEST = {
+    "ranks": {"rx": 4, "tx": 48, "path": 32},
+    "conditions": {"noise_power": NOISE_POWER, "streams": 2},
+}
+
+
+def start(store: Store) -> Compression:
+    """The sample's compression, queued now unless an earlier start did that."""
+    dataset = next((each for each in datasets.page(store)[0] if each.name == NAME), None)
+    if dataset and (found := compressions.page(store, dataset_id=dataset.id)[0]):
+        return found[-1]
+    if dataset is None or dataset.state == "source_deleted":
+        file = io.BytesIO()
+        np.savez(file, allow_pickle=False, **sample_arrays())
+        with Workspace(store.settings.scratch_dir) as workspace:
+            dataset = datasets.import_drop(store, read_drop(file, Choices(), workspace), NAME)
+    return compressions.enqueue(
+        store, dataset.id, NewCompression.model_validate(_REQUEST).resolved()
+    )
+
+
+def announce(store: Store, compression: Compression, address: str) -> None:
+    """Wait for the compression, and print how it went."""
+    try:
+        while not (compression := compressions.find(store, compression.id)).ended:
+            time.sleep(0.1)
+    except NotFoundError:
+        return
+    if not (report := compression.report):
+        print(f"The {NAME} could not be compressed: {compression.error}", flush=True)
+        return
+    error = report["sinr_error"]
+    print(
+        f"The {NAME} is {report['byte_ratio']:.1f}x smaller"
+        + (f", at {error['mean']:.2%} SINR error" if error else "")
+        + f". Try:\n  curl {address}/v1/compressions/{compression.id}/sinr"
+        + f""" -d '{{"noise_power": {NOISE_POWER}, "streams": 2}}'""",
+        flush=True,
+    )

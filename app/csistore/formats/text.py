@@ -1,0 +1,65 @@
+"""JSON, in which a complex array is {"real": ..., "imag": ...}."""
+
+import json
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from csistore.channel.linalg import Array
+from csistore.errors import InvalidInputError, UnreadableError
+
+
+def read_json(data: bytes) -> Any:
+    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    try:
+        return json.loads(data, object_pairs_hook=_object)
+    except InvalidInputError:
+        raise
+    except RecursionError as error:
+        raise UnreadableError("The JSON is nested too deeply.") from error
+    except UnicodeDecodeError as error:
+        raise UnreadableError(f"The JSON is not Unicode text ({error}). Send UTF-8.") from error
+    except ValueError as error:
+        raise UnreadableError(f"The body is not valid JSON: {error}.") from error
+
+
+def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    for name, count in Counter(name for name, _ in pairs).items():
+        if count > 1:
+            raise InvalidInputError(f"The JSON gives the field {name!r} more than once.")
+    return dict(pairs)
+
+
+def json_array(name: str, value: Any) -> Array:
+    """Nested lists of numbers, or a real and an imaginary one, as an array."""
+    if not isinstance(value, dict):
+        return _real_array(name, value)
+    if set(value) != {"real", "imag"}:
+        raise InvalidInputError(
+            f"{name} has the fields {sorted(value)}, but a complex array has 'real' and 'imag'."
+        )
+    real, imag = (_real_array(f"{name}.{part}", value[part]) for part in ("real", "imag"))
+    if real.shape != imag.shape:
+        raise InvalidInputError(
+            f"{name}.real has the shape {real.shape}, but {name}.imag has {imag.shape}."
+        )
+    return joined(real, imag)
+
+
+def joined(real: Array, imag: Array) -> Array:
+    """real + j imag, without arithmetic on what may be NaN or infinity."""
+    result = np.empty(real.shape, np.result_type(real, imag, np.complex64))
+    result.real, result.imag = real, imag
+    return result
+
+
+def _real_array(name: str, value: Any) -> Array:
+    try:
+        items = np.array(value, dtype=object)
+        # JSON has no NaN, and most encoders write null for it.
+        if items.ndim <= 32 and set(map(type, items.flat)) <= {int, float, type(None)}:
+            return items.astype(np.float64)
+    except (ValueError, OverflowError):
+        pass
+    raise InvalidInputError(f"{name} must be numbers in nested lists of equal length.")

@@ -1,0 +1,1 @@
+"""The worker: claim a compression, run it, report, publish."""

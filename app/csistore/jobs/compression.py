@@ -1,0 +1,36 @@
+"""One compression, from the stored source to a group that is ready to publish."""
+
+import json
+import time
+from dataclasses import asdict
+from typing import Any
+
+from csistore.channel import Runner
+from csistore.store import datasets
+from csistore.store.catalogue.records import Compression
+from csistore.store.home import Store
+from csistore.store.source import Source
+from csistore.store.writer import GroupWriter
+from csistore.tucker import Request
+from csistore.tucker.pipeline import compress_into
+
+_REPORT_BYTES = 100  # room for the two fields that depend on the size
+
+
+def run_compression(
+    store: Store, job: Compression, runner: Runner
+) -> tuple[dict[str, Any], dict[str, int]]:
+    """The report, and the checksums of the group's files."""
+    started = time.perf_counter()
+    dataset = datasets.find(store, job.dataset_id)
+    source = Source.of(store.objects, dataset, datasets.links(store, dataset.id))
+    writer = GroupWriter(store.objects, job.group)
+    compressed, measured = compress_into(writer, source, Request.from_fields(job.request), runner)
+    report = asdict(measured) | {
+        "ranks": measured.ranks._asdict(),
+        "source_bytes": source.nbytes,
+        "seconds": round(time.perf_counter() - started, 3),
+    }
+    size = writer.size() + _REPORT_BYTES + len(json.dumps([job.request, report]))
+    report |= {"bytes": size, "byte_ratio": 8 * source.shape.size / size}
+    return report, writer.describe(compressed, {"request": job.request, "report": report}, size)

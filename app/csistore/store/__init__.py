@@ -1,0 +1,1 @@
+"""Arrays in files, and the catalogue that says which of them count."""

@@ -1,0 +1,156 @@
+"""Zarr arrays that are checked when read, and ragged rows inside them."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.abc.buffer import Buffer, BufferPrototype
+from zarr.abc.store import ByteRequest, Store
+from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.storage import MemoryStore, StorePath, WrapperStore
+
+from csistore.channel.linalg import Array
+from csistore.store.objects import Objects, checked, damaged
+
+_CHUNKS_PER_SHARD = 16
+
+
+def _codecs(level: int) -> list[Any]:
+    return [BloscCodec(cname="zstd", clevel=level, shuffle="shuffle"), Crc32cCodec()]
+
+
+def write_array(store: Store, name: str, values: Array, dimensions: tuple[str, ...]) -> None:
+    """A small array, as one chunk."""
+    zarr.create_array(
+        store,
+        name=name,
+        data=values,
+        chunks=tuple(max(size, 1) for size in values.shape),
+        compressors=_codecs(5),
+        dimension_names=dimensions,
+        config={"write_empty_chunks": True},
+    )
+
+
+class CheckedStore(WrapperStore[Store]):
+    """Zarr reads a missing chunk as zeros. Through this store it is an error.
+
+    `files` gives the checksum of every file that the group was published with.
+    """
+
+    def __init__(self, objects: Objects, prefix: str, files: Mapping[str, int]) -> None:
+        super().__init__(objects.zarr_store(prefix))
+        self.prefix, self.files = prefix, files
+
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        if key not in self.files:
+            return None
+        found = await super().get(key, prototype, byte_range)
+        if found is None:
+            raise damaged(self.prefix + key, "is missing")
+        if byte_range is None:
+            checked(self.prefix + key, found.to_bytes(), self.files[key])
+        return found
+
+    def array(self, name: str) -> zarr.Array[Any]:
+        return zarr.open_array(StorePath(self, name), zarr_format=3)
+
+
+@dataclass(frozen=True)
+class Ragged:
+    """An array (station, item) whose rows have lengths of their own, and a writer each."""
+
+    name: str
+    dimension: str
+    dtype: str
+    chunk: int
+    level: int
+
+    @property
+    def shard(self) -> int:
+        return self.chunk * _CHUNKS_PER_SHARD
+
+    def declare(self, store: Store, stations: int, length: int) -> zarr.Array[Any]:
+        """Write the metadata, which is done last because only then the length is known."""
+        return zarr.create_array(
+            store,
+            name=self.name,
+            shape=(stations, length),
+            dtype=self.dtype,
+            chunks=(1, self.chunk),
+            shards=(1, self.shard),
+            compressors=_codecs(self.level),
+            dimension_names=("station", self.dimension),
+        )
+
+
+class RowWriter:
+    """Appends to one row, writing each shard once."""
+
+    def __init__(self, store: Store, ragged: Ragged, station: int) -> None:
+        metadata: Any = ragged.declare(MemoryStore(), station + 1, 1 << 50).metadata
+        path = StorePath(store, ragged.name)
+        self._array = zarr.Array(zarr.AsyncArray(metadata, path, {"write_empty_chunks": True}))
+        self._station = station
+        self._buffer = np.empty(ragged.shard, ragged.dtype)
+        self._written = self._filled = 0
+
+    def append(self, values: Array) -> None:
+        while len(values):
+            part, values = np.split(values, [len(self._buffer) - self._filled])
+            self._buffer[self._filled : self._filled + len(part)] = part
+            self._filled += len(part)
+            if self._filled == len(self._buffer):
+                self.flush()
+
+    def flush(self) -> int:
+        """Write what is buffered, and return the length of the row."""
+        start, self._written = self._written, self._written + self._filled
+        if self._filled:
+            self._array[self._station, start : self._written] = self._buffer[: self._filled]
+        self._filled = 0
+        return self._written
+
+
+class RowReader:
+    """Reads spans of one row. Neighbouring links share chunks, so the last one read is kept."""
+
+    def __init__(self, array: zarr.Array[Any], ragged: Ragged, prefix: str, station: int) -> None:
+        self._array, self._ragged, self._prefix, self._station = array, ragged, prefix, station
+        self._start, self._window = 0, np.empty(0, ragged.dtype)
+
+    def read(self, start: int, stop: int) -> Array:
+        if not self._start <= start <= stop <= self._start + len(self._window):
+            chunk, shard = self._ragged.chunk, self._ragged.shard
+            first, last = start // chunk * chunk, -(-stop // chunk) * chunk
+            kept = self._window[first - self._start :] if first >= self._start else self._window[:0]
+            edges = [
+                first + len(kept),
+                *range(((first + len(kept)) // shard + 1) * shard, last, shard),
+                last,
+            ]
+            parts = [self._fetch(a, b) for a, b in pairwise(edges)]
+            self._start, self._window = first, np.concatenate([kept, *parts])
+        return self._window[start - self._start : stop - self._start]
+
+    def key(self, item: int) -> str:
+        """The file that holds an item."""
+        return f"{self._prefix}{self._ragged.name}/c/{self._station}/{item // self._ragged.shard}"
+
+    def _fetch(self, start: int, stop: int) -> Array:
+        with _naming(self.key(start)):
+            return np.asarray(self._array[self._station, start:stop])
+
+
+@contextmanager
+def _naming(key: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, RuntimeError) as error:
+        raise damaged(key, "is truncated or altered") from error

@@ -1,0 +1,77 @@
+"""Compressions as jobs. A worker holds one by a lease, and proves that by its attempt number."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import sqlalchemy as sa
+
+from csistore.store.catalogue import garbage, rows
+from csistore.store.catalogue.records import Compression
+from csistore.store.catalogue.tables import compressions
+
+
+def next_job(connection: sa.Connection, lock: bool = False) -> Compression | None:
+    """The oldest job that is queued, or whose worker has gone quiet."""
+    job = compressions.c
+    abandoned = sa.and_(job.status == "running", job.lease_until < time.time())
+    query = compressions.select().where(sa.or_(job.status == "queued", abandoned))
+    query = query.order_by(job.created_at).limit(1)
+    found = connection.execute(query.with_for_update(skip_locked=True) if lock else query)
+    row: Any = found.mappings().first()
+    return Compression(**row) if row else None
+
+
+def claim(connection: sa.Connection, lease: float, max_attempts: int) -> Compression | None:
+    while job := next_job(connection, lock=True):
+        crashes = job.crashes + (job.status == "running")
+        if crashes >= max_attempts:
+            fail(
+                connection,
+                job,
+                f"The worker died {crashes} times on this job, last while at '{job.stage}'. "
+                "It may have run out of memory: see its log.",
+            )
+            continue
+        if job.attempt:
+            garbage.discard(connection, job.group, linger=lease)
+        changes: dict[str, Any] = {
+            "status": "running",
+            "attempt": job.attempt + 1,
+            "crashes": crashes,
+            "lease_until": time.time() + lease,
+        }
+        rows.update(connection, job, **changes)
+        return replace(job, **changes)
+    return None
+
+
+def renew(connection: sa.Connection, job: Compression, lease: float, **values: Any) -> bool:
+    """False, like the rest of these, if the job was cancelled or is another worker's by now."""
+    return _change(connection, job, lease_until=time.time() + lease, **values)
+
+
+def release(connection: sa.Connection, job: Compression) -> bool:
+    """Put the job back, through no fault of its own."""
+    return _change(connection, job, status="queued", lease_until=None)
+
+
+def publish(
+    connection: sa.Connection, job: Compression, report: dict[str, Any], files: dict[str, int]
+) -> bool:
+    return _end(connection, job, status="done", progress=1.0, report=report, files=files)
+
+
+def fail(connection: sa.Connection, job: Compression, error: str) -> bool:
+    if ended := _end(connection, job, status="failed", error=error):
+        garbage.discard(connection, job.folder)
+    return ended
+
+
+def _end(connection: sa.Connection, job: Compression, **values: Any) -> bool:
+    return _change(connection, job, stage=None, lease_until=None, **values)
+
+
+def _change(connection: sa.Connection, job: Compression, **values: Any) -> bool:
+    held = compressions.update().filter_by(id=job.id, attempt=job.attempt, status="running")
+    return connection.execute(held.values(values)).rowcount == 1

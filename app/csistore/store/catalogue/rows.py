@@ -1,0 +1,96 @@
+"""Finding, listing and changing data sets, their links and their compressions."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
+
+import sqlalchemy as sa
+
+from csistore.errors import NotFoundError
+from csistore.store.catalogue import tables
+from csistore.store.catalogue.records import Compression, Dataset, LinkFile
+
+_ID = re.compile(r"[0-9a-z]{1,32}")
+
+
+def dataset(connection: sa.Connection, id: str, lock: bool = False) -> Dataset:
+    """Whatever changes a data set, its links or its set of compressions locks it first."""
+    return Dataset(**_row(connection, tables.datasets, "data set", id, lock))
+
+
+def compression(connection: sa.Connection, id: str, lock: bool = False) -> Compression:
+    return Compression(**_row(connection, tables.compressions, "compression", id, lock))
+
+
+def _row(connection: sa.Connection, table: sa.Table, noun: str, id: str, lock: bool) -> Any:
+    query = table.select().where(table.c.id == id)
+    if _ID.fullmatch(id):
+        row = connection.execute(query.with_for_update() if lock else query).mappings().first()
+        if row:
+            return row
+    raise NotFoundError(f"There is no {noun} {id!r}. GET /v1/{table.name} lists them.")
+
+
+def datasets(
+    connection: sa.Connection, limit: int | None = None, offset: int = 0
+) -> tuple[list[Dataset], int]:
+    rows, total = _page(connection, tables.datasets, {}, limit, offset)
+    return [Dataset(**row) for row in rows], total
+
+
+def compressions(
+    connection: sa.Connection, limit: int | None = None, offset: int = 0, **where: str | None
+) -> tuple[list[Compression], int]:
+    rows, total = _page(connection, tables.compressions, where, limit, offset)
+    return [Compression(**row) for row in rows], total
+
+
+def _page(
+    connection: sa.Connection,
+    table: sa.Table,
+    where: dict[str, str | None],
+    limit: int | None,
+    offset: int,
+) -> tuple[Sequence[Any], int]:
+    """Newest first, and how many there are in all."""
+    filters = [table.c[name] == value for name, value in where.items() if value is not None]
+    query = table.select().where(*filters).order_by(table.c.created_at.desc(), table.c.id)
+    total = connection.scalar(sa.select(sa.func.count()).select_from(table).where(*filters))
+    return connection.execute(query.limit(limit).offset(offset)).mappings().all(), total or 0
+
+
+def insert(connection: sa.Connection, record: Dataset | Compression) -> None:
+    connection.execute(_table(record).insert().values(vars(record)))
+
+
+def update(connection: sa.Connection, record: Dataset | Compression, **values: Any) -> None:
+    table = _table(record)
+    connection.execute(table.update().where(table.c.id == record.id).values(values))
+
+
+def delete(connection: sa.Connection, record: Dataset | Compression) -> None:
+    table = _table(record)
+    connection.execute(table.delete().where(table.c.id == record.id))
+
+
+def _table(record: Dataset | Compression) -> sa.Table:
+    return tables.datasets if isinstance(record, Dataset) else tables.compressions
+
+
+_LINK_COLUMNS = [tables.links.c[field.name] for field in fields(LinkFile)]
+
+
+def links(connection: sa.Connection, dataset_id: str, **where: int) -> list[LinkFile]:
+    query = sa.select(*_LINK_COLUMNS).filter_by(dataset_id=dataset_id, **where)
+    return [LinkFile(*row) for row in connection.execute(query)]
+
+
+def insert_links(connection: sa.Connection, dataset_id: str, files: Sequence[LinkFile]) -> None:
+    connection.execute(
+        tables.links.insert(), [{"dataset_id": dataset_id, **vars(x)} for x in files]
+    )
+
+
+def delete_links(connection: sa.Connection, dataset_id: str, **where: int) -> None:
+    connection.execute(tables.links.delete().filter_by(dataset_id=dataset_id, **where))

@@ -1,0 +1,64 @@
+"""The life of a compression, as its user sees it."""
+
+from typing import Any
+
+import sqlalchemy as sa
+
+from csistore.errors import ConflictError
+from csistore.store.catalogue import garbage, rows
+from csistore.store.catalogue.records import Compression
+from csistore.store.home import Store
+from csistore.store.source import check_complete, check_kept, serving_of
+
+
+def find(store: Store, id: str) -> Compression:
+    with store.database.reading() as connection:
+        return rows.compression(connection, id)
+
+
+def finished(store: Store, id: str) -> Compression:
+    compression = find(store, id)
+    if compression.status == "failed":
+        raise ConflictError(f"Compression {id} failed: {compression.error}")
+    if compression.status != "done":
+        raise ConflictError(
+            f"Compression {id} is {compression.status}. "
+            f"GET /v1/compressions/{id}?wait=60 returns when it ends."
+        )
+    return compression
+
+
+def page(
+    store: Store, limit: int | None = None, offset: int = 0, **where: str | None
+) -> tuple[list[Compression], int]:
+    with store.database.reading() as connection:
+        return rows.compressions(connection, limit, offset, **where)
+
+
+def enqueue(store: Store, dataset_id: str, request: dict[str, Any]) -> Compression:
+    """Seal the data set, which fixes its links and its serving map, and queue the job."""
+    compression = Compression(dataset_id, request)
+    with store.database.writing() as connection:
+        dataset = rows.dataset(connection, dataset_id, lock=True)
+        check_kept(dataset)
+        links = rows.links(connection, dataset_id)
+        if request["missing_links"] != "zero":
+            check_complete(dataset, links, 'Upload them, or send "missing_links": "zero".')
+        rows.update(connection, dataset, state="sealed", serving=serving_of(dataset, links))
+        rows.insert(connection, compression)
+    return compression
+
+
+def delete(store: Store, id: str) -> None:
+    """A worker that is running the job notices at its next heartbeat, and stops."""
+    with store.database.writing() as connection:
+        rows.dataset(connection, rows.compression(connection, id).dataset_id, lock=True)
+        compression = rows.compression(connection, id, lock=True)
+        discard_files(store, connection, compression)
+        rows.delete(connection, compression)
+    store.collect()
+
+
+def discard_files(store: Store, connection: sa.Connection, compression: Compression) -> None:
+    linger = 0 if compression.ended else store.settings.lease_seconds
+    garbage.discard(connection, compression.folder, linger)

@@ -1,0 +1,126 @@
+"""The life of a data set: created, filled, sealed, and freed."""
+
+import numpy as np
+
+from csistore.channel import Shape
+from csistore.channel.network import indices
+from csistore.errors import ConflictError, InvalidInputError
+from csistore.formats.drops import Drop
+from csistore.store.catalogue import garbage, rows
+from csistore.store.catalogue.records import Dataset, LinkFile, new_id
+from csistore.store.compressions import discard_files
+from csistore.store.home import Store
+from csistore.store.source import link_key, source_prefix, write_link
+
+
+def find(store: Store, id: str) -> Dataset:
+    with store.database.reading() as connection:
+        return rows.dataset(connection, id)
+
+
+def links(store: Store, id: str) -> list[LinkFile]:
+    with store.database.reading() as connection:
+        return rows.links(connection, id)
+
+
+def page(store: Store, limit: int | None = None, offset: int = 0) -> tuple[list[Dataset], int]:
+    with store.database.reading() as connection:
+        return rows.datasets(connection, limit, offset)
+
+
+def create(store: Store, dataset: Dataset) -> Dataset:
+    with store.database.writing() as connection:
+        rows.insert(connection, dataset)
+    return dataset
+
+
+def import_drop(store: Store, drop: Drop, name: str | None) -> Dataset:
+    """A data set with all of its links, or nothing."""
+    serving = None if drop.serving is None else drop.serving.tolist()
+    dataset = Dataset(*drop.shape, name, drop.description, serving)
+    upload, prefix = new_id(), source_prefix(dataset.id)
+    with store.reserved(prefix):
+        files = [
+            write_link(store.objects, dataset.id, user, station, upload, drop.link(user, station))
+            for user, station in np.ndindex(drop.shape[:2])
+        ]
+        with store.database.writing() as connection:
+            garbage.keep(connection, prefix)
+            rows.insert(connection, dataset)
+            rows.insert_links(connection, dataset.id, files)
+    return dataset
+
+
+def check_slot(dataset: Dataset, user: int, station: int) -> None:
+    """Refuse an upload that cannot be taken, whatever it holds."""
+    check_pair(dataset.shape, user, station)
+    if dataset.state != "open":
+        raise ConflictError(
+            f"Data set {dataset.id} was sealed by its first compression. "
+            "Create a new data set for other links."
+        )
+
+
+def check_pair(shape: Shape, user: int, station: int) -> None:
+    indices(float(user), shape.users, "The path", "user")
+    indices(float(station), shape.stations, "The path", "station")
+
+
+def put_link(store: Store, dataset: Dataset, user: int, station: int, drop: Drop) -> LinkFile:
+    """Store the only link of `drop`, in place of any that was there."""
+    ours, theirs = dataset.shape, drop.shape
+    if theirs[:4] != (1, 1, ours.rx, ours.tx) or theirs.paths > ours.paths:
+        raise InvalidInputError(
+            f"The file holds {theirs.users * theirs.stations} link(s) of the shape {theirs[2:]}, "
+            f"but one of (rx {ours.rx}, tx {ours.tx}, path at most {ours.paths}) is needed."
+        )
+    link, upload = drop.link(0, 0), new_id()
+    with store.reserved(key := link_key(dataset.id, user, station, upload)):
+        file = write_link(store.objects, dataset.id, user, station, upload, link)
+        with store.database.writing() as connection:
+            dataset = rows.dataset(connection, dataset.id, lock=True)
+            check_slot(dataset, user, station)
+            garbage.keep(connection, key)
+            replaced = rows.links(connection, dataset.id, user=user, station=station)
+            for old in replaced:
+                garbage.discard(connection, link_key(dataset.id, user, station, old.upload))
+                rows.delete_links(connection, dataset.id, user=user, station=station)
+            rows.insert_links(connection, dataset.id, [file])
+            rows.update(connection, dataset, revision=dataset.revision + 1)
+    if replaced:
+        store.collect()
+    return file
+
+
+def delete(store: Store, id: str) -> list[str]:
+    """Delete a data set with its compressions, and return their ids."""
+    with store.database.writing() as connection:
+        dataset = rows.dataset(connection, id, lock=True)
+        compressions, _ = rows.compressions(connection, dataset_id=id)
+        for compression in compressions:
+            discard_files(store, connection, compression)
+        garbage.discard(connection, source_prefix(id))
+        rows.delete(connection, dataset)
+    store.collect()
+    return [compression.id for compression in compressions]
+
+
+def delete_source(store: Store, id: str) -> None:
+    """Free the uploaded tensors, provided that a finished compression stands in for them."""
+    with store.database.writing() as connection:
+        dataset = rows.dataset(connection, id, lock=True)
+        if dataset.state == "source_deleted":
+            return
+        compressions, _ = rows.compressions(connection, dataset_id=id)
+        if waiting := [each.id for each in compressions if not each.ended]:
+            raise ConflictError(
+                f"Compression {waiting[0]} still needs the source. Wait for it, or delete it."
+            )
+        if not any(each.status == "done" for each in compressions):
+            raise ConflictError(
+                "No compression of this data set has finished, so the source is the only copy. "
+                "Compress it first, or delete the whole data set."
+            )
+        garbage.discard(connection, source_prefix(id))
+        rows.update(connection, dataset, state="source_deleted", revision=dataset.revision + 1)
+    store.collect()

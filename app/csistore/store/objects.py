@@ -1,0 +1,101 @@
+"""Immutable files by key. A key that ends in a slash stands for everything below it."""
+
+import os
+import shutil
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from pathlib import Path
+
+import google_crc32c
+from zarr.abc.store import Store
+from zarr.storage import LocalStore
+
+from csistore.errors import DamagedError
+
+
+class Objects(ABC):
+    """Instances are addresses: they can be sent to other processes."""
+
+    @abstractmethod
+    def get(self, key: str) -> bytes | None: ...
+
+    @abstractmethod
+    def put(self, key: str, data: bytes) -> None:
+        """Write a file durably."""
+
+    @abstractmethod
+    def flush(self, key: str) -> None:
+        """Make durable a file that was written through `zarr_store`."""
+
+    @abstractmethod
+    def sizes(self, prefix: str) -> dict[str, int]:
+        """The size of every file below `prefix`, by the rest of its key."""
+
+    @abstractmethod
+    def delete(self, key: str) -> None: ...
+
+    @abstractmethod
+    def zarr_store(self, prefix: str) -> Store: ...
+
+    def read(self, key: str, crc: int) -> bytes:
+        """A file that must exist and have this checksum."""
+        return checked(key, self.get(key), crc)
+
+
+def checksum(data: bytes) -> int:
+    return int(google_crc32c.value(data))
+
+
+def checked(key: str, data: bytes | None, crc: int) -> bytes:
+    if data is None:
+        raise damaged(key, "is missing")
+    if checksum(data) != crc:
+        raise damaged(key, "is truncated or altered")
+    return data
+
+
+def damaged(key: str, fault: str) -> DamagedError:
+    return DamagedError(
+        f"The stored file {key} {fault}. Restore it from a backup, or upload or compress again."
+    )
+
+
+@dataclass(frozen=True)
+class Folder(Objects):
+    root: Path
+
+    def get(self, key: str) -> bytes | None:
+        try:
+            return (self.root / key).read_bytes()
+        except FileNotFoundError:
+            return None
+
+    def put(self, key: str, data: bytes) -> None:
+        # No rename is needed: nothing refers to a key until its file is whole.
+        path = self.root / key
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(data)
+        self.flush(key)
+
+    def flush(self, key: str) -> None:
+        for part in Path(key), *Path(key).parents:
+            descriptor = os.open(self.root / part, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+    def sizes(self, prefix: str) -> dict[str, int]:
+        top = self.root / prefix
+        files = sorted(path for path in top.rglob("*") if path.is_file())
+        return {path.relative_to(top).as_posix(): path.stat().st_size for path in files}
+
+    def delete(self, key: str) -> None:
+        path = self.root / key
+        if key.endswith("/"):
+            shutil.rmtree(path, ignore_errors=True)  # another process may be at it too
+        else:
+            path.unlink(missing_ok=True)
+
+    def zarr_store(self, prefix: str) -> Store:
+        return LocalStore(self.root / prefix)

@@ -1,0 +1,107 @@
+"""Writing a compression as one Zarr group."""
+
+import json
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import zarr
+
+from csistore.channel import Bases, Network, Runner
+from csistore.store.arrays import RowWriter, write_array
+from csistore.store.layout import FORMAT_VERSION, RAGGED, Layout, link_checksum, pack
+from csistore.store.objects import Objects, checksum, damaged
+from csistore.store.reader import Compressed
+from csistore.tucker.encoded import Destination, Encoded
+
+_LINKS = "user", "station"
+
+
+class Written(NamedTuple):
+    """What the writer of one station reports."""
+
+    lengths: list[int]
+    layouts: list[Layout]
+    errors: list[float]
+    checksums: list[int]
+
+
+@dataclass(frozen=True)
+class GroupWriter(Destination[Written, Compressed]):
+    objects: Objects
+    prefix: str
+
+    def clear(self) -> None:
+        self.objects.delete(self.prefix)
+
+    def write_station(self, station: int, links: Iterable[Encoded]) -> Written:
+        store = self.objects.zarr_store(self.prefix)
+        writers = {ragged.name: RowWriter(store, ragged, station) for ragged in RAGGED}
+        written = Written([], [], [], [])
+        for encoded in links:
+            rows = pack(encoded)
+            for name, writer in writers.items():
+                writer.append(rows[name])
+            written.layouts.append(Layout.of(encoded))
+            written.errors.append(encoded.error)
+            written.checksums.append(link_checksum(rows))
+        written.lengths.extend(writer.flush() for writer in writers.values())
+        return written
+
+    def finish(
+        self, source: Network, bases: Bases | None, stations: Sequence[Written], runner: Runner
+    ) -> Compressed:
+        store = self.objects.zarr_store(self.prefix)
+        attributes = {"csistore_format": FORMAT_VERSION, "shape": source.shape._asdict()}
+        zarr.create_group(store, attributes=attributes)
+        lengths, layouts, errors, checksums = map(np.array, zip(*stations, strict=True))
+        for ragged, length in zip(RAGGED, lengths.max(0).tolist(), strict=True):
+            if length:
+                ragged.declare(store, len(stations), length)
+        for name, table in zip(Layout._fields, layouts.T, strict=True):
+            write_array(store, name, table.astype(np.int32), _LINKS)
+        write_array(store, "link_error", errors.T.astype(np.float32), _LINKS)
+        write_array(store, "link_crc32c", checksums.T.astype(np.uint32), _LINKS)
+        write_array(store, "serving", source.serving.astype(np.int32), ("user",))
+        if bases:
+            for side in "rx", "tx":
+                dimensions = f"{side}_group", side, f"{side}_column"
+                write_array(store, f"{side}_basis", getattr(bases, side), dimensions)
+        return Compressed(self.objects, self.prefix, self._settle(runner))
+
+    def describe(
+        self, group: Compressed, attributes: Mapping[str, Any], size: int
+    ) -> dict[str, int]:
+        """Add attributes to the finished group, and return the checksums of its files.
+
+        A report states the size of the group that holds it, so spaces pad the group to `size`.
+        """
+        key = self.prefix + "zarr.json"
+        before = self.objects.read(key, group.files["zarr.json"])
+        document = json.loads(before)
+        document["attributes"] |= attributes
+        after = json.dumps(document).encode().ljust(size - self.size() + len(before))
+        self.objects.put(key, after)
+        return {**group.files, "zarr.json": checksum(after)}
+
+    def size(self) -> int:
+        return sum(self.objects.sizes(self.prefix).values())
+
+    def _settle(self, runner: Runner) -> dict[str, int]:
+        """Make every file durable and take its checksum."""
+        blocks = runner.split(np.array(list(self.objects.sizes(self.prefix))))
+        tasks = (partial(self._settle_files, block.tolist()) for block in blocks)
+        return {
+            name: crc for found in runner.run(tasks, len(blocks)) for name, crc in found.items()
+        }
+
+    def _settle_files(self, names: list[str]) -> dict[str, int]:
+        checksums = {}
+        for name in names:
+            self.objects.flush(key := self.prefix + name)
+            if (data := self.objects.get(key)) is None:
+                raise damaged(key, "is missing")
+            checksums[name] = checksum(data)
+        return checksums

@@ -1,0 +1,29 @@
+import pytest
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+pytest.register_assert_rewrite("tests.support")
+
+from tests.support.data import CLUSTERS, load  # noqa: E402
+from tests.support.service import Service  # noqa: E402
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def service(tmp_path_factory):
+    """One service for the tests that need no settings of their own."""
+    with Service(tmp_path_factory.mktemp("service")) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def clusters():
+    return load(CLUSTERS)
