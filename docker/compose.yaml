@@ -1,0 +1,16 @@
+name: csistore
+
+services:
+  csistore:
+    build: ..
+    image: csistore
+    init: true
+    restart: unless-stopped
+    stop_grace_period: 45s
+    ports:
+      - 127.0.0.1:8000:8000
+    volumes:
+      - data:/data
+
+volumes:
+  data:
