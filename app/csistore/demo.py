@@ -16,10 +16,7 @@ from csistore.store.home import Store
 
 NAME = "sample network (synthetic)"
 
-_REQUEST = {
-    "ranks": {"rx": 4, "tx": 48, "path": 32},
-    "conditions": {"noise_power": NOISE_POWER, "streams": 2},
-}
+_REQUEST = {"conditions": {"noise_power": NOISE_POWER, "streams": 2}}
 
 
 def start(store: Store) -> Compression:

@@ -21,6 +21,7 @@ class Settings(BaseSettings):
     data_dir: Path = Path("csistore-data")
     cores: int = Field(default_factory=_cores, ge=1)
     cache_bytes: ByteSize = ByteSize(4 << 30)
+    worker_memory_bytes: ByteSize = ByteSize(4 << 30)
     lease_seconds: float = Field(default=15, gt=0)
     max_attempts: int = Field(default=3, ge=1)
 

@@ -22,7 +22,7 @@ def test_both_forms_agree_with_the_definitions(paths, rx, tx, rank, instants, se
     mixed = np.einsum("pq,pmn->qmn", c.conj(), x)
     power = np.abs(x) ** 2
     for form in factored, factored.dense():
-        close(form.energy(), power.sum())
+        close(form.energy, power.sum())
         close(form.project(a, b).dense().slices, a.conj().T @ x @ b)
         close(form.combine(weights), np.einsum("tp,pmn->tmn", weights, x))
         close(form.apply(weights, precoders), np.einsum("tp,pmn,nts->tms", weights, x, precoders))

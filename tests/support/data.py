@@ -9,6 +9,7 @@ ROOT = Path(__file__).parents[2]
 CLUSTERS = ROOT / "examples" / "uma_clusters.npz"
 EXPECTED = ROOT / "tests" / "data" / "uma_clusters.expected.npz"
 RAYS = ROOT / "tests" / "data" / "uma_rays.npz"
+UMI = ROOT / "tests" / "data" / "umi_clusters.npz"
 
 CONDITIONS = {"noise_power": 10**-13.6, "streams": 2}
 
@@ -47,3 +48,10 @@ def tensors(network):
     return np.array(
         [[network.antenna_link(u, k).tensor(paths) for k in range(stations)] for u in range(users)]
     )
+
+
+def dense_rays(file):
+    """A drop of path factors, with `channels` in their place."""
+    arrays = load(file)
+    arrays["channels"] = np.moveaxis(arrays.pop("left") @ arrays.pop("right"), 2, -1)
+    return arrays

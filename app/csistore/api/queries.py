@@ -15,6 +15,7 @@ from csistore.channel import Grid, Network, Schedule
 from csistore.channel.lmmse import decibels
 from csistore.channel.network import selection
 from csistore.store import compressions, datasets
+from csistore.tucker.scope import channel_warnings, sinr_warnings
 
 router = APIRouter(prefix="/v1", tags=["queries"])
 
@@ -42,8 +43,12 @@ def compressed_link(
 @router.post("/compressions/{id}/channels", **_CHANNELS)
 def compressed_channels(service: Served, id: str, body: Body, answer: Answer) -> Response:
     """Reconstructed channel matrices."""
-    with service.networks.compressed(compressions.finished(service.store, id)) as network:
-        return answer(_channels(service, network, body.fields(ChannelQuery)) | {"warnings": []})
+    compression = compressions.finished(service.store, id)
+    with service.networks.compressed(compression) as network:
+        found = _channels(service, network, body.fields(ChannelQuery))
+        errors = network.errors[found["users"]][:, found["stations"]]
+        warnings = channel_warnings(tucker.Request.from_fields(compression.request), errors)
+        return answer(found | {"warnings": warnings})
 
 
 @router.post("/compressions/{id}/sinr", **_SINR)
@@ -55,7 +60,8 @@ def compressed_sinr(service: Served, id: str, body: Body, answer: Answer) -> Res
         request = tucker.Request.from_fields(compression.request)
         request.check_streams(schedule.conditions)
         network = service.networks.decoded(id, 0, stored)
-        return answer(_sinr(service, network, schedule, grid) | {"warnings": []})
+        warnings = sinr_warnings(request, stored.serving, schedule)
+        return answer(_sinr(service, network, schedule, grid) | {"warnings": warnings})
 
 
 @router.get("/datasets/{id}/links/{user}/{station}", **_LINK)

@@ -13,7 +13,7 @@ from csistore.errors import InvalidInputError
 from csistore.formats.answers import Format
 from csistore.formats.drops import Choices
 from csistore.store.catalogue.records import Dataset, Status
-from csistore.tucker.request import Model, Weighting
+from csistore.tucker.request import Model, Request, Weighting
 
 
 class Strict(BaseModel):
@@ -77,18 +77,24 @@ class RankFields(Strict):
 
 class NewCompression(Strict):
     model: Scalar[Model] = "groupwise"
-    ranks: RankFields
-    """Fixed ranks, for dense and unquantised cores as in the paper."""
     conditions: ConditionFields | None = None
-    """Where the SINR error is measured."""
-    weighting: Scalar[Weighting] = "uniform"
+    """Where the SINR error is measured. On their own they stand for `max_sinr_error` 0.01."""
+    max_sinr_error: Scalar[Real] | None = None
+    """The mean relative SINR error to stay within. Needs `conditions`."""
+    max_link_error: Scalar[Real] | None = None
+    """The relative Frobenius error that every link stays within."""
+    ranks: RankFields | None = None
+    """In place of targets: fixed ranks, for dense and unquantised cores as in the paper."""
+    weighting: Scalar[Weighting] = "sinr"
+    """`uniform` is the paper's objective."""
     max_sweeps: Scalar[Index] = Field(default=10, le=1000)
     missing_links: Scalar[Literal["refuse", "zero"]] = "refuse"
 
     def resolved(self) -> dict[str, Any]:
         """The request as it is recorded: defaults filled in, and powers in watts."""
         conditions = self.conditions and asdict(self.conditions.conditions())
-        return self.model_dump() | {"conditions": conditions}
+        fields = self.model_dump() | {"conditions": conditions}
+        return fields | {"max_sinr_error": Request.from_fields(fields).max_sinr_error}
 
 
 class InstantFields(Strict):

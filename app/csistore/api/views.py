@@ -90,6 +90,7 @@ class SinrErrorView(View):
 
 class ReportView(View):
     ranks: RanksView
+    """As asked for, or under a target the largest that any link has."""
     storage_ratio: float
     """The paper's R_s, which counts numbers."""
     bytes: int

@@ -3,7 +3,9 @@
 `combine` and `apply` also work on a stack of tensors: every array then has one more leading axis.
 """
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
@@ -34,6 +36,14 @@ class Dense:
     def take(self, slices: Array | slice) -> "Dense":
         return Dense(self.slices[slices])
 
+    def corner(self, rx: int, tx: int) -> "Dense":
+        return Dense(np.ascontiguousarray(self.slices[:, :rx, :tx]))
+
+    def weighted(self, rx: Array, tx: Array) -> "Dense":
+        """Each row and each column times a factor of its own."""
+        return Dense(self.slices * np.outer(rx, tx).astype(np.float32))
+
+    @cached_property
     def energy(self) -> float:
         return energy(self.slices)
 
@@ -45,7 +55,9 @@ class Dense:
         count, rx, tx = self.shape
         slices = self.slices
         if tx_basis is not None:
-            slices = (slices.reshape(-1, tx) @ tx_basis).reshape(count, rx, tx_basis.shape[1])
+            slices = (slices.reshape(count * rx, tx) @ tx_basis).reshape(
+                count, rx, tx_basis.shape[1]
+            )
         if rx_basis is not None:
             slices = adjoint(rx_basis) @ slices
         return Dense(slices)
@@ -77,7 +89,7 @@ class Dense:
 
     def apply(self, coefficients: Array, precoders: Array) -> Array:
         """`combine` times precoders (tx, instant, stream) -> (instant, rx, stream)."""
-        return np.asarray(self.combine(coefficients) @ precoders.swapaxes(0, 1))
+        return np.asarray(self.combine(coefficients) @ precoders.swapaxes(-3, -2))
 
 
 @dataclass(frozen=True)
@@ -108,6 +120,14 @@ class Factored:
     def take(self, slices: Array | slice) -> "Factored":
         return Factored(self.left[slices], self.right[slices])
 
+    def corner(self, rx: int, tx: int) -> "Factored":
+        return Factored(*map(np.ascontiguousarray, (self.left[..., :rx], self.right[..., :tx])))
+
+    def weighted(self, rx: Array, tx: Array) -> "Factored":
+        """Each row and each column times a factor of its own."""
+        return Factored(self.left * rx.astype(np.float32), self.right * tx.astype(np.float32))
+
+    @cached_property
     def energy(self) -> float:
         left, right = (_slice_grams(side.astype(np.complex128)) for side in self.arrays)
         return max(float((left * right).sum().real), 0.0)
@@ -159,9 +179,10 @@ class Factored:
         Evaluated from the right, as two products over all instants: no channel is formed.
         """
         count, rx, _ = self.shape
-        tx, instants, streams = precoders.shape
+        *own, tx, instants, streams = precoders.shape
         stack = self.left.shape[:-3]
-        sent = _times(self.right, precoders.reshape(tx, instants * streams))
+        flat = precoders.reshape(*own, tx, instants * streams)
+        sent = self.right @ flat[:, None] if own else _times(self.right, flat)
         sent *= coefficients.mT.repeat(streams, -1)[..., None, :]  # (slice, rank, instant * stream)
         received: Array = _rows(self.left).mT @ sent.reshape(*stack, count * self.rank, -1)
         return received.reshape(*stack, rx, instants, streams).swapaxes(-3, -2)
@@ -170,9 +191,13 @@ class Factored:
 Form: TypeAlias = Dense | Factored
 
 
+def numbers(form: Form) -> int:
+    return sum(array.size for array in form.arrays)
+
+
 def normalised(form: Form) -> tuple[Form, float]:
     """The tensor at unit norm, and its norm. Squares of real gains underflow in complex64."""
-    norm = float(np.sqrt(form.energy()))
+    norm = float(np.sqrt(form.energy))
     return (form.scaled(1 / norm) if norm else form), norm
 
 
@@ -184,7 +209,7 @@ def _rows(factors: Array) -> Array:
 
 def _times(factors: Array, matrix: Array) -> Array:
     """factors @ matrix as a single GEMM."""
-    product: Array = factors.reshape(-1, factors.shape[-1]) @ matrix
+    product: Array = factors.reshape(math.prod(factors.shape[:-1]), len(matrix)) @ matrix
     return product.reshape(*factors.shape[:-1], matrix.shape[1])
 
 

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -21,6 +22,10 @@ class Instants(ABC):
 
     def __len__(self) -> int:
         return len(self.span)
+
+    def take(self, run: Array) -> Self:
+        """The instants at these consecutive positions."""
+        return replace(self, span=self.span[run[0] : run[-1] + 1])
 
     def split(self, size: int) -> Iterator[Self]:
         for start in range(0, len(self), size):
@@ -59,15 +64,20 @@ class Grid(Instants):
         """(instant, ...) -> (time, frequency, ...)"""
         return values.reshape(*self.shape, *values.shape[1:])
 
-    def coefficients(self, link: Link, user: Array | int, station: int) -> Array:
+    @cached_property
+    def _moments(self) -> tuple[Array, Array | None, Array | None]:
+        """Each instant's time index, and its seconds and hertz as columns, unless all are 0."""
         time, frequency = np.divmod(np.arange(self.span.start, self.span.stop), self.shape[1])
+        seconds, hertz = self.times[time, None], self.frequencies[frequency, None]
+        return time, seconds if seconds.any() else None, hertz if hertz.any() else None
+
+    def coefficients(self, link: Link, user: Array | int, station: int) -> Array:
+        time, seconds, hertz = self._moments
         turns = np.zeros((*link.paths.shape[:-1], len(self), link.paths.shape[-1]))
-        if self.times.any():
-            turns += self.times[time, None] * _needed(link.dopplers, "dopplers", "times")
-        if self.frequencies.any():
-            turns -= self.frequencies[frequency, None] * _needed(
-                link.delays, "delays", "frequencies"
-            )
+        if seconds is not None:
+            turns += seconds * _needed(link.dopplers, "dopplers", "times")
+        if hertz is not None:
+            turns -= hertz * _needed(link.delays, "delays", "frequencies")
         coefficients = phasors(turns)
         if self.gains is not None:
             users = np.asarray(user)[..., None, None]

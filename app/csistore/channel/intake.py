@@ -6,7 +6,8 @@ network = from_arrays(channels=h, delays=tau)    # h is (user, station, rx, tx, 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csistore.channel.forms import Dense
+from csistore.channel.factorise import balanced, smallest_form
+from csistore.channel.forms import Dense, Form
 from csistore.channel.linalg import Array
 from csistore.channel.link import Link
 from csistore.channel.network import MemoryNetwork, Shape
@@ -16,38 +17,83 @@ from csistore.errors import InvalidInputError
 PEAK_RANGE = 1e-33, 1e24
 
 
-def make_link(channel: Array, delays: Array | None = None, dopplers: Array | None = None) -> Link:
-    """A link from its tensor (rx, tx, path). Empty paths are dropped."""
-    _check_axes("channel", channel, "rx", "tx", "path")
-    _check_peak("channel", _peak("channel", channel))
-    slices = np.ascontiguousarray(channel.transpose(2, 0, 1), np.complex64)
-    kept = np.flatnonzero(slices.any(axis=(1, 2)))
-    core = Dense(slices if len(kept) == len(slices) else slices[kept])
+def make_link(
+    channel: Array | None = None,
+    left: Array | None = None,
+    right: Array | None = None,
+    delays: Array | None = None,
+    dopplers: Array | None = None,
+) -> Link:
+    """A link from its tensor (rx, tx, path), or from (path, rx, rank) and (path, rank, tx).
+
+    Empty paths are dropped, and the rest is kept in whichever exact form is smaller.
+    """
+    if channel is not None and left is None and right is None:
+        form, kept, paths = _dense(channel)
+    elif channel is None and left is not None and right is not None:
+        form, kept, paths = _factored(left, right)
+    else:
+        raise InvalidInputError("A link needs either its channel, or both left and right.")
     timing = (
-        _timing(name, values, len(slices), kept)
+        _timing(name, values, paths, kept)
         for name, values in (("delays", delays), ("dopplers", dopplers))
     )
-    return Link(core, kept, *timing)
+    return Link(smallest_form(form), kept, *timing)
 
 
 def from_arrays(
-    channels: Array,
-    *,
-    delays: Array | None = None,
-    dopplers: Array | None = None,
-    serving: ArrayLike | None = None,
+    channels: Array | None = None, *, serving: ArrayLike | None = None, **others: Array
 ) -> MemoryNetwork:
-    """A network in memory. Each array has the axes (user, station) before those of a link."""
-    _check_axes("channels", channels, "user", "station", "rx", "tx", "path")
-    shape = Shape(*channels.shape)
+    """A network in memory, from what `make_link` takes with the axes (user, station) in front."""
+    arrays = others if channels is None else {"channel": channels, **others}
+    if channels is not None:
+        _check_axes("channels", channels, "user", "station", "rx", "tx", "path")
+        shape = Shape(*channels.shape)
+    elif "left" in others and "right" in others:
+        _check_axes("left", left := others["left"], "user", "station", "path", "rx", "rank")
+        users, stations, paths, rx, _ = left.shape
+        shape = Shape(users, stations, rx, others["right"].shape[-1], paths)
+    else:
+        raise InvalidInputError("A network needs either channels, or both left and right.")
+    for name, values in arrays.items():
+        if values.shape[:2] != shape[:2]:
+            raise InvalidInputError(
+                f"{name} has the shape {values.shape}, and must start with {shape[:2]}."
+            )
     links = {
-        (user, station): make_link(
-            channels[user, station],
-            *(None if x is None else x[user, station] for x in (delays, dopplers)),
-        )
+        (user, station): make_link(**{name: x[user, station] for name, x in arrays.items()})
         for user, station in np.ndindex(shape[:2])
     }
     return MemoryNetwork(shape, links, serving)
+
+
+def _dense(channel: Array) -> tuple[Form, Array, int]:
+    """The paths that are not empty, their numbers, and how many paths there are in all."""
+    _check_axes("channel", channel, "rx", "tx", "path")
+    _check_peak("channel", _peak("channel", channel))
+    rx, tx, paths = channel.shape
+    kept = np.flatnonzero(channel.any(axis=(0, 1)))
+    slices = np.empty((len(kept), rx, tx), np.complex64)
+    for row in range(rx):  # transposes within the cache, and with no second copy of a large link
+        slices[:, row] = channel[row].T[kept]
+    return Dense(slices), kept, paths
+
+
+def _factored(left: Array, right: Array) -> tuple[Form, Array, int]:
+    _check_axes("left", left, "path", "rx", "rank")
+    _check_axes("right", right, "path", "rank", "tx")
+    if (len(left), left.shape[2]) != right.shape[:2]:
+        raise InvalidInputError(
+            f"left is {left.shape} and right is {right.shape}, but as (path, rx, rank) and "
+            "(path, rank, tx) they must agree on paths and rank."
+        )
+    for name, side in ("left", left), ("right", right):
+        if _peak(name, side) > 1e100:
+            raise InvalidInputError(f"{name} holds a value past 1e100.")
+    peaks = np.abs(left).max(1).astype(float) * np.abs(right).max(2)  # (path, rank)
+    _check_peak("left @ right", peaks.max(initial=0))
+    kept = np.flatnonzero(peaks.any(1))
+    return balanced(left[kept].mT, right[kept]), kept, len(left)
 
 
 def _check_axes(name: str, values: Array, *axes: str) -> None:
@@ -61,8 +107,8 @@ def _peak(name: str, values: Array) -> float:
     """The largest real or imaginary part of finite numbers."""
     if values.dtype.kind not in "iufc":
         raise InvalidInputError(f"{name} must hold numbers, but has the dtype {values.dtype}.")
-    parts = (values.real, values.imag) if values.dtype.kind == "c" else (values,)
-    ends = np.array([end(initial=0) for part in parts for end in (part.min, part.max)], float)
+    parts = values.ravel("K").view(values.real.dtype)
+    ends = np.array([parts.min(initial=0), parts.max(initial=0)], float)
     if not np.isfinite(ends).all():
         index = tuple(np.argwhere(~np.isfinite(values))[0].tolist())
         raise InvalidInputError(f"{name} holds NaN or infinity, first at index {index}.")

@@ -1,10 +1,11 @@
 """One link, as uploaded or as compressed."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from csistore.channel.forms import Dense, Form
+from csistore.channel.forms import Dense, Factored, Form
 from csistore.channel.linalg import Array, adjoint
 
 
@@ -31,6 +32,22 @@ class Link:
         """A link with no paths."""
         core = Dense(np.zeros((0, rx, tx), np.complex64))
         return cls(core, np.zeros(0, np.int64), np.zeros(0), np.zeros(0))
+
+    @classmethod
+    def assemble(
+        cls,
+        tensors: Mapping[str, Array],
+        paths: Array,
+        delays: Array | None,
+        dopplers: Array | None,
+    ) -> "Link":
+        """From any bases, and either `core` or `left` and `right` as (path * rank, antennas)."""
+        bases = {name: tensor for name, tensor in tensors.items() if name.endswith("_basis")}
+        if "core" in tensors:
+            return cls(Dense(tensors["core"]), paths, delays, dopplers, **bases)
+        sides = (tensors[side] for side in ("left", "right"))
+        core = Factored(*(side.reshape(len(paths), -1, side.shape[1]) for side in sides))
+        return cls(core, paths, delays, dopplers, **bases)
 
     @property
     def tensors(self) -> list[Array]:
@@ -75,14 +92,14 @@ class Link:
 
         A core that is narrower than the precoders is zero in the remaining columns.
         """
-        tx, instants, streams = precoders.shape
         if self.tx_basis is None:
             precoders = precoders[: self.core.shape[2]]
         else:
-            precoders = adjoint(self.tx_basis) @ precoders.reshape(tx, instants * streams)
-            precoders = precoders.reshape(-1, instants, streams)
+            tx, instants, streams = precoders.shape
+            precoders = (precoders.reshape(tx, -1).conj().T @ self.tx_basis).conj().mT
+            precoders = precoders.reshape(*precoders.shape[:-1], instants, streams)
         received = self.core.apply(self._mixed(coefficients), precoders)
-        return received if self.rx_basis is None else np.asarray(self.rx_basis @ received)
+        return received if self.rx_basis is None else self.rx_basis[..., None, :, :] @ received
 
     def _mixed(self, coefficients: Array) -> Array:
         return coefficients if self.path_basis is None else coefficients @ self.path_basis

@@ -27,6 +27,10 @@ SILENT_STREAM = 1e-5
 # Noise is kept above this share of the interference, so that covariances stay invertible.
 NOISE_FLOOR = 1e-15
 
+# On decoded links, a small query is fastest in one thread, and a long one split by instants.
+_WORTH_THREADS = 64 << 20  # bytes of links, times instants
+_LONG_RUN = 16  # instants
+
 
 @dataclass(frozen=True)
 class Beams:
@@ -54,6 +58,16 @@ def sinr(
     """Linear SINR as (instant, user, stream), of the scheduled users or of some `listeners`."""
     runner = runner or Runner()
     users = schedule.users if listeners is None else listeners
+    if network.resident_bytes and runner.executor:
+        inline = Runner(block_bytes=runner.block_bytes)
+        if network.resident_bytes * len(instants) < _WORTH_THREADS:
+            return sinr(network, schedule, instants, inline, users)
+        if len(instants) >= _LONG_RUN * runner.workers:
+            runs = runner.split(np.arange(len(instants)), runner.block_bytes // (2 * _LONG_RUN))
+            whole = (
+                partial(sinr, network, schedule, instants.take(run), inline, users) for run in runs
+            )
+            return np.concatenate(list(runner.run(whole, len(runs))))
     answers = []
     for part in split_instants(network, schedule, instants, runner):
         beams = form_beams(network, schedule, part, runner)
@@ -87,12 +101,18 @@ def split_users(
     """Blocks of users that are small enough for what they receive to fit a block."""
     rx = max(network.ranks[0], 1)
     streams = sum(precoders.shape[2] for precoders in beams.interfering.values())
-    return runner.split(users, item_bytes=16 * len(instants) * rx * (streams + rx))
+    numbers = 4 * rx * (streams + rx)
+    if network.resident_bytes:  # a stack's channels are formed together
+        numbers += rx * network.ranks[1] + 8 * network.shape.paths
+    return runner.split(users, item_bytes=8 * len(instants) * numbers)
 
 
 def form_beams(network: Network, schedule: Schedule, instants: Instants, runner: Runner) -> Beams:
     cells = schedule.cells
-    tasks = (partial(_cell_beams, network, schedule, instants, station) for station in cells)
+    tasks = (
+        partial(_cell_beams, network.for_station(station), schedule, instants, station)
+        for station in cells
+    )
     beams = Beams({}, {})
     for station, (precoders, signals) in zip(cells, runner.run(tasks, len(cells)), strict=True):
         beams.interfering[station] = precoders

@@ -54,6 +54,7 @@ class Network(ABC):
 
     shape: Shape
     serving: Array
+    resident_bytes = 0  # set where links are decoded in memory, ready to be read many times
 
     @abstractmethod
     def link(self, user: int, station: int) -> Link:
@@ -67,14 +68,20 @@ class Network(ABC):
     @property
     def ranks(self) -> tuple[int, int]:
         """The most rows and columns that the channel of any `link` has."""
-        return self.shape.rx, self.shape.tx
+        if self.bases is None:
+            return self.shape.rx, self.shape.tx
+        return self.bases.rx.shape[2], self.bases.tx.shape[2]
 
     @property
     def energies(self) -> Array:
         """The squared norm of every link's core, as (user, station)."""
         users, stations = self.shape[:2]
         links = (self.link(*pair) for pair in np.ndindex(users, stations))
-        return np.array([link.core.energy() for link in links]).reshape(users, stations)
+        return np.array([link.core.energy for link in links]).reshape(users, stations)
+
+    def for_station(self, station: int) -> "Network":
+        """A network that has at least that station's links, and may be less to send."""
+        return self
 
     def column(self, users: Array, station: int) -> Iterator[tuple[Array | int, Link]]:
         """The links from one station to `users`, each with its user."""
@@ -110,12 +117,6 @@ class MemoryNetwork(Network):
     @property
     def bases(self) -> Bases | None:
         return self._bases
-
-    @property
-    def ranks(self) -> tuple[int, int]:
-        if self._bases is None:
-            return super().ranks
-        return self._bases.rx.shape[2], self._bases.tx.shape[2]
 
     @cached_property
     def energies(self) -> Array:

@@ -49,22 +49,29 @@ def read_drop(
     """A whole network, or with `single` a network of one link."""
     container = read_container(file, workspace)
     variables: dict[str, Any] = container.variables
-    main = choices.variable or (
-        UNNAMED if UNNAMED in variables else "channel" if single else "channels"
-    )
-    known = {main, "delays", "dopplers"} | (set() if single else {"serving"})
-    if main not in variables or set(variables) - known:
-        raise InvalidInputError(f"The file holds {sorted(variables)}; expected {sorted(known)}.")
     if container.format == "JSON":
         variables = {name: json_array(name, value) for name, value in variables.items()}
     pair = () if single else PAIR
+    chosen = {"batch": choices.batch, "snapshot": choices.snapshot}
+    main = choices.variable or (
+        UNNAMED if UNNAMED in variables else "channel" if single else "channels"
+    )
     axes = parse_axes(choices.axes) if choices.axes else (*pair, *CHANNEL)
-    tensor = Named(main or "The array", variables[main], axes)
-    shape = Shape(*map(tensor.size, (*PAIR, *CHANNEL)))
+    mains = {"left", "right"} if "left" in variables else {main}
+    known = {*mains, "delays", "dopplers"} | (set() if single else {"serving"})
+    if not mains <= set(variables) <= known:
+        raise InvalidInputError(f"The file holds {sorted(variables)}; expected {sorted(known)}.")
+    if "left" in variables:
+        tensor = Named("left", variables["left"], (*pair, "path", "rx", "rank"))
+        right = Named("right", variables["right"], (*pair, "path", "rank", "tx"))
+        shape = Shape(*map(tensor.size, (*PAIR, *CHANNEL)))._replace(tx=right.size("tx"))
+        parts = {x.name: x.links(x.axes[-3:], chosen, workspace) for x in (tensor, right)}
+    else:
+        tensor = Named(main or "The array", variables[main], axes)
+        shape = Shape(*map(tensor.size, (*PAIR, *CHANNEL)))
+        parts = {"channel": tensor.links(CHANNEL, chosen, workspace)}
     if 0 in shape[: 4 if single else 5]:
         raise InvalidInputError(f"{tensor.name} has an empty axis: {shape}.")
-    chosen = {"batch": choices.batch, "snapshot": choices.snapshot}
-    parts = {"channel": tensor.links(CHANNEL, chosen, workspace)}
     for name in {"delays", "dopplers"} & set(variables):
         timing = Named(name, variables[name], (*pair, "path"))
         if any(timing.size(axis) != tensor.size(axis) for axis in timing.axes):

@@ -17,13 +17,16 @@ from csistore.tucker.pipeline import compress_into
 _REPORT_BYTES = 100  # room for the two fields that depend on the size
 
 
+def load_source(store: Store, job: Compression) -> Source:
+    dataset = datasets.find(store, job.dataset_id)
+    return Source.of(store.objects, dataset, datasets.links(store, dataset.id))
+
+
 def run_compression(
-    store: Store, job: Compression, runner: Runner
+    store: Store, job: Compression, source: Source, runner: Runner
 ) -> tuple[dict[str, Any], dict[str, int]]:
     """The report, and the checksums of the group's files."""
     started = time.perf_counter()
-    dataset = datasets.find(store, job.dataset_id)
-    source = Source.of(store.objects, dataset, datasets.links(store, dataset.id))
     writer = GroupWriter(store.objects, job.group)
     compressed, measured = compress_into(writer, source, Request.from_fields(job.request), runner)
     report = asdict(measured) | {

@@ -1,7 +1,7 @@
 """A runner that knows how far its job is, and can be told to stop."""
 
 import threading
-from concurrent.futures import Executor, Future, wait
+from concurrent.futures import Future, wait
 from typing import TypeVar
 
 from csistore.channel import Runner
@@ -14,8 +14,8 @@ class InterruptedJobError(Exception):
 
 
 class JobRunner(Runner):
-    def __init__(self, executor: Executor, workers: int, shutdown: threading.Event) -> None:
-        super().__init__(executor, workers)
+    def __init__(self, shutdown: threading.Event) -> None:
+        super().__init__()
         self.stage, self.progress = "starting", 0.0
         self.lost = False
         self._shutdown = shutdown

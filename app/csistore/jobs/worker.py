@@ -9,13 +9,16 @@ from functools import partial
 import sqlalchemy as sa
 
 from csistore.errors import CsiStoreError
-from csistore.jobs.compression import run_compression
+from csistore.jobs.compression import load_source, run_compression
+from csistore.jobs.memory import allowance
 from csistore.jobs.pool import LocalPool
 from csistore.jobs.progress import InterruptedJobError, JobRunner
 from csistore.store.catalogue import garbage, queue
 from csistore.store.catalogue.records import Compression
 from csistore.store.heartbeat import heartbeat
 from csistore.store.home import Store
+from csistore.store.source import Source
+from csistore.tucker import Request
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +57,7 @@ class Worker:
 
     def _execute(self, job: Compression) -> None:
         log.info("compression %s: attempt %d started", job.id, job.attempt)
-        runner = JobRunner(self._pool, self._pool.workers, self._shutdown)
+        runner = JobRunner(self._shutdown)
         with heartbeat(partial(self._beat, job, runner), _BEAT_SECONDS):
             outcome = self._attempt(job, runner)
         with self._store.database.writing() as connection:
@@ -68,7 +71,9 @@ class Worker:
     ) -> Callable[[sa.Connection, Compression], bool]:
         """Run the job, and return what to record about it."""
         try:
-            report, files = run_compression(self._store, job, runner)
+            source = load_source(self._store, job)
+            self._equip(runner, source, Request.from_fields(job.request))
+            report, files = run_compression(self._store, job, source, runner)
         except Exception as error:
             self._pool.stop()
             self._store.objects.delete(job.group)
@@ -84,6 +89,14 @@ class Worker:
             )
         log.info("compression %s: done in %.1f s", job.id, report["seconds"])
         return partial(queue.publish, report=report, files=files)
+
+    def _equip(self, runner: JobRunner, source: Source, request: Request) -> None:
+        budget, cores = self._settings.worker_memory_bytes, self._settings.cores
+        runner.workers, runner.block_bytes = allowance(budget, cores, source, request)
+        if runner.workers != self._pool.workers:
+            self._pool.stop()
+            self._pool = LocalPool(runner.workers)
+        runner.executor = self._pool
 
     def _beat(self, job: Compression, runner: JobRunner) -> None:
         lease = self._settings.lease_seconds

@@ -1,16 +1,18 @@
 """How a link of a compression maps to rows of the ragged arrays. docs/format.md is the manual."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain, islice
 from typing import NamedTuple
 
 import google_crc32c
 import numpy as np
 
-from csistore.channel import Dense, Factored, Link, Shape
+from csistore.channel import Factored, Link, Shape
 from csistore.channel.linalg import Array
 from csistore.store.arrays import Ragged
 from csistore.tucker.encoded import Encoded
+from csistore.tucker.quantise import Quantised, basis_from
 
 FORMAT_VERSION = 1
 
@@ -19,6 +21,8 @@ RAGGED = (
     Ragged("delays", "kept_path", "<f8", chunk=1 << 16, level=5),
     Ragged("dopplers", "kept_path", "<f8", chunk=1 << 16, level=5),
     Ragged("values", "value", "<c8", chunk=1 << 18, level=1),
+    Ragged("codes", "code", "<u4", chunk=1 << 18, level=5),
+    Ragged("exponents", "exponent", "<i2", chunk=1 << 17, level=5),
 )
 
 
@@ -30,12 +34,13 @@ class Layout(NamedTuple):
     rx_rank: int
     tx_rank: int
     slice_rank: int
+    quantised: int
 
     @classmethod
     def of(cls, encoded: Encoded) -> "Layout":
         core = encoded.link.core
         rank = core.rank if isinstance(core, Factored) else 0
-        return cls(len(encoded.link.paths), *core.shape, rank)
+        return cls(len(encoded.link.paths), *core.shape, rank, int(bool(encoded.codes)))
 
     def shapes(self, antennas: Shape | None) -> dict[str, tuple[int, ...]]:
         """The link's tensors in stored order. `antennas` is given if it has bases of its own."""
@@ -51,35 +56,66 @@ class Layout(NamedTuple):
 
     def lengths(self, antennas: Shape | None) -> list[int]:
         """How many items the link takes in each of `RAGGED`."""
-        numbers = sum(map(math.prod, self.shapes(antennas).values()))
-        return [*[self.path_count] * 3, numbers]
+        shapes = self.shapes(antennas).values()
+        numbers, exponents = sum(map(math.prod, shapes)), sum(map(sum, shapes))
+        tensors = [0, 2 * numbers, exponents] if self.quantised else [numbers, 0, 0]
+        return [*[self.path_count] * 3, *tensors]
 
 
 def pack(encoded: Encoded) -> dict[str, Array]:
     link = encoded.link
     absent = np.full(len(link.paths), np.nan)
-    rows = {
-        "paths": np.diff(link.paths, prepend=0),  # steps compress far better than indices
-        "delays": absent if link.delays is None else link.delays,
-        "dopplers": absent if link.dopplers is None else link.dopplers,
-        "values": np.concatenate([tensor.ravel() for tensor in link.tensors]),
+    parts = {
+        "paths": [np.diff(link.paths, prepend=0)],  # steps compress far better than indices
+        "delays": [absent if link.delays is None else link.delays],
+        "dopplers": [absent if link.dopplers is None else link.dopplers],
     }
-    return {ragged.name: np.asarray(rows[ragged.name], ragged.dtype) for ragged in RAGGED}
+    if encoded.codes:
+        # Columns fade along the last axis, so in Fortran order zeros come in runs.
+        parts["codes"] = [zigzag(x.codes.ravel("F")) for x in encoded.codes.values()]
+        parts["exponents"] = [axis for x in encoded.codes.values() for axis in x.exponents]
+    else:
+        parts["values"] = link.tensors
+    return {
+        r.name: np.concatenate(parts.get(r.name, [[]]), axis=None, dtype=r.dtype, casting="unsafe")
+        for r in RAGGED
+    }
 
 
 def unpack(layout: Layout, antennas: Shape | None, rows: Mapping[str, Array]) -> Link:
     shapes = layout.shapes(antennas)
-    parts = np.split(rows["values"].copy(), np.cumsum(list(map(math.prod, shapes.values()))))
-    tensors = {name: part.reshape(shapes[name]) for name, part in zip(shapes, parts, strict=False)}
-    if layout.slice_rank:
-        sides = (tensors.pop(side) for side in ("left", "right"))
-        core: Dense | Factored = Factored(
-            *(x.reshape(layout.path_count, layout.slice_rank, -1) for x in sides)
-        )
-    else:
-        core = Dense(tensors.pop("core"))
-    timing = (None if np.isnan(x).any() else x.copy() for x in (rows["delays"], rows["dopplers"]))
-    return Link(core, np.cumsum(rows["paths"], dtype=np.int64), *timing, **tensors)
+    numbers = unzigzag(rows["codes"].reshape(-1, 2)) if layout.quantised else rows["values"]
+    parts = _cut(numbers, map(math.prod, shapes.values()))
+    axes = _cut(rows["exponents"], chain(*shapes.values()))
+    tensors = {}
+    for (name, shape), part in zip(shapes.items(), parts, strict=True):
+        if not layout.quantised:
+            tensors[name] = part.reshape(shape).copy()
+            continue
+        codes = np.ascontiguousarray(part.reshape(shape, order="F"))
+        values = Quantised(codes, tuple(islice(axes, len(shape)))).values()
+        tensors[name] = basis_from(values) if name in ("rx_basis", "tx_basis") else values
+    delays, dopplers = (
+        None if np.isnan(x).any() else x.copy() for x in (rows["delays"], rows["dopplers"])
+    )
+    return Link.assemble(tensors, np.cumsum(rows["paths"], dtype=np.int64), delays, dopplers)
+
+
+def _cut(row: Array, lengths: Iterable[int]) -> Iterator[Array]:
+    start = 0
+    for length in lengths:
+        yield row[start : (start := start + length)]
+
+
+def zigzag(codes: Array) -> Array:
+    """Complex codes as (..., 2) of uint32, in which 0, -1, 1, -2, ... become 0, 1, 2, 3, ..."""
+    parts = np.ascontiguousarray(codes)[..., None].view(np.float32).astype(np.int32)
+    return np.asarray((parts << 1) ^ (parts >> 31)).view(np.uint32)
+
+
+def unzigzag(parts: Array) -> Array:
+    signed = np.asarray((parts >> 1) ^ -(parts & 1)).view(np.int32)
+    return signed.astype(np.float32, order="C").view(np.complex64)[..., 0]
 
 
 def link_checksum(rows: Mapping[str, Array]) -> int:

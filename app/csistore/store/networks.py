@@ -1,14 +1,14 @@
 """Networks to answer queries from: decoded in memory where they fit, streamed otherwise."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 
-import numpy as np
 from cachetools import LRUCache
 
-from csistore.channel import Link, MemoryNetwork, Network, Runner
+from csistore.channel import Network, Runner
+from csistore.channel.stacked import StackedNetwork
 from csistore.errors import ConflictError, DamagedError
 from csistore.store import compressions, datasets
 from csistore.store.catalogue.records import Compression, Dataset
@@ -23,8 +23,8 @@ class Networks:
     def __init__(self, store: Store, runner: Runner) -> None:
         self._store, self._runner = store, runner
         self._opened = LRUCache[str, Compressed](maxsize=32)
-        self._decoded = LRUCache[tuple[str, int], tuple[Network, int]](
-            maxsize=store.settings.cache_bytes, getsizeof=lambda entry: entry[1]
+        self._decoded = LRUCache[tuple[str, int], Network](
+            maxsize=store.settings.cache_bytes, getsizeof=lambda network: network.resident_bytes
         )
         self._lock, self._loading = threading.Lock(), threading.Lock()
 
@@ -65,7 +65,7 @@ class Networks:
 
     def decoded(self, id: str, revision: int, stored: Compressed | Source) -> Network:
         """The network in memory, if it fits the cache."""
-        if stored.nbytes > self._decoded.maxsize:
+        if _needed(stored) > self._decoded.maxsize:
             return stored
         cached = partial(self._cached, (id, revision))
         if network := cached():
@@ -80,24 +80,18 @@ class Networks:
 
     def _cached(self, key: tuple[str, int]) -> Network | None:
         with self._lock:
-            entry = self._decoded.get(key)
-        return entry[0] if entry else None
+            return self._decoded.get(key)
 
     def _load(self, key: tuple[str, int], stored: Compressed | Source) -> Network:
         self.forget(key[0])
         with self._lock:
-            while self._decoded.currsize + stored.nbytes > self._decoded.maxsize:
+            while self._decoded.currsize + _needed(stored) > self._decoded.maxsize:
                 self._decoded.popitem()
-        users, stations = stored.shape[:2]
-
-        def column(station: int) -> dict[tuple[int, int], Link]:
-            return {(int(u), station): link for u, link in stored.column(np.arange(users), station)}
-
-        tasks: Iterator[Callable[[], dict[tuple[int, int], Link]]] = (
-            partial(column, s) for s in range(stations)
-        )
-        links = {k: v for part in self._runner.run(tasks, stations) for k, v in part.items()}
-        network = MemoryNetwork(stored.shape, links, stored.serving, stored.bases)
+        network = StackedNetwork(stored, self._runner)
         with self._lock:
-            self._decoded[key] = network, stored.nbytes
+            self._decoded[key] = network
         return network
+
+
+def _needed(stored: Compressed | Source) -> int:
+    return StackedNetwork.most_bytes(stored, stored.nbytes)

@@ -13,8 +13,9 @@ from csistore.channel.linalg import Array
 from csistore.errors import FormatVersionError
 from csistore.formats.answers import Piece, zipped
 from csistore.store.arrays import CheckedStore, RowReader
-from csistore.store.layout import FORMAT_VERSION, RAGGED, Layout, link_checksum, unpack
+from csistore.store.layout import FORMAT_VERSION, RAGGED, Layout, link_checksum, unpack, unzigzag
 from csistore.store.objects import Objects, damaged
+from csistore.tucker.quantise import basis_from
 
 
 class Compressed(Network):
@@ -31,7 +32,9 @@ class Compressed(Network):
         self.errors, self._checksums = self._whole("link_error"), self._whole("link_crc32c")
         self._layouts = np.stack([self._whole(name) for name in Layout._fields], -1)
         self._arrays = {r.name: self._store.array(r.name) for r in RAGGED if self._has(r.name)}
-        self._antennas = None if self._has("rx_basis") else self.shape
+        self._antennas = (
+            None if self._has("rx_basis") or self._has("rx_basis_codes") else self.shape
+        )
         lengths = [
             [Layout(*x).lengths(self._antennas) for x in row] for row in self._layouts.tolist()
         ]
@@ -45,7 +48,7 @@ class Compressed(Network):
     def bases(self) -> Bases | None:
         if self._antennas:
             return None
-        return Bases(self._whole("rx_basis"), self._whole("tx_basis"))
+        return Bases(self._basis("rx_basis"), self._basis("tx_basis"))
 
     @cached_property
     def ranks(self) -> tuple[int, int]:
@@ -57,7 +60,8 @@ class Compressed(Network):
     @property
     def nbytes(self) -> int:
         """The memory that the links take when decoded."""
-        return int(self._offsets[-1].sum()) * 8
+        items = dict(zip((r.name for r in RAGGED), self._offsets[-1].sum(0).tolist(), strict=True))
+        return int(24 * items["paths"] + 8 * items["values"] + 4 * items["codes"])
 
     def link(self, user: int, station: int) -> Link:
         return self._read(user, station, self._readers(station))
@@ -89,6 +93,11 @@ class Compressed(Network):
             if f"/c/{station}/" in name:
                 self.objects.read(self.prefix + name, crc)
         raise damaged(self.prefix, f"holds a link of station {station} that fails its checksum")
+
+    def _basis(self, name: str) -> Array:
+        if self._has(name):
+            return self._whole(name)
+        return np.stack([basis_from(codes.T) for codes in unzigzag(self._whole(f"{name}_codes"))])
 
     def _has(self, name: str) -> bool:
         return f"{name}/zarr.json" in self.files

@@ -29,8 +29,9 @@ def link_key(dataset_id: str, user: int, station: int, upload: str) -> str:
 def write_link(
     objects: Objects, dataset_id: str, user: int, station: int, upload: str, link: Link
 ) -> LinkFile:
+    names = ["slices"] if isinstance(link.core, Dense) else ["left", "right"]
     fields = {
-        **vars(link.core),
+        **dict(zip(names, link.core.arrays, strict=True)),
         "paths": link.paths,
         "delays": link.delays,
         "dopplers": link.dopplers,
@@ -43,7 +44,7 @@ def write_link(
         upload=upload,
         bytes=len(data),
         crc=checksum(data),
-        energy=link.core.energy(),
+        energy=link.core.energy,
         has_delays=link.delays is not None,
         has_dopplers=link.dopplers is not None,
     )

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import zarr
 
-from csistore.channel import Bases, Network, Runner
+from csistore.channel import Network, Runner
 from csistore.store.arrays import RowWriter, write_array
-from csistore.store.layout import FORMAT_VERSION, RAGGED, Layout, link_checksum, pack
+from csistore.store.layout import FORMAT_VERSION, RAGGED, Layout, link_checksum, pack, zigzag
 from csistore.store.objects import Objects, checksum, damaged
 from csistore.store.reader import Compressed
-from csistore.tucker.encoded import Destination, Encoded
+from csistore.tucker.encoded import Destination, Encoded, Encoder
 
 _LINKS = "user", "station"
 
@@ -51,7 +51,7 @@ class GroupWriter(Destination[Written, Compressed]):
         return written
 
     def finish(
-        self, source: Network, bases: Bases | None, stations: Sequence[Written], runner: Runner
+        self, source: Network, encoder: Encoder, stations: Sequence[Written], runner: Runner
     ) -> Compressed:
         store = self.objects.zarr_store(self.prefix)
         attributes = {"csistore_format": FORMAT_VERSION, "shape": source.shape._asdict()}
@@ -65,10 +65,15 @@ class GroupWriter(Destination[Written, Compressed]):
         write_array(store, "link_error", errors.T.astype(np.float32), _LINKS)
         write_array(store, "link_crc32c", checksums.T.astype(np.uint32), _LINKS)
         write_array(store, "serving", source.serving.astype(np.int32), ("user",))
-        if bases:
-            for side in "rx", "tx":
-                dimensions = f"{side}_group", side, f"{side}_column"
-                write_array(store, f"{side}_basis", getattr(bases, side), dimensions)
+        for side in "rx", "tx":
+            group, antenna, column = f"{side}_group", side, f"{side}_column"
+            if encoder.basis_codes:
+                codes = zigzag(getattr(encoder.basis_codes, side).mT)
+                write_array(store, f"{side}_basis_codes", codes, (group, column, antenna, "part"))
+            elif encoder.bases:
+                write_array(
+                    store, f"{side}_basis", getattr(encoder.bases, side), (group, antenna, column)
+                )
         return Compressed(self.objects, self.prefix, self._settle(runner))
 
     def describe(

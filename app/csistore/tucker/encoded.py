@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 from csistore.channel import Bases, Link, MemoryNetwork, Network, Runner
+from csistore.tucker.quantise import Quantised
 
 Receipt = TypeVar("Receipt")
 Result = TypeVar("Result", bound=Network)
@@ -13,16 +14,24 @@ Result = TypeVar("Result", bound=Network)
 
 @dataclass(frozen=True)
 class Encoded:
-    """A compressed link and its relative error. `objective` is that of a fit of its own, if any."""
+    """A compressed link and its relative error.
+
+    `objective` is that of a fit of its own, and `codes` are its tensors if they are quantised.
+    """
 
     link: Link
     error: float
     objective: Sequence[float] = ()
+    codes: dict[str, Quantised] | None = None
 
 
 class Encoder(Protocol):
     @property
     def bases(self) -> Bases | None: ...
+
+    @property
+    def basis_codes(self) -> Bases | None:
+        """What to store in place of `bases`, if they are quantised."""
 
     def for_station(self, station: int) -> "Encoder":
         """An encoder for that station's links alone, which is less to send to another process."""
@@ -43,7 +52,7 @@ class Destination(ABC, Generic[Receipt, Result]):
 
     @abstractmethod
     def finish(
-        self, source: Network, bases: Bases | None, stations: Sequence[Receipt], runner: Runner
+        self, source: Network, encoder: Encoder, stations: Sequence[Receipt], runner: Runner
     ) -> Result:
         """The compression as a later reader will find it."""
 
@@ -56,11 +65,11 @@ class InMemory(Destination[list[Link], Network]):
         return [encoded.link for encoded in links]
 
     def finish(
-        self, source: Network, bases: Bases | None, stations: Sequence[list[Link]], runner: Runner
+        self, source: Network, encoder: Encoder, stations: Sequence[list[Link]], runner: Runner
     ) -> Network:
         links = {
             (user, station): link
             for station, column in enumerate(stations)
             for user, link in enumerate(column)
         }
-        return MemoryNetwork(source.shape, links, source.serving, bases)
+        return MemoryNetwork(source.shape, links, source.serving, encoder.bases)

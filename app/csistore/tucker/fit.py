@@ -12,7 +12,7 @@ from functools import partial
 
 import numpy as np
 
-from csistore.channel import Bases, Network, Runner
+from csistore.channel import Bases, Link, MemoryNetwork, Network, Runner, Shape
 from csistore.channel.forms import Form, Side, normalised
 from csistore.channel.linalg import Array, adjoint, leading_eigenpairs
 from csistore.tucker.request import Ranks
@@ -45,9 +45,13 @@ def fit_bases(
         if after <= before:
             bases = swept
         objective.append(min(before, after))
-        if before - after < TOLERANCE * before + ROUNDING:
+        if converged(before, after):
             break
     return bases, objective
+
+
+def converged(before: float, after: float) -> bool:
+    return before - after < TOLERANCE * before + ROUNDING
 
 
 def hosvd(
@@ -64,6 +68,12 @@ def hosvd(
         for side, grams in _sum_grams(source, shares, list(ranks), shared, runner).items():
             bases[side] = _leading(grams, ranks[side])
     return Bases(**bases)
+
+
+def alone(link: Link) -> Network:
+    """The individual model is the groupwise model of a network of one link."""
+    paths, rx, tx = link.core.shape
+    return MemoryNetwork(Shape(1, 1, rx, tx, paths), {(0, 0): link}, serving=[0])
 
 
 def path_basis(core: Form, rank: int) -> Array | None:

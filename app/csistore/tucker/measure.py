@@ -4,7 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from csistore.channel import Factored, Link, Network, RandomPhases, Schedule
+from csistore.channel import (
+    Conditions,
+    Factored,
+    Link,
+    Network,
+    RandomPhases,
+    Runner,
+    Schedule,
+    sinr,
+)
 from csistore.channel.forms import Form, normalised
 from csistore.channel.linalg import Array, adjoint, energy
 from csistore.channel.lmmse import decibels
@@ -35,6 +44,18 @@ def phase_draws(source: Network, schedule: Schedule, seed: int) -> RandomPhases:
     return RandomPhases(range(int(np.clip(8192 // streams, 16, 1024))), seed, source.shape.paths)
 
 
+def compare(
+    source: Network, compressed: Network, conditions: Conditions | None, seed: int, runner: Runner
+) -> SinrError | None:
+    """The SINR error with every user scheduled, if there are conditions to measure it under."""
+    if conditions is None:
+        return None
+    schedule = Schedule.of(source, conditions)
+    draws = phase_draws(source, schedule, seed)
+    exact, ours = (sinr(network, schedule, draws, runner) for network in (source, compressed))
+    return sinr_error(exact, ours, draws)
+
+
 def sinr_error(exact: Array, compressed: Array, draws: RandomPhases) -> SinrError:
     """Compare two SINR arrays of (draw, user, stream)."""
     live = exact > 0
@@ -51,20 +72,23 @@ def sinr_error(exact: Array, compressed: Array, draws: RandomPhases) -> SinrErro
     return SinrError(float(by_draw.mean()), float(bound), p95, worst, len(draws), draws.seed)
 
 
-def link_error(source: Link, compressed: Link, projected: Form) -> float:
+def link_error(source: Link, compressed: Link, projected: Form | None = None) -> float:
     """|X - X~| / |X| for a compressed link in antenna coordinates.
 
-    `projected` is the source at unit norm on the link's rx and tx bases. With it the error
-    follows from small arrays; only a small error is measured on the rebuilt slices.
+    `projected` is the source at unit norm on the link's rx and tx bases. It is not needed if X~
+    is an orthogonal projection of X. Only a small error is measured on the rebuilt slices.
     """
-    total = source.core.energy()
+    total = source.core.energy
     if total == 0:
         return 0.0
     if 0 in compressed.core.shape:
         return 1.0
     unit = replace(compressed, core=compressed.core.scaled(total**-0.5))
     kept = np.searchsorted(source.paths, compressed.paths)
-    error = 1 - 2 * _inner(projected.take(kept), unit) + _energy(unit)
+    if projected is None:
+        error = 1 - unit.core.energy
+    else:
+        error = 1 - 2 * _inner(projected.take(kept), unit) + _energy(unit)
     if error < _SMALL:
         error = _rebuilt_error(normalised(source.core)[0], unit, kept)
     return float(np.sqrt(error))
@@ -84,14 +108,14 @@ def _inner(form: Form, link: Link) -> float:
 
 def _energy(link: Link) -> float:
     if link.path_basis is None:
-        return link.core.energy()
+        return link.core.energy
     overlaps = adjoint(link.path_basis) @ link.path_basis
     return float((overlaps.conj() * link.core.path_gram()).real.sum(dtype=np.float64))
 
 
 def _rebuilt_error(source: Form, link: Link, kept: Array) -> float:
     count, rx, tx = source.shape
-    error = source.take(np.setdiff1d(np.arange(count), kept)).energy()
+    error = source.take(np.setdiff1d(np.arange(count), kept)).energy
     step = max(1, (1 << 21) // (rx * tx))
     for start in range(0, len(kept), step):
         part = slice(start, start + step)

@@ -40,7 +40,7 @@ def write(
         for station in range(count)
     )
     receipts, columns = zip(*runner.run(tasks, count), strict=True)
-    network = destination.finish(source, encoder.bases, receipts, runner)
+    network = destination.finish(source, encoder, receipts, runner)
     rows: list[tuple[_Tally, ...]] = list(zip(*columns, strict=True))
     sweeps = max(len(link.objective) for row in rows for link in row)
     bases = network.bases

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from csistore.channel import Network, Runner, Schedule, sinr
+from csistore.channel import Network, Runner
+from csistore.channel.linalg import Array
 from csistore.tucker.encoded import Destination, InMemory, Result
 from csistore.tucker.fit import fit_bases
 from csistore.tucker.fixed import FixedRanks
-from csistore.tucker.measure import SinrError, phase_draws, sinr_error
-from csistore.tucker.output import write
+from csistore.tucker.measure import SinrError, compare
+from csistore.tucker.output import Output, write
 from csistore.tucker.request import Ranks, Request, storage_ratio
+from csistore.tucker.targets import meet_targets
 from csistore.tucker.weights import link_shares
 
 
@@ -37,32 +39,45 @@ def compress_into(
 ) -> tuple[Result, Report]:
     request.check(source.shape)
     shares = link_shares(source, request)
+    if request.ranks:
+        output, objective, measured = _at_ranks(
+            destination, source, request, request.ranks, shares, runner
+        )
+        ranks, ratio = request.ranks, storage_ratio(source.shape, request.ranks, request.model)
+    else:
+        (output, measured), objective = (
+            meet_targets(destination, source, request, shares, runner),
+            [],
+        )
+        ranks, ratio = (
+            Ranks(*output.ranks.max((0, 1)).tolist()),
+            source.shape.size / max(output.numbers, 1),
+        )
+    losses, energies = output.errors**2, source.energies
+    return output.network, Report(
+        ranks=ranks,
+        storage_ratio=ratio,
+        relative_error=float(np.sqrt((energies * losses).sum() / (energies.sum() or 1))),
+        max_link_error=float(output.errors.max()),
+        objective=objective or [float((shares * losses).sum())],
+        sinr_error=measured,
+    )
+
+
+def _at_ranks(
+    destination: Destination[Any, Result],
+    source: Network,
+    request: Request,
+    ranks: Ranks,
+    shares: Array,
+    runner: Runner,
+) -> tuple[Output[Result], list[float], SinrError | None]:
     bases, objective = None, list[float]()
     if request.model != "individual":
         shared = request.model == "shared"
-        bases, objective = fit_bases(
-            source, shares, request.ranks, shared, request.max_sweeps, runner
-        )
+        bases, objective = fit_bases(source, shares, ranks, shared, request.max_sweeps, runner)
     runner.enter("writing", 0.9)
-    encoder = FixedRanks(request.ranks, bases, request.max_sweeps)
-    output = write(source, encoder, destination, runner)
-    measured = None
-    if request.conditions:
-        runner.enter("measuring SINR", 0.99, passes=4)
-        schedule = Schedule.of(source, request.conditions)
-        draws = phase_draws(source, schedule, seed=1)
-        exact, ours = (
-            sinr(network, schedule, draws, runner) for network in (source, output.network)
-        )
-        measured = sinr_error(exact, ours, draws)
-    total = source.energies.sum()
-    return output.network, Report(
-        ranks=request.ranks,
-        storage_ratio=storage_ratio(source.shape, request.ranks, request.model),
-        relative_error=float(np.sqrt((source.energies * output.errors**2).sum() / (total or 1))),
-        max_link_error=float(output.errors.max()),
-        objective=objective
-        or np.tensordot(shares, output.objectives, 2).tolist()
-        or [float((shares * output.errors**2).sum())],
-        sinr_error=measured,
-    )
+    output = write(source, FixedRanks(ranks, bases, request.max_sweeps), destination, runner)
+    runner.enter("measuring SINR", 0.99, passes=4)
+    measured = compare(source, output.network, request.conditions, 1, runner)
+    return output, objective or np.tensordot(shares, output.objectives, 2).tolist(), measured

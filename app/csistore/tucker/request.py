@@ -10,6 +10,8 @@ from csistore.errors import InvalidInputError
 Model: TypeAlias = Literal["groupwise", "shared", "individual"]
 Weighting: TypeAlias = Literal["sinr", "uniform"]
 
+DEFAULT_SINR_ERROR = 0.01
+
 
 class Ranks(NamedTuple):
     rx: int
@@ -19,13 +21,37 @@ class Ranks(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
-    """Fixed `ranks`, and the `conditions` under which to measure the SINR error, if any."""
+    """Either fixed `ranks`, or a target for the SINR error, for every link's error, or for both.
 
-    ranks: Ranks
+    `conditions` are those under which the SINR error is measured. On their own they stand for a
+    target of 1%.
+    """
+
     conditions: Conditions | None = None
+    ranks: Ranks | None = None
+    max_sinr_error: float | None = None
+    max_link_error: float | None = None
     model: Model = "groupwise"
-    weighting: Weighting = "uniform"
+    weighting: Weighting = "sinr"
     max_sweeps: int = 10
+
+    def __post_init__(self) -> None:
+        targets = {"max_sinr_error": self.max_sinr_error, "max_link_error": self.max_link_error}
+        given = {name: value for name, value in targets.items() if value is not None}
+        for name, value in given.items():
+            if not 0 < value < 1:
+                raise InvalidInputError(
+                    f"{name} is {value}, but must be a fraction between 0 and 1: 1% is 0.01."
+                )
+            if self.ranks:
+                raise InvalidInputError(f"Give ranks or {name}, not both.")
+        if self.conditions is None and not self.ranks and set(given) != {"max_link_error"}:
+            raise InvalidInputError(
+                'An SINR target needs conditions, such as {"noise_power": 2.5e-14}. '
+                "Without them, give max_link_error or ranks."
+            )
+        if not self.ranks and not given:
+            object.__setattr__(self, "max_sinr_error", DEFAULT_SINR_ERROR)
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Any]) -> "Request":
@@ -38,16 +64,18 @@ class Request:
 
     def check(self, shape: Shape) -> None:
         """Refuse what a network of this shape cannot give."""
-        for name, rank, size in zip(Ranks._fields, self.ranks, shape[2:], strict=True):
+        for name, rank, size in zip(Ranks._fields, self.ranks or (), shape[2:], strict=False):
             if not 1 <= rank <= size:
                 raise InvalidInputError(
                     f"ranks.{name} is {rank}, but must be from 1 to the data set's {size}."
                 )
         if self.conditions:
+            self.conditions.check_antennas(shape)
             self.check_streams(self.conditions)
 
     def check_streams(self, conditions: Conditions) -> None:
-        conditions.check_streams(self.ranks.rx, self.ranks.tx, "ranks")
+        if self.ranks:
+            conditions.check_streams(self.ranks.rx, self.ranks.tx, "ranks")
 
 
 def storage_ratio(shape: Shape, ranks: Ranks, model: Model) -> float:

@@ -1,0 +1,132 @@
+"""A network decoded for speed: a station's similar links are padded into one stack.
+
+A query then costs a few NumPy calls for each stack, not for each link.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from csistore.channel.linalg import Array
+from csistore.channel.link import Link
+from csistore.channel.network import Network
+from csistore.channel.runner import Runner
+
+# A link may add this many numbers of padding, which cost about what handling it alone would.
+_PADDING = 4096
+
+_STACK_NUMBERS = 1 << 23
+
+
+@dataclass(frozen=True)
+class _Stack:
+    users: Array  # ascending
+    links: Link  # every array has a leading axis over `users`
+
+    def take(self, rows: int | slice | Array) -> Link:
+        return _rebuilt(self.links, [None if x is None else x[rows] for x in _arrays(self.links)])
+
+
+class StackedNetwork(Network):
+    """For SINR only: it has no bases, and its links may list padding paths."""
+
+    def __init__(self, network: Network, runner: Runner) -> None:
+        self.shape, self.serving, self._ranks = network.shape, network.serving, network.ranks
+        stations = range(self.shape.stations)
+        tasks = (partial(_stack_column, network, station) for station in stations)
+        self._columns = list(runner.run(tasks, len(stations)))
+        self._places = {
+            (user, station): (stack, row)
+            for station, column in enumerate(self._columns)
+            for stack in column
+            for row, user in enumerate(stack.users.tolist())
+        }
+        self.resident_bytes = sum(x.links.nbytes for column in self._columns for x in column)
+
+    @staticmethod
+    def most_bytes(network: Network, unpadded_bytes: int) -> int:
+        """An upper bound on `resident_bytes`."""
+        return unpadded_bytes + 8 * _PADDING * network.shape.users * network.shape.stations
+
+    @property
+    def ranks(self) -> tuple[int, int]:
+        return self._ranks
+
+    def link(self, user: int, station: int) -> Link:
+        if (user, station) not in self._places:
+            return Link.silent(0, 0)
+        stack, row = self._places[user, station]
+        return stack.take(row)
+
+    def column(self, users: Array, station: int) -> Iterator[tuple[Array, Link]]:
+        wanted = np.zeros(self.shape.users, bool)
+        wanted[users] = True
+        for stack in self._columns[station]:
+            rows = wanted[stack.users].nonzero()[0]
+            if len(rows) == len(stack.users):
+                yield stack.users, stack.links
+            elif len(rows) and stack.links.nbytes < 16 * _PADDING * len(stack.users):
+                yield stack.users[rows], stack.take(rows)
+            elif len(rows):  # large links are not worth copying: take views of neighbours
+                for run in np.split(rows, (np.diff(rows) > 1).nonzero()[0] + 1):
+                    yield stack.users[run], stack.take(slice(run[0], run[-1] + 1))
+
+
+def _stack_column(network: Network, station: int) -> list[_Stack]:
+    column = network.column(np.arange(network.shape.users), station)
+    links = {int(user): link for user, link in column if 0 not in link.core.shape}
+    groups: list[list[int]] = []
+    for user in sorted(links, key=lambda user: (_kind(links[user]), links[user].core.shape[::-1])):
+        if not (groups and _fit_together([links[member] for member in (*groups[-1], user)])):
+            groups.append([])
+        groups[-1].append(user)
+    return [_stack({user: links.pop(user) for user in sorted(group)}) for group in groups]
+
+
+def _fit_together(links: Sequence[Link]) -> bool:
+    if _kind(links[0]) != _kind(links[-1]):
+        return False
+    padded = len(links) * sum(math.prod(shape) for shape in _shapes(links) if shape)
+    actual = sum(x.size for link in links for x in _arrays(link) if x is not None)
+    return padded <= min(_STACK_NUMBERS, actual + _PADDING * len(links)) and len(links) <= 64
+
+
+def _stack(links: dict[int, Link]) -> _Stack:
+    members = list(links.values())
+    stacked: list[Array | None] = []
+    for shape, arrays in zip(
+        _shapes(members), zip(*map(_arrays, members), strict=True), strict=True
+    ):
+        stacked.append(whole := np.zeros((len(arrays), *shape), arrays[0].dtype) if shape else None)
+        if whole is not None:
+            for row, array in enumerate(arrays):
+                whole[row][tuple(map(slice, array.shape))] = array
+    return _Stack(np.array(list(links)), _rebuilt(members[0], stacked))
+
+
+def _shapes(links: Sequence[Link]) -> list[tuple[int, ...]]:
+    """The shape that each array is padded to; empty for one that the links lack."""
+    return [
+        () if arrays[0] is None else tuple(map(max, zip(*(x.shape for x in arrays), strict=True)))
+        for arrays in zip(*map(_arrays, links), strict=True)
+    ]
+
+
+_AFTER_CORE = [field.name for field in fields(Link)[1:]]
+
+
+def _arrays(link: Link) -> list[Array | None]:
+    return [*link.core.arrays, *(getattr(link, name) for name in _AFTER_CORE)]
+
+
+def _rebuilt(like: Link, arrays: list[Any]) -> Link:
+    count = len(like.core.arrays)
+    return Link(type(like.core)(*arrays[:count]), *arrays[count:])
+
+
+def _kind(link: Link) -> list[bool]:
+    return [array is None for array in _arrays(link)]

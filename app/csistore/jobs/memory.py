@@ -1,0 +1,38 @@
+"""Fitting a job into the worker's memory budget."""
+
+from typing import NamedTuple
+
+from csistore.errors import TooLargeError
+from csistore.store.source import Source
+from csistore.tucker import Request
+
+_INTERPRETER = 130 << 20  # with NumPy, SciPy, Zarr and a shard's buffers
+_BLOCKS_HELD = 6  # a task's inputs, temporaries and results; and as many in the coordinator
+_BLOCK_RANGE = 2 << 20, 64 << 20
+
+
+class Allowance(NamedTuple):
+    workers: int
+    block_bytes: int
+
+
+def allowance(budget: int, cores: int, source: Source, request: Request) -> Allowance:
+    """As many processes as the budget has room for, and then blocks as large as it allows."""
+    users, stations, rx, tx, paths = source.shape
+    link = int(source.files["bytes"].max())
+    dense = 8 * rx * tx * paths  # serving links, and the paper's cores, are written out
+    tables = 32 * (users * rx**2 + stations * tx**2)
+    if not request.ranks:
+        tables += 24 * users * stations * (rx + tx)
+    coordinator = _INTERPRETER + 2 * tables
+    process = _INTERPRETER + 5 * link + 2 * dense + 64 * (paths**2 + rx**2 + tx**2) + tables // 2
+    smallest, largest = _BLOCK_RANGE
+    for workers in range(cores, 0, -1):
+        block = (budget - coordinator - workers * process) // (_BLOCKS_HELD * (workers + 1))
+        if block >= smallest:
+            return Allowance(workers, min(block, largest))
+    needed = coordinator + process + 2 * _BLOCKS_HELD * smallest
+    raise TooLargeError(
+        f"This job needs about {needed >> 20} MiB, and CSISTORE_WORKER_MEMORY_BYTES allows "
+        f"{budget >> 20} MiB. Raise that setting."
+    )

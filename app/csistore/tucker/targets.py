@@ -1,0 +1,165 @@
+"""Compression to a target: one fit, a search for the level of precision, and a check."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from csistore.channel import Bases, Link, Network, Runner, Schedule, sinr
+from csistore.channel.linalg import Array
+from csistore.errors import InvalidInputError
+from csistore.tucker.encoded import Destination, Encoded, Encoder, Result
+from csistore.tucker.fit import hosvd
+from csistore.tucker.measure import SinrError, compare, phase_draws, sinr_error
+from csistore.tucker.output import Output, write
+from csistore.tucker.quantise import basis_from
+from csistore.tucker.quantiser import Quantiser
+from csistore.tucker.request import Request
+from csistore.tucker.search import SLOPE, coarsest
+from csistore.tucker.sensitivity import Survey, sinr_weights, survey
+from csistore.tucker.spectra import Profiles, link_spectra
+from csistore.tucker.trimming import basis_codes
+
+_SEARCH_SEED = 0  # the checks draw with the seeds 1, 2, ...
+_SEARCH_USERS = 48  # a larger network is searched on a sample of its users
+_SEARCH_TRIALS = 10
+_HEADROOM = 0.97  # the search aims at this share of the target, so that few checks fail
+_CHECKS = 4
+
+
+def meet_targets(
+    destination: Destination[Any, Result],
+    source: Network,
+    request: Request,
+    shares: Array,
+    runner: Runner,
+) -> tuple[Output[Result], SinrError | None]:
+    """A written compression whose errors, measured as stored, are within the request's targets.
+
+    A miss tightens the precision and writes again. The last resort is the source, unchanged.
+    """
+    plan = _Plan.of(source, request, shares, runner)
+    level, link_error = plan.search(runner), request.max_link_error
+    for check in range(1, _CHECKS + 2):
+        encoder: Encoder = (
+            plan.quantiser(level, link_error)
+            if level and check <= _CHECKS
+            else _Verbatim.of(source)
+        )
+        runner.enter("writing", 1 - 0.12 / check)
+        output = write(source, encoder, destination, runner)
+        runner.enter("checking SINR", 1 - 0.07 / check, passes=4)
+        measured = compare(source, output.network, request.conditions, check, runner)
+        sinr_excess = (
+            measured.bound / request.max_sinr_error if measured and request.max_sinr_error else 0
+        )
+        link_excess = output.errors.max() / (request.max_link_error or np.inf)
+        if max(sinr_excess, link_excess) <= 1:
+            return output, measured
+        if level and sinr_excess > 1:
+            level *= (_HEADROOM**check / sinr_excess) ** (check / SLOPE)
+        if link_error and link_excess > 1:
+            link_error /= 2 * link_excess
+    raise InvalidInputError("The target is below complex64 rounding. Ask for a larger error.")
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """What the one fit found: enough to make a quantiser for any level."""
+
+    source: Network
+    request: Request
+    bases: Bases
+    spectra: Profiles
+    survey: Survey | None = None
+    weights: Profiles | None = None
+
+    @classmethod
+    def of(cls, source: Network, request: Request, shares: Array, runner: Runner) -> "_Plan":
+        shape = source.shape
+        runner.enter("fitting bases", 0.12)
+        bases = hosvd(
+            source, shares, {"rx": shape.rx, "tx": shape.tx}, request.model == "shared", runner
+        )
+        runner.enter("taking spectra", 0.22)
+        plan = cls(source, request, bases, link_spectra(source, bases, runner))
+        if not (request.max_sinr_error and request.conditions):
+            return plan
+        runner.enter("surveying SINR", 0.3, passes=2)
+        schedule = Schedule.of(source, request.conditions)
+        found = survey(source, schedule, bases, phase_draws(source, schedule, _SEARCH_SEED), runner)
+        if request.weighting == "sinr":
+            weights = sinr_weights(source, schedule, found, plan.spectra, request.max_sinr_error)
+        else:
+            weights = Profiles(
+                shares[..., None] * np.ones(shape.rx), np.ones(plan.spectra.tx.shape)
+            )
+        return replace(plan, survey=found, weights=weights)
+
+    def quantiser(self, level: float, link_error: float | None) -> Quantiser:
+        weights = self.weights and Profiles(self.weights.rx / level, self.weights.tx)
+        # Rounding would give a silent stream a singular value, and with it full power.
+        deficient = np.flatnonzero(self.survey.deficient).tolist() if self.survey else []
+        exact = frozenset((user, int(self.source.serving[user])) for user in deficient)
+        if self.request.model == "individual":
+            return Quantiser(None, None, weights, link_error, exact)
+        codes = basis_codes(self.bases, self.spectra, weights, link_error)
+        bases = Bases(*(np.stack([basis_from(x) for x in side]) for side in (codes.rx, codes.tx)))
+        return Quantiser(bases, codes, weights, link_error, exact)
+
+    def search(self, runner: Runner) -> float | None:
+        """The coarsest level that meets the SINR target on the survey's draws, if any does."""
+        source, request, found = self.source, self.request, self.survey
+        if not (found and request.conditions and request.max_sinr_error):
+            return 1.0
+        schedule = Schedule.of(source, request.conditions)
+        draws = phase_draws(source, schedule, _SEARCH_SEED)
+        by_sinr = np.argsort(np.median(found.sinr[..., 0], 0))
+        sample = np.sort(by_sinr[:: -(-len(by_sinr) // _SEARCH_USERS)])
+        stages: Iterator[float] = (
+            0.65 - 0.35 * 0.6**trial for trial in range(1, _SEARCH_TRIALS + 1)
+        )
+
+        def error_at(level: float) -> float:
+            runner.enter("choosing the precision", next(stages), passes=2)
+            draft = _Draft(source, self.quantiser(level, request.max_link_error))
+            ours = sinr(draft, schedule, draws, runner, listeners=sample)
+            return sinr_error(found.sinr[:, sample], ours, draws).bound
+
+        target = request.max_sinr_error
+        return coarsest(error_at, _HEADROOM * target, 1e-3 * target**2, _SEARCH_TRIALS)
+
+
+class _Draft(Network):
+    """The compression that a quantiser would give, worked out link by link and never stored."""
+
+    def __init__(self, source: Network, quantiser: Quantiser) -> None:
+        self.shape, self.serving = source.shape, source.serving
+        self._source, self._quantiser = source, replace(quantiser, basis_codes=None)
+
+    @property
+    def bases(self) -> Bases | None:
+        return self._quantiser.bases
+
+    def for_station(self, station: int) -> "_Draft":
+        return _Draft(self._source, self._quantiser.for_station(station))
+
+    def link(self, user: int, station: int) -> Link:
+        return self._quantiser.encode(self._source.link(user, station), user, station).link
+
+
+@dataclass(frozen=True)
+class _Verbatim:
+    bases: Bases
+    basis_codes: None = None
+
+    @classmethod
+    def of(cls, source: Network) -> "_Verbatim":
+        return cls(Bases(*(np.eye(size, dtype=np.complex64)[None] for size in source.ranks)))
+
+    def for_station(self, station: int) -> "_Verbatim":
+        return self
+
+    def encode(self, link: Link, user: int, station: int) -> Encoded:
+        return Encoded(link, 0.0)
