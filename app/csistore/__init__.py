@@ -1,7 +1,23 @@
-"""Compressed massive-MIMO channels, and SINR computed on them."""
+"""Compressed massive-MIMO channels, and SINR computed on them.
 
-from importlib.metadata import version
+`Client` talks to the service. `csistore.channel` and `csistore.tucker` work on arrays in memory.
+"""
 
-__version__ = version("csistore")
+from typing import TYPE_CHECKING, Any
 
-__all__ = ["__version__"]
+from csistore.errors import CsiStoreError
+from csistore.version import __version__
+
+if TYPE_CHECKING:
+    from csistore.client import Client, Compression, Dataset
+
+__all__ = ["Client", "Compression", "CsiStoreError", "Dataset", "__version__"]
+
+
+def __getattr__(name: str) -> Any:
+    """The client is loaded on first use, so that the numerics do not load httpx."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from csistore import client
+
+    return getattr(client, name)

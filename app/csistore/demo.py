@@ -1,15 +1,13 @@
 """The sample network that `csistore serve --demo` starts with."""
 
-import io
 import time
-
-import numpy as np
 
 from csistore.api.requests import NewCompression
 from csistore.channel.sample import NOISE_POWER, sample_arrays
 from csistore.errors import NotFoundError
+from csistore.formats.containers import Container
 from csistore.formats.drops import Choices, read_drop
-from csistore.formats.lazy import Workspace
+from csistore.formats.workspace import Workspace
 from csistore.store import compressions, datasets
 from csistore.store.catalogue.records import Compression
 from csistore.store.home import Store
@@ -25,10 +23,9 @@ def start(store: Store) -> Compression:
     if dataset and (found := compressions.page(store, dataset_id=dataset.id)[0]):
         return found[-1]
     if dataset is None or dataset.state == "source_deleted":
-        file = io.BytesIO()
-        np.savez(file, allow_pickle=False, **sample_arrays())
-        with Workspace(store.settings.scratch_dir) as workspace:
-            dataset = datasets.import_drop(store, read_drop(file, Choices(), workspace), NAME)
+        with Workspace() as workspace:
+            drop = read_drop(Container("generated arrays", sample_arrays()), Choices(), workspace)
+            dataset = datasets.import_drop(store, drop, NAME)
     return compressions.enqueue(
         store, dataset.id, NewCompression.model_validate(_REQUEST).resolved()
     )

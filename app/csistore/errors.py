@@ -1,5 +1,9 @@
 """Every error that csistore raises on purpose. A message gives the cause and the remedy."""
 
+import errno
+
+DISK_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+
 
 class CsiStoreError(Exception):
     """The root of the tree. `status` is the HTTP status that stands for the error."""
@@ -11,6 +15,18 @@ class UnreadableError(CsiStoreError, ValueError):
     """A body or file is cut short, corrupt, or in no known format."""
 
     status = 400
+
+
+class UnauthorizedError(CsiStoreError):
+    """The request has no key, or a wrong one."""
+
+    status = 401
+
+
+class ForbiddenError(CsiStoreError):
+    """The key is read-only, or the request comes from a foreign origin."""
+
+    status = 403
 
 
 class NotFoundError(CsiStoreError, LookupError):
@@ -43,3 +59,33 @@ class DamagedError(CsiStoreError):
 
 class FormatVersionError(CsiStoreError):
     """Stored data was written by a newer csistore."""
+
+
+class BusyError(CsiStoreError):
+    """Too much is under way. The same request may succeed later."""
+
+    status = 429
+
+
+class UnavailableError(CsiStoreError):
+    """The service, its catalogue or its store cannot be reached."""
+
+    status = 503
+
+
+class StorageFullError(CsiStoreError):
+    """The disk is full. What was stored before is whole."""
+
+    status = 507
+
+
+class CompressionFailedError(CsiStoreError):
+    """A compression that the client waited for has failed."""
+
+
+class SetupError(CsiStoreError):
+    """A setting cannot work, or needs a package that is not installed."""
+
+
+class UnverifiedWarning(UserWarning):
+    """An answer lies outside what its compression was checked for."""

@@ -9,9 +9,10 @@ import uvicorn
 from threadpoolctl import threadpool_limits
 
 from csistore import demo
+from csistore.api.access import Access
 from csistore.api.app import create_app
 from csistore.api.context import Service
-from csistore.errors import ConflictError
+from csistore.errors import SetupError
 from csistore.jobs.process import supervised_workers
 from csistore.settings import Settings
 from csistore.store.home import open_store
@@ -36,11 +37,15 @@ class _Server(uvicorn.Server):
 
 def serve(settings: Settings, host: str, port: int, workers: int, with_demo: bool) -> None:
     with _listen(host, port) as listener, open_store(settings) as store, threadpool_limits(1):
-        server = _Server(Service(store))
+        access, new_key = Access.of(settings, listener.getsockname()[0])
+        server = _Server(Service(store, access))
         # uvicorn raises the signal again once it has drained, which must not skip the clean-up.
         for number in signal.SIGINT, signal.SIGTERM:
             signal.signal(number, server.handle_exit)
         address = _address(listener)
+        if new_key:
+            print(f"Other machines can reach {host}, so requests need this key, shown only once:")
+            print(new_key, flush=True)
         with supervised_workers(settings, workers):
             sample = demo.start(store) if with_demo else None
             print(f"csistore is at {address}", flush=True)
@@ -56,7 +61,7 @@ def _listen(host: str, port: int) -> socket.socket:
     try:
         return socket.create_server((host, port), family=family, backlog=2048)
     except OSError as error:
-        raise ConflictError(
+        raise SetupError(
             f"Cannot listen on {host} port {port}: {error.strerror}. Change --host or --port."
         ) from error
 

@@ -1,6 +1,7 @@
 """Arrays and files for tests."""
 
 import io
+import re
 from pathlib import Path
 
 import numpy as np
@@ -55,3 +56,7 @@ def dense_rays(file):
     arrays = load(file)
     arrays["channels"] = np.moveaxis(arrays.pop("left") @ arrays.pop("right"), 2, -1)
     return arrays
+
+
+def code_blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", (ROOT / page).read_text(), re.S | re.M)

@@ -42,7 +42,8 @@ def compressed(name, **fields):
 def fresh_error(x, network, conditions, draws=400):
     c = reference.random_coefficients(x.shape, draws, seed=4242)
     exact, found = (
-        reference.sinr(reference.channels(t, c), network.serving, **conditions) for t in (x, tensors(network))
+        reference.sinr(reference.channels(t, c), network.serving, **conditions)
+        for t in (x, tensors(network))
     )
     return reference.sinr_error(exact, found)
 
@@ -63,7 +64,9 @@ def test_the_target_holds_over_real_times_and_frequencies(name):
     frequencies = np.linspace(-50e6, 50e6, 360 // len(times))
     c = reference.coefficients(arrays["delays"], dopplers, times, frequencies)
     exact = reference.sinr(reference.channels(arrays["channels"], c), network.serving, **conditions)
-    found = sinr(network, Schedule.of(network, Conditions(**conditions)), Grid.of(times, frequencies))
+    found = sinr(
+        network, Schedule.of(network, Conditions(**conditions)), Grid.of(times, frequencies)
+    )
     assert reference.sinr_error(exact, found.reshape(exact.shape)) <= 0.01
 
 
@@ -74,7 +77,9 @@ def test_every_model_meets_the_default_target_with_true_errors(model, weighting)
     x, rebuilt = arrays["channels"], tensors(network)
     assert fresh_error(x, network, CONDITIONS) <= 0.01
     assert report.max_link_error == pytest.approx(reference.link_errors(x, rebuilt).max(), rel=1e-3)
-    assert report.relative_error == pytest.approx(np.linalg.norm(x - rebuilt) / np.linalg.norm(x), rel=1e-3)
+    assert report.relative_error == pytest.approx(
+        np.linalg.norm(x - rebuilt) / np.linalg.norm(x), rel=1e-3
+    )
 
 
 def test_rays_keep_path_factors_and_weak_links_lose_paths():
@@ -123,7 +128,9 @@ def test_a_target_that_no_rounding_meets_keeps_the_source(clusters):
 def test_sinr_weights_beat_uniform_ones_at_equal_ranks():
     source = from_arrays(**sample_arrays(users=14, tx=64, seed=6))
     uniform, weighted = (
-        compress(source, Request(Conditions(**CONDITIONS), Ranks(4, 32, 48), weighting=weighting))[1]
+        compress(source, Request(Conditions(**CONDITIONS), Ranks(4, 32, 48), weighting=weighting))[
+            1
+        ]
         for weighting in ("uniform", "sinr")
     )
     assert weighted.sinr_error.mean < uniform.sinr_error.mean / 3

@@ -9,20 +9,30 @@ from fastapi import Depends, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel
 
+from csistore.api.context import Served
 from csistore.api.requests import AnswerOptions
 from csistore.formats.answers import MEDIA_TYPES, Format, encode
+from csistore.limits import Limits
 
 _ACCEPTED: dict[str, Format] = {
     **{media_type: form for form, media_type in MEDIA_TYPES.items()},
     "application/octet-stream": "npy",
 }
 
+_JSON_NUMBER_BYTES = 24
 _STREAMED_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
 class Answerer:
     form: Format
+    limits: Limits
+
+    def expect(self, reals: int, width: int) -> None:
+        """Refuse an answer of so many real numbers, of `width` bytes each, if it is too large."""
+        size = reals * (_JSON_NUMBER_BYTES if self.form == "json" else width)
+        remedy = "Ask for less at a time, or in a binary format."
+        self.limits.check("max_response_bytes", size, "The size of the answer in bytes", remedy)
 
     def __call__(
         self, fields: Mapping[str, Any], headers: Mapping[str, str] | None = None
@@ -37,13 +47,15 @@ class Answerer:
         return StreamingResponse(pieces, headers=headers, media_type=media_type)
 
 
-async def _negotiate(request: Request, options: Annotated[AnswerOptions, Query()]) -> Answerer:
+async def _negotiate(
+    service: Served, request: Request, options: Annotated[AnswerOptions, Query()]
+) -> Answerer:
     offers = [_offer(entry) for entry in request.headers.get("accept", "").lower().split(",")]
     known = [
         (quality, _ACCEPTED[name]) for name, quality in offers if name in _ACCEPTED and quality
     ]
     best: Format = max(known, key=lambda offer: offer[0])[1] if known else "json"
-    return Answerer(options.format or best)
+    return Answerer(options.format or best, service.settings)
 
 
 def _offer(entry: str) -> tuple[str, float]:

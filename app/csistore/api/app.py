@@ -1,21 +1,36 @@
 """The application: routes, error answers and the OpenAPI document."""
 
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from typing import Any
 
+import anyio.to_thread
 from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
-from csistore import __version__
-from csistore.api import bodies, compressions, datasets, problems, queries
+from csistore.api import bodies, compressions, datasets, operations, page, problems, queries
 from csistore.api.context import Service
+from csistore.api.gate import Gate
 from csistore.api.views import Problem
+from csistore.version import __version__
 
 _PROBLEM = {
     "description": "`detail` gives the cause and the remedy.",
     "content": {problems.MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}},
 }
+
+
+_LIGHT_THREADS = 16
+
+
+@asynccontextmanager
+async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
+    """Heavy requests never take every thread, so that the others still answer."""
+    threads = app.state.service.settings.max_heavy_requests + _LIGHT_THREADS
+    anyio.to_thread.current_default_thread_limiter().total_tokens = threads
+    yield
 
 
 def create_app(service: Service) -> FastAPI:
@@ -24,23 +39,23 @@ def create_app(service: Service) -> FastAPI:
         summary="Compressed massive-MIMO channels, and SINR computed on them.",
         version=__version__,
         redoc_url=None,
+        lifespan=_lifespan,
         responses={"default": _PROBLEM},
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    for module in datasets, compressions, queries:
+    for module in datasets, compressions, queries, operations, page:
         app.include_router(module.router)
-
-    @app.get("/healthz", tags=["operations"])
-    async def healthz() -> dict[str, str]:
-        return {"status": "ok"}
-
+    app.add_middleware(Gate, service)
     problems.answer_errors(app)
-    _document_bodies(app.openapi())
+    _complete(app.openapi())
     return app
 
 
-def _document_bodies(document: dict[str, Any]) -> None:
+def _complete(document: dict[str, Any]) -> None:
+    """Add the bodies that FastAPI does not parse, and the key that it does not check."""
+    document["components"]["securitySchemes"] = {"key": {"type": "http", "scheme": "bearer"}}
+    document["security"] = [{"key": []}, {}]
     models: list[type[BaseModel]] = [*bodies.MODELS, Problem]
     _, schemas = models_json_schema(
         [(model, "validation") for model in models],

@@ -1,23 +1,28 @@
 """Request bodies. They stream to disk, and their content decides how they are read."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from dataclasses import dataclass
 from typing import IO, Annotated, Any, TypeVar
 
-from fastapi import Depends, Request
+from fastapi import Depends, Header, Request
 from pydantic import BaseModel, ValidationError
 from starlette.concurrency import run_in_threadpool
 
 from csistore.api.context import Served
 from csistore.api.problems import describe
-from csistore.errors import InvalidInputError
+from csistore.api.requests import LinkOptions
+from csistore.errors import InvalidInputError, UnreadableError
 from csistore.formats.containers import UNNAMED, read_container
-from csistore.formats.drops import Choices, Drop, read_drop
-from csistore.formats.lazy import Workspace, loaded
+from csistore.formats.drops import Drop, read_drop
+from csistore.formats.fields import as_fields
+from csistore.formats.workspace import Workspace
 
 M = TypeVar("M", bound=BaseModel)
+Options = TypeVar("Options", bound=LinkOptions)
 
 _WRITE_BYTES = 1 << 20
+_QUIET_SECONDS = 120
 
 
 @dataclass(frozen=True)
@@ -25,25 +30,54 @@ class Received:
     file: IO[bytes]
     workspace: Workspace
 
-    def drop(self, choices: Choices, single: bool = False) -> Drop:
-        return read_drop(self.file, choices, self.workspace, single)
+    def drop(self, options: Options, single: bool = False) -> tuple[Drop, Options]:
+        """The file's network, and the query's options together with a form's."""
+        container = read_container(self.file, self.workspace)
+        options = _validated(
+            type(options), options.model_dump(exclude_none=True) | container.fields
+        )
+        return read_drop(container, options.choices(), self.workspace, single), options
 
     def fields(self, model: type[M]) -> M:
         """The body as a model. An empty body has no fields."""
-        values = read_container(self.file, self.workspace).variables if self.file.tell() else {}
-        if UNNAMED in values:
+        if not (size := self.file.tell()):
+            return _validated(model, {})
+        self.workspace.size_limit = "max_query_bytes"
+        self.workspace.limits.check("max_query_bytes", size, "The size of the body in bytes")
+        container = read_container(self.file, self.workspace)
+        if UNNAMED in container.variables:
             raise InvalidInputError("The body must have named fields, not be a bare array.")
-        try:
-            return model.model_validate({name: loaded(value) for name, value in values.items()})
-        except ValidationError as error:
-            raise InvalidInputError(describe(error.errors())) from error
+        return _validated(model, as_fields(container))
+
+
+def _validated(model: type[M], values: dict[str, Any]) -> M:
+    try:
+        return model.model_validate(values)
+    except ValidationError as error:
+        raise InvalidInputError(describe(error.errors())) from error
+
+
+async def _pieces(request: Request) -> AsyncIterator[bytes]:
+    """A sender that goes quiet would hold a place among the heavy requests for ever."""
+    stream = request.stream()
+    try:
+        while piece := await asyncio.wait_for(anext(stream, b""), _QUIET_SECONDS):
+            yield piece
+    except TimeoutError:
+        raise UnreadableError(f"The body stalled for {_QUIET_SECONDS} s. Send it again.") from None
 
 
 async def _receive(request: Request, service: Served) -> AsyncIterator[Received]:
-    with Workspace(service.settings.scratch_dir) as workspace:
+    settings, what = service.settings, "The size of the body in bytes"
+    with Workspace(settings, settings.scratch_dir) as workspace:
+        declared = int(request.headers.get("content-length", 0))
+        settings.check("max_body_bytes", declared, what, "Upload the links one by one.")
+        if declared >= _WRITE_BYTES:
+            workspace.need_room(declared)
         file, pending = workspace.file(), bytearray()
-        async for piece in request.stream():
+        async for piece in _pieces(request):
             pending += piece
+            settings.check("max_body_bytes", file.tell() + len(pending), what)
             if len(pending) >= _WRITE_BYTES:
                 await run_in_threadpool(file.write, pending)
                 pending.clear()
@@ -52,6 +86,13 @@ async def _receive(request: Request, service: Served) -> AsyncIterator[Received]
 
 
 Body = Annotated[Received, Depends(_receive)]
+
+Key = Annotated[
+    str | None,
+    Header(
+        alias="Idempotency-Key", max_length=255, description="Makes a retry of this request safe."
+    ),
+]
 
 # FastAPI does not parse these bodies, so it must be told what to document.
 

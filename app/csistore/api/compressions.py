@@ -9,7 +9,7 @@ from fastapi.responses import StreamingResponse
 from starlette.concurrency import run_in_threadpool
 
 from csistore import tucker
-from csistore.api.bodies import Body, fields_body
+from csistore.api.bodies import Body, Key, fields_body
 from csistore.api.context import Served
 from csistore.api.requests import CompressionFilter, NewCompression, WaitOptions
 from csistore.api.views import CompressionView, Page
@@ -23,12 +23,14 @@ _POLL_SECONDS = 0.05
 @router.post(
     "/datasets/{id}/compressions", status_code=202, openapi_extra=fields_body(NewCompression)
 )
-def start_compression(service: Served, id: str, body: Body, response: Response) -> CompressionView:
+def start_compression(
+    service: Served, id: str, body: Body, response: Response, key: Key = None
+) -> CompressionView:
     """Queue a compression. This seals the data set: its links can no longer change."""
     dataset = datasets.find(service.store, id)
     request = body.fields(NewCompression).resolved()
     tucker.Request.from_fields(request).check(dataset.shape)
-    compression = compressions.enqueue(service.store, id, request)
+    compression = compressions.enqueue(service.store, id, request, key)
     response.headers["Location"] = f"/v1/compressions/{compression.id}"
     return CompressionView.model_validate(compression)
 

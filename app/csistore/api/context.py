@@ -1,21 +1,27 @@
 """What every route works with."""
 
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated
 
 from fastapi import Depends, Request
 
+from csistore.api.access import Access
+from csistore.api.metrics import Metrics
 from csistore.channel import Runner
 from csistore.store.home import Store
 from csistore.store.networks import Networks
 
 
 class Service:
-    def __init__(self, store: Store) -> None:
-        self.store, self.settings = store, store.settings
+    def __init__(self, store: Store, access: Access) -> None:
+        self.store, self.settings, self.access = store, store.settings, access
         self.threads = ThreadPoolExecutor(self.settings.cores, "query")
         self.runner = Runner(self.threads, self.settings.cores)
         self.networks = Networks(store, self.runner)
+        self.metrics = Metrics(store, self.networks)
+        # More queries at once would only queue for the interpreter, and slow the probes.
+        self.computing = threading.Semaphore(2 * self.settings.cores)
         self.draining = False
 
 

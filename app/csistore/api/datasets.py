@@ -4,7 +4,7 @@ from typing import Annotated
 
 from fastapi import APIRouter, Path, Query, Response
 
-from csistore.api.bodies import FILE_BODY, Body, fields_body
+from csistore.api.bodies import FILE_BODY, Body, Key, fields_body
 from csistore.api.context import Served
 from csistore.api.fields import Index
 from csistore.api.requests import ImportOptions, LinkOptions, NewDataset, PageOptions
@@ -20,19 +20,24 @@ def _view(service: Served, dataset: Dataset) -> DatasetView:
 
 
 @router.post("", status_code=201, openapi_extra=fields_body(NewDataset))
-def create_dataset(service: Served, body: Body, response: Response) -> DatasetView:
+def create_dataset(service: Served, body: Body, response: Response, key: Key = None) -> DatasetView:
     """Declare a network, whose links are then uploaded one by one."""
-    dataset = datasets.create(service.store, body.fields(NewDataset).record())
+    dataset = datasets.create(service.store, body.fields(NewDataset).record(), key)
     response.headers["Location"] = f"{router.prefix}/{dataset.id}"
     return _view(service, dataset)
 
 
 @router.post("/import", status_code=201, openapi_extra=FILE_BODY)
 def import_dataset(
-    service: Served, options: Annotated[ImportOptions, Query()], body: Body, response: Response
+    service: Served,
+    options: Annotated[ImportOptions, Query()],
+    body: Body,
+    response: Response,
+    key: Key = None,
 ) -> DatasetView:
     """Take a whole network from one file."""
-    dataset = datasets.import_drop(service.store, body.drop(options.choices()), options.name)
+    drop, options = body.drop(options)
+    dataset = datasets.import_drop(service.store, drop, options.name, key)
     response.headers["Location"] = f"{router.prefix}/{dataset.id}"
     return _view(service, dataset)
 
@@ -73,5 +78,5 @@ def put_link(
     """Upload one link. Uploads may be repeated, and may run in parallel."""
     dataset = datasets.find(service.store, id)
     datasets.check_slot(dataset, user, station)
-    drop = body.drop(options.choices(), single=True)
+    drop, _ = body.drop(options, single=True)
     return LinkView.model_validate(datasets.put_link(service.store, dataset, user, station, drop))

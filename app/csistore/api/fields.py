@@ -14,8 +14,6 @@ _LARGEST_COEFFICIENT = 1e9  # keeps sums of paths within complex64
 
 
 def _scalar(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
     while isinstance(value, list) and len(value) == 1:
         value = value[0]
     if isinstance(value, bool):
@@ -25,8 +23,6 @@ def _scalar(value: Any) -> Any:
 
 def _vector(value: Any) -> Any:
     """A lone value, a row or a column as a list."""
-    if isinstance(value, np.ndarray):
-        value = value.tolist()
     while isinstance(value, list) and len(value) == 1 and isinstance(value[0], list):
         value = value[0]
     return value if isinstance(value, list) else [value]

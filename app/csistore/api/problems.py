@@ -1,5 +1,6 @@
 """The one place where errors become HTTP answers."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from http import HTTPStatus
 from typing import Any
@@ -11,18 +12,39 @@ from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
 from csistore.api.views import Problem
-from csistore.errors import CsiStoreError
+from csistore.errors import CsiStoreError, InvalidInputError
+from csistore.store.faults import understood
 
 MEDIA_TYPE = "application/problem+json"
 
 _FAULTS_LISTED = 8
 
 
-def problem(status: int, detail: str, headers: Mapping[str, str] | None = None) -> JSONResponse:
+log = logging.getLogger(__name__)
+
+
+def problem(
+    status: int, detail: str, headers: Mapping[str, str] | None = None, error: str | None = None
+) -> JSONResponse:
     # A detail may quote the caller, whose text may be long or no valid Unicode.
     detail = detail[:4000].encode(errors="replace").decode()
-    body = Problem(title=HTTPStatus(status).phrase, status=status, detail=detail)
+    body = Problem(title=HTTPStatus(status).phrase, status=status, detail=detail, error=error)
     return JSONResponse(body.model_dump(), status, headers, MEDIA_TYPE)
+
+
+def answer_for(request: Request, error: Exception) -> JSONResponse:
+    cause = understood(error)
+    if isinstance(cause, ClientDisconnect):
+        return problem(400, "The connection closed before the body was complete.")
+    if getattr(cause, "status", 500) >= 500:
+        log.error("request failed", exc_info=error)
+    if not isinstance(cause, CsiStoreError):
+        return problem(500, f"An unexpected {type(error).__name__}. The service's log has more.")
+    headers = {"Retry-After": "1"} if cause.status in (429, 503) else {}
+    if cause.status == 401:
+        browser = "text/html" in request.headers.get("accept", "")
+        headers["WWW-Authenticate"] = f'{"Basic" if browser else "Bearer"} realm="csistore"'
+    return problem(cause.status, str(cause), headers, type(cause).__name__)
 
 
 def describe(faults: Sequence[Any]) -> str:
@@ -40,23 +62,13 @@ def describe(faults: Sequence[Any]) -> str:
 
 
 def answer_errors(app: FastAPI) -> None:
-    @app.exception_handler(CsiStoreError)
-    async def known(_: Request, error: CsiStoreError) -> JSONResponse:
-        return problem(error.status, str(error))
+    """For what FastAPI raises itself. `Gate` gives everything else to `answer_for`."""
 
     @app.exception_handler(RequestValidationError)
     async def invalid(_: Request, error: RequestValidationError) -> JSONResponse:
-        return problem(422, describe(error.errors()))
+        return problem(422, describe(error.errors()), error=InvalidInputError.__name__)
 
     @app.exception_handler(HTTPException)
     async def unrouted(request: Request, error: HTTPException) -> JSONResponse:
         detail = f"{request.method} {request.url.path}: {error.detail}. /docs lists the routes."
         return problem(error.status_code, detail, error.headers)
-
-    @app.exception_handler(ClientDisconnect)
-    async def disconnected(_: Request, __: ClientDisconnect) -> JSONResponse:
-        return problem(400, "The connection closed before the body was complete.")
-
-    @app.exception_handler(Exception)
-    async def unexpected(_: Request, error: Exception) -> JSONResponse:
-        return problem(500, f"An unexpected {type(error).__name__}. The service's log has more.")

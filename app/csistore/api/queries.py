@@ -4,16 +4,15 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Path, Response
 
-from csistore import channel, tucker
+from csistore import tucker
+from csistore.api import questions
 from csistore.api.answers import Answer, answers
 from csistore.api.bodies import Body, fields_body
 from csistore.api.context import Served
 from csistore.api.fields import Index
 from csistore.api.requests import ChannelQuery, SinrQuery
 from csistore.api.views import ChannelAnswer, LinkAnswer, SinrAnswer
-from csistore.channel import Grid, Network, Schedule
-from csistore.channel.lmmse import decibels
-from csistore.channel.network import selection
+from csistore.channel import Schedule
 from csistore.store import compressions, datasets
 from csistore.tucker.scope import channel_warnings, sinr_warnings
 
@@ -37,7 +36,7 @@ def compressed_link(
     with service.networks.compressed(compressions.finished(service.store, id)) as network:
         datasets.check_pair(network.shape, user, station)
         error = {"X-Relative-Error": f"{network.errors[user, station]:.6g}"}
-        return answer(_link(network, user, station), error)
+        return answer(questions.link(answer, network, user, station), error)
 
 
 @router.post("/compressions/{id}/channels", **_CHANNELS)
@@ -45,23 +44,22 @@ def compressed_channels(service: Served, id: str, body: Body, answer: Answer) ->
     """Reconstructed channel matrices."""
     compression = compressions.finished(service.store, id)
     with service.networks.compressed(compression) as network:
-        found = _channels(service, network, body.fields(ChannelQuery))
-        errors = network.errors[found["users"]][:, found["stations"]]
-        warnings = channel_warnings(tucker.Request.from_fields(compression.request), errors)
-        return answer(found | {"warnings": warnings})
+        found = questions.channels(service, answer, network, body.fields(ChannelQuery))
+    errors = network.errors[found["users"]][:, found["stations"]]
+    warnings = channel_warnings(tucker.Request.from_fields(compression.request), errors)
+    return answer(found | {"warnings": warnings})
 
 
 @router.post("/compressions/{id}/sinr", **_SINR)
 def compressed_sinr(service: Served, id: str, body: Body, answer: Answer) -> Response:
     """SINR of each stream, computed on the compressed data."""
-    compression = compressions.finished(service.store, id)
-    with service.networks.compressed(compression) as stored:
-        schedule, grid = _question(stored, body.fields(SinrQuery))
-        request = tucker.Request.from_fields(compression.request)
+    compression, query = compressions.finished(service.store, id), body.fields(SinrQuery)
+    request = tucker.Request.from_fields(compression.request)
+    with service.networks.compressed(compression) as network:
+        schedule = Schedule.of(network, query.conditions(), query.users, query.serving)
         request.check_streams(schedule.conditions)
-        network = service.networks.decoded(id, 0, stored)
-        warnings = sinr_warnings(request, stored.serving, schedule)
-        return answer(_sinr(service, network, schedule, grid) | {"warnings": warnings})
+        found = questions.sinr(service, answer, network, (id, 0), schedule, query)
+    return answer(found | {"warnings": sinr_warnings(request, network.serving, schedule)})
 
 
 @router.get("/datasets/{id}/links/{user}/{station}", **_LINK)
@@ -72,43 +70,22 @@ def source_link(
     dataset = datasets.find(service.store, id)
     datasets.check_pair(dataset.shape, user, station)
     with service.networks.source(dataset, (user, station)) as network:
-        return answer(_link(network, user, station))
+        return answer(questions.link(answer, network, user, station))
 
 
 @router.post("/datasets/{id}/channels", **_CHANNELS)
 def source_channels(service: Served, id: str, body: Body, answer: Answer) -> Response:
     """Exact channel matrices."""
     with service.networks.source(datasets.find(service.store, id)) as network:
-        return answer(_channels(service, network, body.fields(ChannelQuery)) | {"warnings": []})
+        found = questions.channels(service, answer, network, body.fields(ChannelQuery))
+    return answer(found | {"warnings": []})
 
 
 @router.post("/datasets/{id}/sinr", **_SINR)
 def source_sinr(service: Served, id: str, body: Body, answer: Answer) -> Response:
     """Exact SINR of each stream, to compare with."""
-    dataset = datasets.find(service.store, id)
-    with service.networks.source(dataset) as stored:
-        schedule, grid = _question(stored, body.fields(SinrQuery))
-        network = service.networks.decoded(id, dataset.revision, stored)
-        return answer(_sinr(service, network, schedule, grid) | {"warnings": []})
-
-
-def _link(network: Network, user: int, station: int) -> dict[str, Any]:
-    return {"channel": network.antenna_link(user, station).tensor(network.shape.paths)}
-
-
-def _channels(service: Served, network: Network, query: ChannelQuery) -> dict[str, Any]:
-    users = selection(query.users, network.shape.users, "user")
-    stations = selection(query.stations, network.shape.stations, "station")
-    grid = query.grid(network.shape)
-    found = channel.channels(network, users, stations, grid, service.runner)
-    return {"channels": grid.unflatten(found), "users": users, "stations": stations}
-
-
-def _question(network: Network, query: SinrQuery) -> tuple[Schedule, Grid]:
-    schedule = Schedule.of(network, query.conditions(), query.users, query.serving)
-    return schedule, query.grid(network.shape)
-
-
-def _sinr(service: Served, network: Network, schedule: Schedule, grid: Grid) -> dict[str, Any]:
-    found = grid.unflatten(channel.sinr(network, schedule, grid, service.runner))
-    return {"sinr": found, "sinr_db": decibels(found), "users": schedule.users}
+    dataset, query = datasets.find(service.store, id), body.fields(SinrQuery)
+    with service.networks.source(dataset) as network:
+        schedule = Schedule.of(network, query.conditions(), query.users, query.serving)
+        found = questions.sinr(service, answer, network, (id, dataset.revision), schedule, query)
+    return answer(found | {"warnings": []})

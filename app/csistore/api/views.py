@@ -153,3 +153,5 @@ class Problem(View):
     title: str
     status: int
     detail: str
+    error: str | None = None
+    """The class in `csistore.errors` that the Python client raises."""

@@ -1,7 +1,7 @@
 """Where the tasks of a pass over a network run, and how large each may be."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from typing import TypeVar
 
@@ -51,10 +51,14 @@ class Runner:
             for future in pending:
                 future.cancel()
 
-    # A job's runner overrides the rest, to report progress and to be stopped.
+    # A job's runner overrides the rest, to report progress, keep checkpoints and be stopped.
 
     def wait(self, future: Future[T]) -> T:
         return future.result()
+
+    def remember(self, name: str, compute: Callable[[], Sequence[Array]]) -> Sequence[Array]:
+        """The result of `compute`, which a job that is taken over need not work out again."""
+        return compute()
 
     def enter(self, stage: str, until: float, passes: int = 1) -> None:
         """The next `passes` calls of `run` take the whole work to the fraction `until`."""

@@ -80,7 +80,7 @@ def _stack_column(network: Network, station: int) -> list[_Stack]:
     column = network.column(np.arange(network.shape.users), station)
     links = {int(user): link for user, link in column if 0 not in link.core.shape}
     groups: list[list[int]] = []
-    for user in sorted(links, key=lambda user: (_kind(links[user]), links[user].core.shape[::-1])):
+    for user in sorted(links, key=lambda user: _likeness(links[user])):
         if not (groups and _fit_together([links[member] for member in (*groups[-1], user)])):
             groups.append([])
         groups[-1].append(user)
@@ -130,3 +130,8 @@ def _rebuilt(like: Link, arrays: list[Any]) -> Link:
 
 def _kind(link: Link) -> list[bool]:
     return [array is None for array in _arrays(link)]
+
+
+def _likeness(link: Link) -> tuple[Any, ...]:
+    """A sort key that brings links of like shapes together."""
+    return _kind(link), link.core.shape[::-1], len(link.paths)

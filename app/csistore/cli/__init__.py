@@ -3,9 +3,8 @@
 import sys
 
 import typer
-from pydantic import ValidationError
 
-from csistore.cli import service
+from csistore.cli import remote, service
 from csistore.errors import CsiStoreError
 
 app = typer.Typer(
@@ -15,13 +14,11 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.add_typer(service.commands)
+app.add_typer(remote.commands)
 
 
 def main() -> None:
     try:
         app(prog_name="csistore")
-    except ValidationError as error:
-        faults = (f"CSISTORE_{str(x['loc'][0]).upper()}: {x['msg']}" for x in error.errors())
-        sys.exit(f"csistore: {'; '.join(faults)}")
     except (CsiStoreError, OSError) as error:
-        sys.exit(f"csistore: {error}")
+        sys.exit("\n".join([f"csistore: {error}", *getattr(error, "__notes__", [])]))

@@ -1,12 +1,15 @@
 """Commands that run the service. They import it late, so that the others start quickly."""
 
-import logging
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from csistore.settings import Settings
+from csistore.errors import SetupError
+from csistore.logs import start_logging
+
+if TYPE_CHECKING:
+    from csistore.settings import Settings
 
 commands = typer.Typer()
 
@@ -18,10 +21,17 @@ DataDir = Annotated[
 ]
 
 
-def _settings(data_dir: Path | None) -> Settings:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s")
-    logging.getLogger("csistore").setLevel(logging.INFO)
-    return Settings(data_dir=data_dir) if data_dir else Settings()
+def _settings(**given: Any) -> "Settings":
+    from pydantic import ValidationError
+
+    from csistore.settings import Settings
+
+    start_logging()
+    try:
+        return Settings(**{name: value for name, value in given.items() if value})
+    except ValidationError as error:
+        faults = (f"CSISTORE_{str(x['loc'][0]).upper()}: {x['msg']}." for x in error.errors())
+        raise SetupError(" ".join(faults)) from None
 
 
 @commands.command()
@@ -31,11 +41,12 @@ def serve(
     data_dir: DataDir = None,
     workers: Annotated[int, typer.Option(min=0, help="How many jobs run at once.")] = 1,
     demo: Annotated[bool, typer.Option("--demo", help="Load a synthetic sample network.")] = False,
+    open: Annotated[bool, typer.Option("--open", help="Ask for no key, on any address.")] = False,
 ) -> None:
     """Run the API and its workers."""
     from csistore import server
 
-    server.serve(_settings(data_dir), host, port, workers, demo)
+    server.serve(_settings(data_dir=data_dir, open=open), host, port, workers, demo)
 
 
 @commands.command()
@@ -45,4 +56,20 @@ def worker(
     """Run one more worker on the same data."""
     from csistore.jobs import process
 
-    process.work(_settings(data_dir), supervised)
+    process.work(_settings(data_dir=data_dir), supervised)
+
+
+@commands.command()
+def verify(data_dir: DataDir = None) -> None:
+    """Read the whole store back, and name whatever is damaged."""
+    from csistore.store import verify
+    from csistore.store.home import open_store
+
+    settings, damaged = _settings(data_dir=data_dir), 0
+    if not (settings.database_url or (settings.data_dir / "catalogue.sqlite").exists()):
+        raise SetupError(f"There is no catalogue in {settings.data_dir}. Give --data-dir.")
+    with open_store(settings) as store:
+        for name, faults in verify.verify(store):
+            print(f"{name}: {'DAMAGED' if faults else 'ok'}", *faults, sep="\n  ", flush=True)
+            damaged += bool(faults)
+    raise typer.Exit(1 if damaged else 0)

@@ -7,17 +7,19 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import orjson
+import scipy.io
 from numpy.lib import format as npy_format
 
 from csistore.channel.linalg import Array
 
-Format: TypeAlias = Literal["json", "npy", "npz"]
+Format: TypeAlias = Literal["json", "npy", "npz", "mat"]
 Piece: TypeAlias = bytes | memoryview
 
 MEDIA_TYPES: dict[Format, str] = {
     "json": "application/json",
     "npy": "application/x-npy",
     "npz": "application/x-npz",
+    "mat": "application/x-matlab-data",
 }
 
 _PIECE_BYTES = 4 << 20
@@ -30,6 +32,10 @@ def encode(fields: Mapping[str, Any], form: Format) -> Iterator[Piece]:
         return iter([orjson.dumps(plain, option=orjson.OPT_SERIALIZE_NUMPY)])
     if form == "npy":
         return _npy(next(iter(fields.values())))
+    if form == "mat":
+        file: Any = io.BytesIO()
+        scipy.io.savemat(file, {name: _mat_value(x) for name, x in fields.items()})
+        return _pieces(file.getbuffer())
     return zipped((f"{name}.npy", _npy(_array(value))) for name, value in fields.items())
 
 
@@ -65,13 +71,23 @@ def _npy(array: Array) -> Iterator[Piece]:
     header = io.BytesIO()
     npy_format.write_array_header_1_0(header, npy_format.header_data_from_array_1_0(array))
     yield header.getvalue()
-    data = array.reshape(-1).view(np.uint8).data
+    yield from _pieces(array.reshape(-1).view(np.uint8).data)
+
+
+def _pieces(data: memoryview) -> Iterator[Piece]:
     for start in range(0, len(data), _PIECE_BYTES):
         yield data[start : start + _PIECE_BYTES]
 
 
 def _array(value: Any) -> Array:
     return np.array(value, dtype=str) if isinstance(value, list) else np.asarray(value)
+
+
+def _mat_value(value: Any) -> Array:
+    """Texts as a cell array, and indices as doubles, which MATLAB can do arithmetic with."""
+    if isinstance(value, list):
+        return np.array(value, dtype=object)
+    return np.asarray(value, np.float64 if value.dtype.kind in "iu" else None)
 
 
 def _json_value(value: Any) -> Any:

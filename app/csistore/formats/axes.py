@@ -1,6 +1,7 @@
 """Named axes: one link at a time out of an array in any order."""
 
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -9,22 +10,51 @@ import numpy as np
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
 from csistore.formats import lazy
-from csistore.formats.lazy import Lazy, Workspace
+from csistore.formats.lazy import Lazy
+from csistore.formats.workspace import Workspace
 
 PAIR = "user", "station"
 CHOSEN = "batch", "snapshot"
 CHANNEL = "rx", "tx", "path"
-AXES = *PAIR, *CHANNEL, *CHOSEN
+AXES = *PAIR, *CHANNEL, *CHOSEN, "part"  # a part axis is (real, imaginary)
+
+_SYNONYMS = {
+    "user": "ue ut ms terminal",
+    "station": "bs gnb enb cell basestation",
+    "rx": "rxant rxantenna ueant utant nr",
+    "tx": "txant txantenna bsant nt",
+    "path": "tap ray cluster",
+    "batch": "batche batchsize drop",
+    "snapshot": "snap time timestep sample",
+    "part": "complex reim",
+}
+_SPELLINGS = {word: axis for axis, words in _SYNONYMS.items() for word in (axis, *words.split())}
 
 
 def parse_axes(text: str) -> tuple[str, ...]:
-    axes = tuple(word.strip() for word in text.split(","))
-    for axis in axes:
-        if axis not in AXES:
-            raise InvalidInputError(f"axes names {axis!r}, which is none of {', '.join(AXES)}.")
-        if axes.count(axis) > 1:
+    """Axis names in any case, singular or plural, separated by commas or spaces."""
+    axes: list[str] = []
+    for word in re.findall(r"[^\s,;()\[\]'\"]+", text) or [text]:
+        plain = re.sub("[_-]", "", word.lower())
+        axis = _SPELLINGS.get(plain) or _SPELLINGS.get(plain.removesuffix("s"))
+        if axis is None:
+            raise InvalidInputError(f"axes names {word!r}, which is none of {', '.join(AXES)}.")
+        if axis in axes:
             raise InvalidInputError(f"axes names {axis} more than once.")
-    return axes
+        axes.append(axis)
+    return tuple(axes)
+
+
+def choose(name: str, axis: str, count: int, index: int | None) -> int:
+    """The caller's batch or snapshot, which may go unsaid only where there is just one."""
+    if count == 1 and index is None:
+        return 0
+    if index is None or not 0 <= index < count:
+        raise InvalidInputError(
+            f"{name} has {count} along its {axis} axis. "
+            f"Choose one with the parameter {axis}, from 0 to {count - 1}."
+        )
+    return index
 
 
 @dataclass(frozen=True)
@@ -53,12 +83,14 @@ class Named:
         self, inner: Sequence[str], chosen: Mapping[str, int | None], workspace: Workspace
     ) -> Callable[[int, int], Array]:
         """A function from user and station to that link's part, with the axes `inner`."""
-        fixed = {axis: self._choice(axis, chosen.get(axis)) for axis in CHOSEN}
+        fixed = {
+            axis: choose(self.name, axis, self.size(axis), chosen.get(axis))
+            for axis in CHOSEN
+            if axis in self.axes
+        }
         array, axes = self.array, self.axes
-        if isinstance(array, Lazy) and array.nbytes > lazy.SLAB_BYTES:
+        if isinstance(array, Lazy):
             array, axes = _link_by_link(array, axes[::-1] if array.fortran else axes, workspace)
-        else:
-            array = lazy.loaded(array)
         order = [axes.index(axis) for axis in inner if axis in axes]
         order += [position for position in range(len(axes)) if position not in order]
         sizes = dict(zip(axes, array.shape, strict=True))
@@ -71,17 +103,6 @@ class Named:
 
         return link
 
-    def _choice(self, axis: str, index: int | None) -> int:
-        count = self.size(axis)
-        if count == 1 and (index is None or axis not in self.axes):
-            return 0
-        if index is None or not 0 <= index < count:
-            raise InvalidInputError(
-                f"{self.name} has {count} entries along its {axis} axis. "
-                f"Choose one with the parameter {axis}, from 0 to {count - 1}."
-            )
-        return index
-
 
 def _link_by_link(
     array: Lazy, axes: tuple[str, ...], workspace: Workspace
@@ -93,8 +114,10 @@ def _link_by_link(
     outer = [i for i, axis in enumerate(axes) if axis in PAIR + CHOSEN]
     order = outer + [i for i in range(len(axes)) if i not in outer]
     shape = tuple(array.stored_shape[i] for i in order)
-    if order == sorted(order):
-        return Lazy(shape, array.dtype, array.read), axes
+    moved = [i for i in order if array.stored_shape[i] > 1]
+    if moved == sorted(moved) or not array.size:
+        return Lazy(array.stored_shape, array.dtype, array.read), axes
+    workspace.need_room(array.nbytes)
     file = workspace.file()
     link_size = math.prod(shape[len(outer) :])
     for slab in array.slabs():

@@ -1,39 +1,108 @@
 """Any supported file as named variables. The content decides the format, never a name."""
 
 import io
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import IO, Any
 
-from csistore.errors import UnreadableError
-from csistore.formats.lazy import Workspace
+from csistore.errors import InvalidInputError, UnreadableError
+from csistore.formats.multipart import read_parts
 from csistore.formats.npy import read_npy, read_npz
+from csistore.formats.sandbox import Kind, read_foreign
 from csistore.formats.text import read_json
+from csistore.formats.workspace import Workspace
 
 UNNAMED = ""  # the name of the only array of a file that has no names
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_TEXT_FIELD_BYTES = 1024
+_ALWAYS_TEXT = "name", "variable", "axes"
+
+_REFUSALS = {
+    b"\x80": "The body is a pickle, which is never loaded. Use numpy.savez.",
+    b"\x1f\x8b": "The body is compressed with gzip. Unpack it first; Octave needs save -v7.",
+    b"# Created by Octave": "The file is in Octave's text format. Save it with save -v7.",
+    b"Octave-1-": "The file is in Octave's own binary format. Save it with save -v7.",
+}
 
 
 @dataclass(frozen=True)
 class Container:
+    """A variable is an array, a `Lazy` one, an object array of cells, or words for anything else.
+
+    JSON values are as parsed. `fields` are the text fields of a form.
+    """
+
     format: str
     variables: dict[str, Any]
+    matlab: bool = False
+    fields: dict[str, str] = field(default_factory=dict)
 
 
 def read_container(file: IO[bytes], workspace: Workspace) -> Container:
-    if file.seek(0, io.SEEK_END) == 0:
+    head = _head(file)
+    if head.startswith(b"--"):
+        return _read_form(file, workspace)
+    if container := _read_file(file, workspace):
+        return container
+    if not head:
         raise UnreadableError("The body is empty.")
+    raise UnreadableError(
+        f"The body starts with {head[:16]!r}, which is no known format. "
+        "Send .npy, .npz, MATLAB v5 to v7.3, HDF5, or a JSON object."
+    )
+
+
+def _head(file: IO[bytes]) -> bytes:
     file.seek(0)
-    head = file.read(1024)
+    head = file.read(4096 + len(_HDF5))
     file.seek(0)
+    return head
+
+
+def _read_file(file: IO[bytes], workspace: Workspace) -> Container | None:
+    size, head = file.seek(0, io.SEEK_END), _head(file)
     if head.startswith(b"\x93NUMPY"):
         return Container(".npy", {UNNAMED: read_npy(file)})
-    if head.startswith(b"PK"):
+    if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return Container(".npz", read_npz(file, workspace))
+    if kind := _foreign_kind(head):
+        return Container(kind, *read_foreign(file, kind, workspace))
     if head.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1] in (b"{", b"["):
-        value = read_json(file.read())
+        workspace.limits.check(
+            "max_json_bytes", size, "The size of the JSON in bytes", "Send .npz."
+        )
+        value = read_json(file.read(), workspace.limits)
         named = isinstance(value, dict) and set(value) != {"real", "imag"}
         return Container("JSON", value if named else {UNNAMED: value})
-    if head[0] == 0x80:
-        raise UnreadableError("The body is a pickle, which is never loaded. Use numpy.savez.")
-    raise UnreadableError(
-        f"The body starts with {head[:16]!r}, which is no known format. Send .npy, .npz or JSON."
-    )
+    for start, refusal in _REFUSALS.items():
+        if head.startswith(start):
+            raise UnreadableError(refusal)
+    return None
+
+
+def _foreign_kind(head: bytes) -> Kind | None:
+    if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096)):
+        return "MATLAB v7.3" if head.startswith(b"MATLAB") else "HDF5"
+    if head.startswith(b"MATLAB") or head[124:128] in (b"\0\1IM", b"\1\0MI"):
+        return "MATLAB"
+    return None
+
+
+def _read_form(file: IO[bytes], workspace: Workspace) -> Container:
+    """One file, or several whose variables are merged. A bare array takes its part's name."""
+    files, fields = [], {}
+    for name, part in read_parts(file, workspace):
+        if name not in _ALWAYS_TEXT and (container := _read_file(part, workspace)):
+            files.append((name, container))
+        elif part.seek(0, io.SEEK_END) <= _TEXT_FIELD_BYTES and name not in fields:
+            fields[name] = _head(part).decode(errors="replace")
+        else:
+            raise UnreadableError(f"The form's part {name!r} is repeated, or in no known format.")
+    variables = {}
+    for part_name, container in files:
+        for name, value in container.variables.items():
+            if (key := name or part_name) in variables:
+                raise InvalidInputError(f"The form gives {key!r} more than once.")
+            variables[key] = value
+    formats = " and ".join(dict.fromkeys(container.format for _, container in files))
+    return Container(formats, variables, any(x.matlab for _, x in files), fields)

@@ -1,17 +1,14 @@
 """Arrays that stay in their file until a part of them is needed."""
 
 import math
-import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
 from dataclasses import dataclass
-from pathlib import Path
 from typing import IO, Any, TypeAlias
 
 import numpy as np
 
 from csistore.channel.linalg import Array
-from csistore.errors import UnreadableError
+from csistore.errors import InvalidInputError, UnreadableError
 
 Slab: TypeAlias = tuple[slice, ...]
 
@@ -50,8 +47,14 @@ class Lazy:
         whole = self.read(tuple(slice(0, size) for size in self.stored_shape))
         return whole.T if self.fortran else whole
 
+    def transposed(self) -> "Lazy":
+        return Lazy(self.shape[::-1], self.dtype, self.read, not self.fortran)
+
     def slabs(self) -> Iterator[Slab]:
         """Slabs that cover the array in stored order, none larger than `SLAB_BYTES`."""
+        if self.nbytes <= SLAB_BYTES:
+            yield tuple(slice(0, size) for size in self.stored_shape)
+            return
         shape, room = self.stored_shape, max(1, SLAB_BYTES // self.dtype.itemsize)
         axis = next(i for i in range(self.ndim) if math.prod(shape[i + 1 :]) <= room)
         step = room // math.prod(shape[axis + 1 :])
@@ -88,12 +91,15 @@ def loaded(value: Any) -> Any:
     return value.load() if isinstance(value, Lazy) else value
 
 
-class Workspace(ExitStack):
-    """What reading one upload may use. Its scratch files have no name, so a crash leaves none."""
+def in_memory(array: Array) -> Lazy:
+    stored = array.T if (fortran := array.flags.f_contiguous) else array
+    return Lazy(array.shape, array.dtype, lambda slab: np.asarray(stored[slab]), fortran)
 
-    def __init__(self, folder: Path | None = None) -> None:
-        super().__init__()
-        self._folder = str(folder) if folder else None
 
-    def file(self) -> IO[bytes]:
-        return self.enter_context(tempfile.SpooledTemporaryFile(1 << 20, dir=self._folder))
+def joined(real: Array, imag: Array) -> Array:
+    """real + j imag, without arithmetic on what may be NaN or infinity."""
+    if "c" in (real.dtype.kind, imag.dtype.kind):
+        raise InvalidInputError("A real or an imaginary part is itself complex.")
+    result = np.empty(real.shape, np.result_type(real, imag, np.complex64))
+    result.real, result.imag = real, imag
+    return result

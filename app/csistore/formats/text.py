@@ -1,6 +1,7 @@
 """JSON, in which a complex array is {"real": ..., "imag": ...}."""
 
 import json
+import re
 from collections import Counter
 from typing import Any
 
@@ -8,20 +9,31 @@ import numpy as np
 
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError, UnreadableError
+from csistore.formats.lazy import joined
+from csistore.limits import Limits
+
+_STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.S)
 
 
-def read_json(data: bytes) -> Any:
+def read_json(data: bytes, limits: Limits) -> Any:
     """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
     try:
-        return json.loads(data, object_pairs_hook=_object)
+        text = data.decode(json.detect_encoding(data))
+        limits.check("max_nesting", _depth(text), "The depth of nesting")
+        return json.loads(text, object_pairs_hook=_object)
     except InvalidInputError:
         raise
-    except RecursionError as error:
-        raise UnreadableError("The JSON is nested too deeply.") from error
     except UnicodeDecodeError as error:
         raise UnreadableError(f"The JSON is not Unicode text ({error}). Send UTF-8.") from error
     except ValueError as error:
         raise UnreadableError(f"The body is not valid JSON: {error}.") from error
+
+
+def _depth(text: str) -> int:
+    characters = np.frombuffer(_STRING.sub("", text).encode(), np.uint8) | 0x20  # [ becomes {
+    brackets = characters[(characters == ord("{")) | (characters == ord("}"))]
+    steps = (brackets == ord("{")).astype(np.int8) * 2 - 1
+    return int(steps.cumsum(dtype=np.int32).max(initial=0))
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -45,13 +57,6 @@ def json_array(name: str, value: Any) -> Array:
             f"{name}.real has the shape {real.shape}, but {name}.imag has {imag.shape}."
         )
     return joined(real, imag)
-
-
-def joined(real: Array, imag: Array) -> Array:
-    """real + j imag, without arithmetic on what may be NaN or infinity."""
-    result = np.empty(real.shape, np.result_type(real, imag, np.complex64))
-    result.real, result.imag = real, imag
-    return result
 
 
 def _real_array(name: str, value: Any) -> Array:

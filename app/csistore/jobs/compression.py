@@ -3,7 +3,10 @@
 import json
 import time
 from dataclasses import asdict
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from csistore.channel import Runner
 from csistore.store import datasets
@@ -22,18 +25,27 @@ def load_source(store: Store, job: Compression) -> Source:
     return Source.of(store.objects, dataset, datasets.links(store, dataset.id))
 
 
-def run_compression(
-    store: Store, job: Compression, source: Source, runner: Runner
-) -> tuple[dict[str, Any], dict[str, int]]:
-    """The report, and the checksums of the group's files."""
+class Outcome(NamedTuple):
+    report: dict[str, Any]
+    files: dict[str, int]  # the checksums of the group's files
+    charts: dict[str, Any]  # what the page draws
+
+
+def run_compression(store: Store, job: Compression, source: Source, runner: Runner) -> Outcome:
     started = time.perf_counter()
     writer = GroupWriter(store.objects, job.group)
     compressed, measured = compress_into(writer, source, Request.from_fields(job.request), runner)
+    stations = range(source.shape.stations)
+    link_bytes = runner.run((partial(compressed.link_bytes, k) for k in stations), len(stations))
+    charts = {"link_bytes": [np.ceil(column).astype(int).tolist() for column in link_bytes]}
     report = asdict(measured) | {
         "ranks": measured.ranks._asdict(),
         "source_bytes": source.nbytes,
         "seconds": round(time.perf_counter() - started, 3),
     }
+    if report["sinr_error"]:
+        charts["sinr_percentiles"] = report["sinr_error"].pop("percentiles").tolist()
     size = writer.size() + _REPORT_BYTES + len(json.dumps([job.request, report]))
     report |= {"bytes": size, "byte_ratio": 8 * source.shape.size / size}
-    return report, writer.describe(compressed, {"request": job.request, "report": report}, size)
+    files = writer.describe(compressed, {"request": job.request, "report": report}, size)
+    return Outcome(report, files, charts)

@@ -7,25 +7,73 @@ import multiprocessing
 import os
 import signal
 import threading
-from concurrent.futures import ProcessPoolExecutor
+from abc import ABC, abstractmethod
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+from functools import partial
 
 from threadpoolctl import threadpool_limits
 
 import csistore.store.writer  # noqa: F401  (loads the BLAS libraries before they are limited)
+from csistore.jobs.memory import allowance
+from csistore.jobs.progress import JobRunner
+from csistore.settings import Settings
+from csistore.store.source import Source
+from csistore.tucker import Request
 
 
-class LocalPool(ProcessPoolExecutor):
-    def __init__(self, workers: int) -> None:
-        super().__init__(workers, multiprocessing.get_context("spawn"), initializer=_prepare)
-        self.workers = workers
-        for _ in range(workers):
-            self.submit(int)  # starts the processes now rather than with the first job
+class Compute(ABC):
+    """Where a worker's tasks run."""
+
+    crashes: tuple[type[BaseException], ...] = ()  # a task killed its process
+    outages: tuple[type[BaseException], ...] = ()  # no fault of the job's
+
+    @abstractmethod
+    def equip(self, runner: JobRunner, source: Source, request: Request) -> None:
+        """Give the runner an executor for this job."""
+
+    @abstractmethod
+    def stop(self) -> None:
+        """Give up all tasks. `equip` may be called again."""
+
+
+class LocalPool(Compute):
+    crashes = (BrokenExecutor,)
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._pool: ProcessPoolExecutor | None = None
+        self._start(settings.cores)
+
+    def equip(self, runner: JobRunner, source: Source, request: Request) -> None:
+        budget, cores = self._settings.worker_memory_bytes, self._settings.cores
+        runner.workers, runner.block_bytes = allowance(budget, cores, source, request)
+        if len(multiprocessing.active_children()) != runner.workers or not self._pool:
+            self.stop()
+            self._start(runner.workers)
+        runner.executor, runner.check = self._pool, partial(_check_alive, runner.workers)
 
     def stop(self) -> None:
-        """End running tasks too, and return once none can write any more."""
-        for process in list((self._processes or {}).values()):
+        """This returns once no task can write any more."""
+        for process in multiprocessing.active_children():
             process.kill()
-        self.shutdown(cancel_futures=True)
+            process.join()
+        if self._pool:
+            if results := self._pool._result_queue:
+                results._writer.close()  # type: ignore[attr-defined]  # ends a half-read result
+            self._pool.shutdown(cancel_futures=True)
+        self._pool = None
+
+    def _start(self, workers: int) -> None:
+        context = multiprocessing.get_context("spawn")
+        self._pool = ProcessPoolExecutor(workers, context, initializer=_prepare)
+        for _ in range(workers):
+            self._pool.submit(int)  # starts the processes now rather than with the first task
+
+
+def _check_alive(workers: int) -> None:
+    """The pool itself waits for ever if a process dies half-way through sending a result."""
+    if len(multiprocessing.active_children()) < workers:
+        raise BrokenExecutor
 
 
 def _prepare() -> None:

@@ -11,8 +11,9 @@ from contextlib import contextmanager
 
 from threadpoolctl import threadpool_limits
 
+from csistore.jobs.pool import Compute, LocalPool
 from csistore.jobs.worker import Worker
-from csistore.settings import Settings
+from csistore.settings import Settings, require
 from csistore.store.home import open_store
 
 log = logging.getLogger(__name__)
@@ -37,12 +38,28 @@ def work(settings: Settings, supervised: bool = False) -> None:
     if supervised:
         threading.Thread(target=watch_supervisor, daemon=True).start()
     with open_store(settings) as store, threadpool_limits(1):
-        Worker(store, shutdown).run()
+        Worker(store, compute_for(settings), shutdown).run()
+
+
+def compute_for(settings: Settings) -> Compute:
+    if not settings.dask_scheduler:
+        return LocalPool(settings)
+    check_dask(settings)
+    from csistore.jobs.cluster import Cluster
+
+    return Cluster(settings.dask_scheduler)
+
+
+def check_dask(settings: Settings) -> None:
+    if settings.dask_scheduler:
+        require("distributed", extra="dask", setting="DASK_SCHEDULER")
 
 
 @contextmanager
 def supervised_workers(settings: Settings, count: int) -> Iterator[None]:
     """Keep `count` workers running, which share the cores between them."""
+    if count:
+        check_dask(settings)
     each = settings.model_copy(update={"cores": max(1, settings.cores // max(count, 1))})
     done = threading.Event()
     threads = [threading.Thread(target=_supervise, args=(each, done)) for _ in range(count)]
@@ -67,5 +84,5 @@ def _supervise(settings: Settings, done: threading.Event) -> None:
             while worker.poll() is None and not done.wait(0.1):
                 pass
         if not done.is_set():
-            log.warning("the worker ended with status %s; starting another", worker.returncode)
+            log.warning("the worker ended; starting another", extra={"status": worker.returncode})
             done.wait(_RESTART_SECONDS)

@@ -1,10 +1,13 @@
 """A runner that knows how far its job is, and can be told to stop."""
 
 import threading
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, wait
 from typing import TypeVar
 
 from csistore.channel import Runner
+from csistore.channel.linalg import Array
+from csistore.jobs.checkpoints import Checkpoints
 
 T = TypeVar("T")
 
@@ -14,18 +17,26 @@ class InterruptedJobError(Exception):
 
 
 class JobRunner(Runner):
-    def __init__(self, shutdown: threading.Event) -> None:
+    def __init__(self, shutdown: threading.Event, checkpoints: Checkpoints) -> None:
         super().__init__()
         self.stage, self.progress = "starting", 0.0
         self.lost = False
-        self._shutdown = shutdown
+        self.check: Callable[[], None] = lambda: None  # raises if results can no longer come
+        self._shutdown, self._checkpoints = shutdown, checkpoints
         self._start = self._step = self._until = 0.0
 
     def wait(self, future: Future[T]) -> T:
         while not (self.lost or self._shutdown.is_set()):
             if wait([future], timeout=0.1).done:
                 return future.result()
+            self.check()
         raise InterruptedJobError
+
+    def remember(self, name: str, compute: Callable[[], Sequence[Array]]) -> Sequence[Array]:
+        if (arrays := self._checkpoints.load(name)) is None:
+            self._checkpoints.save(name, arrays := list(compute()))
+        self.progress = self._until
+        return arrays
 
     def enter(self, stage: str, until: float, passes: int = 1) -> None:
         self.stage, self._start, self._until = stage, self.progress, max(until, self.progress)

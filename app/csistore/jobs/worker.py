@@ -3,43 +3,51 @@
 import logging
 import threading
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor
+from contextlib import suppress
 from functools import partial
+from typing import TypeAlias
 
 import sqlalchemy as sa
 
-from csistore.errors import CsiStoreError
+from csistore.errors import CsiStoreError, UnavailableError
+from csistore.jobs.checkpoints import Checkpoints
 from csistore.jobs.compression import load_source, run_compression
-from csistore.jobs.memory import allowance
-from csistore.jobs.pool import LocalPool
+from csistore.jobs.pool import Compute
 from csistore.jobs.progress import InterruptedJobError, JobRunner
 from csistore.store.catalogue import garbage, queue
 from csistore.store.catalogue.records import Compression
+from csistore.store.faults import understood
 from csistore.store.heartbeat import heartbeat
 from csistore.store.home import Store
-from csistore.store.source import Source
 from csistore.tucker import Request
 
 log = logging.getLogger(__name__)
 
+# Records how an attempt ended, and says whether the job was still the worker's own.
+Ending: TypeAlias = Callable[[sa.Connection, Compression], bool]
+
 _POLL_SECONDS = 0.1
 _BEAT_SECONDS = 0.25
+_OUTAGE_SECONDS = 2.0
 
 
 class Worker:
     """Runs jobs, one at a time, until `shutdown` is set."""
 
-    def __init__(self, store: Store, shutdown: threading.Event) -> None:
-        self._store, self._settings, self._shutdown = store, store.settings, shutdown
-        self._pool = LocalPool(self._settings.cores)
+    def __init__(self, store: Store, compute: Compute, shutdown: threading.Event) -> None:
+        self._store, self._settings = store, store.settings
+        self._compute, self._shutdown = compute, shutdown
 
     def run(self) -> None:
         try:
             while not self._shutdown.is_set():
-                if not self.step():
-                    self._shutdown.wait(_POLL_SECONDS)
+                try:
+                    if not self.step():
+                        self._shutdown.wait(_POLL_SECONDS)
+                except sa.exc.OperationalError as error:
+                    self._sit_out(error)
         finally:
-            self._pool.stop()
+            self._compute.stop()
 
     def step(self) -> bool:
         """Do what there is to do, and say whether that was a job."""
@@ -50,53 +58,65 @@ class Worker:
         if not waiting:
             return False
         with self._store.database.writing() as connection:
-            job = queue.claim(connection, self._settings.lease_seconds, self._settings.max_attempts)
+            job = queue.claim(connection, self._settings)
         if job:
             self._execute(job)
         return job is not None
 
     def _execute(self, job: Compression) -> None:
-        log.info("compression %s: attempt %d started", job.id, job.attempt)
-        runner = JobRunner(self._shutdown)
+        log.info("job started", extra={"compression": job.id, "attempt": job.attempt})
+        runner = JobRunner(self._shutdown, Checkpoints(self._store.objects, job.checkpoints))
         with heartbeat(partial(self._beat, job, runner), _BEAT_SECONDS):
-            outcome = self._attempt(job, runner)
-        with self._store.database.writing() as connection:
-            held = outcome(connection, job)
-        if not held:
-            log.info("compression %s: cancelled or taken over", job.id)
-            self._store.objects.delete(job.group)
+            try:
+                ending = self._attempt(job, runner)
+            except Exception as error:
+                self._compute.stop()
+                ending = self._after(error, job, runner)
+        self._record(job, ending)
 
-    def _attempt(
-        self, job: Compression, runner: JobRunner
-    ) -> Callable[[sa.Connection, Compression], bool]:
-        """Run the job, and return what to record about it."""
-        try:
-            source = load_source(self._store, job)
-            self._equip(runner, source, Request.from_fields(job.request))
-            report, files = run_compression(self._store, job, source, runner)
-        except Exception as error:
-            self._pool.stop()
-            self._store.objects.delete(job.group)
-            if self._shutdown.is_set():
-                return queue.release
-            self._pool = LocalPool(self._settings.cores)
-            if isinstance(error, InterruptedJobError | BrokenExecutor):
-                return partial(queue.renew, lease=0)  # counts as a crash, and is taken up again
-            log.exception("compression %s: failed", job.id)
-            known = isinstance(error, CsiStoreError)
-            return partial(
-                queue.fail, error=str(error) if known else f"{type(error).__name__}: {error}"
-            )
-        log.info("compression %s: done in %.1f s", job.id, report["seconds"])
-        return partial(queue.publish, report=report, files=files)
+    def _attempt(self, job: Compression, runner: JobRunner) -> Ending:
+        source = load_source(self._store, job)
+        self._compute.equip(runner, source, Request.from_fields(job.request))
+        outcome = run_compression(self._store, job, source, runner)
+        self._store.objects.delete(job.checkpoints)
+        log.info("job done", extra={"compression": job.id, "seconds": outcome.report["seconds"]})
+        return partial(queue.publish, **outcome._asdict())
 
-    def _equip(self, runner: JobRunner, source: Source, request: Request) -> None:
-        budget, cores = self._settings.worker_memory_bytes, self._settings.cores
-        runner.workers, runner.block_bytes = allowance(budget, cores, source, request)
-        if runner.workers != self._pool.workers:
-            self._pool.stop()
-            self._pool = LocalPool(runner.workers)
-        runner.executor = self._pool
+    def _after(self, error: Exception, job: Compression, runner: JobRunner) -> Ending:
+        with suppress(UnavailableError):
+            self._store.objects.delete(job.group)  # at once, in case the disk is full
+        if self._shutdown.is_set() or isinstance(error, InterruptedJobError):
+            return queue.release
+        if isinstance(error, self._compute.crashes):
+            log.warning("a computing process died", extra={"compression": job.id})
+            return partial(queue.renew, lease=0, stage=runner.stage)  # as if this worker had died
+        cause = understood(error)
+        if isinstance(cause, (UnavailableError, *self._compute.outages)):
+            runner.stage = f"waiting: {cause}"
+            self._sit_out(cause)
+            return queue.release
+        log.error("job failed", exc_info=error, extra={"compression": job.id})
+        known = isinstance(cause, CsiStoreError)
+        return partial(
+            queue.fail, error=str(cause) if known else f"{type(error).__name__}: {error}"
+        )
+
+    def _record(self, job: Compression, ending: Ending) -> None:
+        """Keep trying through an outage of the catalogue, so that finished work is not lost."""
+        while True:
+            try:
+                with self._store.database.writing() as connection:
+                    if not ending(connection, job):
+                        log.info("job cancelled or taken over", extra={"compression": job.id})
+                        queue.abandon(connection, job, self._settings.linger_seconds)
+                return self._store.collect()
+            except sa.exc.OperationalError as error:
+                if self._sit_out(error):
+                    return None
+
+    def _sit_out(self, error: BaseException) -> bool:
+        log.warning("waiting out an outage", extra={"cause": str(getattr(error, "orig", error))})
+        return self._shutdown.wait(_OUTAGE_SECONDS)
 
     def _beat(self, job: Compression, runner: JobRunner) -> None:
         lease = self._settings.lease_seconds

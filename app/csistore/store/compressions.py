@@ -4,9 +4,11 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from csistore.errors import ConflictError
+from csistore.errors import BusyError, ConflictError
+from csistore.limits import Limits
 from csistore.store.catalogue import garbage, rows
 from csistore.store.catalogue.records import Compression
+from csistore.store.catalogue.request_keys import RequestKey
 from csistore.store.home import Store
 from csistore.store.source import check_complete, check_kept, serving_of
 
@@ -35,18 +37,34 @@ def page(
         return rows.compressions(connection, limit, offset, **where)
 
 
-def enqueue(store: Store, dataset_id: str, request: dict[str, Any]) -> Compression:
+def enqueue(
+    store: Store, dataset_id: str, request: dict[str, Any], key: str | None = None
+) -> Compression:
     """Seal the data set, which fixes its links and its serving map, and queue the job."""
-    compression = Compression(dataset_id, request)
+    compression, once = Compression(dataset_id, request), RequestKey(key, [dataset_id, request])
     with store.database.writing() as connection:
+        if earlier := once.earlier(connection):
+            return rows.compression(connection, earlier)
         dataset = rows.dataset(connection, dataset_id, lock=True)
         check_kept(dataset)
         links = rows.links(connection, dataset_id)
         if request["missing_links"] != "zero":
             check_complete(dataset, links, 'Upload them, or send "missing_links": "zero".')
+        if (
+            queued := rows.status_counts(connection).get("queued", 0)
+        ) >= store.settings.max_queued_jobs:
+            raise BusyError(
+                Limits.refusal("max_queued_jobs", f"{queued} jobs are queued.", "Try again later.")
+            )
         rows.update(connection, dataset, state="sealed", serving=serving_of(dataset, links))
         rows.insert(connection, compression)
+        once.record(connection, compression_id=compression.id)
     return compression
+
+
+def charts(store: Store, id: str) -> dict[str, Any]:
+    with store.database.reading() as connection:
+        return rows.charts(connection, id)
 
 
 def delete(store: Store, id: str) -> None:
@@ -60,5 +78,5 @@ def delete(store: Store, id: str) -> None:
 
 
 def discard_files(store: Store, connection: sa.Connection, compression: Compression) -> None:
-    linger = 0 if compression.ended else store.settings.lease_seconds
+    linger = 0 if compression.ended else store.settings.linger_seconds
     garbage.discard(connection, compression.folder, linger)

@@ -1,16 +1,19 @@
 """The life of a data set: created, filled, sealed, and freed."""
 
 import numpy as np
+import sqlalchemy as sa
 
 from csistore.channel import Shape
 from csistore.channel.network import indices
 from csistore.errors import ConflictError, InvalidInputError
 from csistore.formats.drops import Drop
 from csistore.store.catalogue import garbage, rows
-from csistore.store.catalogue.records import Dataset, LinkFile, new_id
+from csistore.store.catalogue.records import Compression, Dataset, LinkFile, new_id
+from csistore.store.catalogue.request_keys import RequestKey
 from csistore.store.compressions import discard_files
 from csistore.store.home import Store
 from csistore.store.source import link_key, source_prefix, write_link
+from csistore.store.verify import compression_faults
 
 
 def find(store: Store, id: str) -> Dataset:
@@ -28,13 +31,13 @@ def page(store: Store, limit: int | None = None, offset: int = 0) -> tuple[list[
         return rows.datasets(connection, limit, offset)
 
 
-def create(store: Store, dataset: Dataset) -> Dataset:
+def create(store: Store, dataset: Dataset, key: str | None = None) -> Dataset:
+    store.settings.check_shape(*dataset.shape)
     with store.database.writing() as connection:
-        rows.insert(connection, dataset)
-    return dataset
+        return _insert(connection, dataset, [], key)
 
 
-def import_drop(store: Store, drop: Drop, name: str | None) -> Dataset:
+def import_drop(store: Store, drop: Drop, name: str | None, key: str | None = None) -> Dataset:
     """A data set with all of its links, or nothing."""
     serving = None if drop.serving is None else drop.serving.tolist()
     dataset = Dataset(*drop.shape, name, drop.description, serving)
@@ -46,8 +49,24 @@ def import_drop(store: Store, drop: Drop, name: str | None) -> Dataset:
         ]
         with store.database.writing() as connection:
             garbage.keep(connection, prefix)
-            rows.insert(connection, dataset)
-            rows.insert_links(connection, dataset.id, files)
+            if (kept := _insert(connection, dataset, files, key)).id != dataset.id:
+                garbage.discard(connection, prefix)
+    if kept.id != dataset.id:
+        store.collect()
+    return kept
+
+
+def _insert(
+    connection: sa.Connection, dataset: Dataset, files: list[LinkFile], key: str | None
+) -> Dataset:
+    """The new data set, or the one that an earlier request with this key made."""
+    once = RequestKey(key, [dataset.shape, dataset.name, dataset.serving, [x.crc for x in files]])
+    if earlier := once.earlier(connection):
+        return rows.dataset(connection, earlier)
+    rows.insert(connection, dataset)
+    if files:
+        rows.insert_links(connection, dataset.id, files)
+    once.record(connection, dataset_id=dataset.id)
     return dataset
 
 
@@ -106,21 +125,36 @@ def delete(store: Store, id: str) -> list[str]:
 
 
 def delete_source(store: Store, id: str) -> None:
-    """Free the uploaded tensors, provided that a finished compression stands in for them."""
+    """Free the uploaded tensors, once a finished compression has been read back in full."""
+    if find(store, id).state == "source_deleted":
+        return
+    with store.database.reading() as connection:
+        candidates = _stand_ins(connection, id)
+    faults: list[str] = []
+    for compression in candidates:
+        if not (faults := compression_faults(store, compression)):
+            break
+    else:
+        raise ConflictError(f"The source stays, because no compression reads back. {faults[0]}")
     with store.database.writing() as connection:
         dataset = rows.dataset(connection, id, lock=True)
-        if dataset.state == "source_deleted":
-            return
-        compressions, _ = rows.compressions(connection, dataset_id=id)
-        if waiting := [each.id for each in compressions if not each.ended]:
-            raise ConflictError(
-                f"Compression {waiting[0]} still needs the source. Wait for it, or delete it."
-            )
-        if not any(each.status == "done" for each in compressions):
-            raise ConflictError(
-                "No compression of this data set has finished, so the source is the only copy. "
-                "Compress it first, or delete the whole data set."
-            )
+        if compression.id not in [each.id for each in _stand_ins(connection, id)]:
+            raise ConflictError(f"Compression {compression.id} was deleted meanwhile. Ask again.")
         garbage.discard(connection, source_prefix(id))
         rows.update(connection, dataset, state="source_deleted", revision=dataset.revision + 1)
     store.collect()
+
+
+def _stand_ins(connection: sa.Connection, id: str) -> list[Compression]:
+    """The finished compressions, provided that there is one and that no other needs the source."""
+    compressions, _ = rows.compressions(connection, dataset_id=id)
+    if waiting := [each.id for each in compressions if not each.ended]:
+        raise ConflictError(
+            f"Compression {waiting[0]} still needs the source. Wait for it, or delete it."
+        )
+    if not (done := [each for each in compressions if each.status == "done"]):
+        raise ConflictError(
+            "No compression of this data set has finished, so the source is the only copy. "
+            "Compress it first, or delete the whole data set."
+        )
+    return done

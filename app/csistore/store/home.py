@@ -1,28 +1,58 @@
 """The catalogue and the files of one service, opened together."""
 
+import json
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from pathlib import Path
 
 import sqlalchemy as sa
 
-from csistore.settings import Settings
-from csistore.store.catalogue import garbage
-from csistore.store.catalogue.database import Database
+from csistore.errors import SetupError, UnavailableError
+from csistore.settings import Settings, require
+from csistore.store.catalogue import garbage, rows
+from csistore.store.catalogue.database import Database, catalogue_url, lock
 from csistore.store.heartbeat import heartbeat
-from csistore.store.objects import Folder, Objects
+from csistore.store.layout import FORMAT_VERSION
+from csistore.store.objects import Folder, Objects, damaged
+from csistore.store.reader import check_version
+
+_MARKER = "csistore.json"
 
 
 class Store:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        root = settings.data_dir.resolve()
         settings.scratch_dir.mkdir(parents=True, exist_ok=True)
-        self.objects: Objects = Folder(root)
-        self.database = Database(sa.URL.create("sqlite", database=str(root / "catalogue.sqlite")))
+        self.objects = _open_objects(settings)
+        self.database = Database(catalogue_url(settings))
+        try:
+            self._mark()
+        except BaseException:
+            self.close()
+            raise
 
     def close(self) -> None:
         self.database.close()
+
+    def check(self) -> None:
+        """Raise unless the catalogue answers, and the store is there and of a known version."""
+        with self.database.reading() as connection:
+            rows.datasets(connection, limit=0)
+        if (marker := self.objects.get(_MARKER)) is None:
+            raise damaged(_MARKER, "is missing, so the store may not be the catalogue's")
+        try:
+            version = int(json.loads(marker)["csistore_format"])
+        except (ValueError, LookupError, TypeError) as error:
+            raise damaged(_MARKER, "is altered") from error
+        check_version(version, "The store")
+
+    def _mark(self) -> None:
+        with self.database.writing() as connection:
+            lock(connection, _MARKER)
+            if not self.objects.get(_MARKER) and rows.datasets(connection, limit=0)[1] == 0:
+                self.objects.put(_MARKER, json.dumps({"csistore_format": FORMAT_VERSION}).encode())
+        self.check()
 
     @contextmanager
     def reserved(self, key: str) -> Iterator[None]:
@@ -40,7 +70,7 @@ class Store:
                 yield
         except Exception as error:
             # A commit that reported failure may still have happened: then the catalogue decides.
-            if not isinstance(error, sa.exc.DBAPIError):
+            if not isinstance(error, sa.exc.DBAPIError | UnavailableError):
                 self.objects.delete(key)
             raise
 
@@ -50,11 +80,31 @@ class Store:
             doomed = garbage.condemn(connection)
         for key, due in doomed:
             last_time = due <= time.time()
-            self.objects.delete(key)
+            try:
+                self.objects.delete(key)
+            except UnavailableError:
+                return  # the list keeps, and a worker comes back to it
             if last_time:
                 with self.database.writing() as connection:
                     garbage.forget(connection, key, due)
 
 
+def _open_objects(settings: Settings) -> Objects:
+    url = settings.store_url
+    if url is None or url.startswith("file://"):
+        root = Path(url.removeprefix("file://")) if url else settings.data_dir
+        root.mkdir(parents=True, exist_ok=True)
+        return Folder(root.resolve())
+    if not url.startswith("s3://"):
+        raise SetupError("CSISTORE_STORE_URL must start with s3:// or file://.")
+    require("obstore", extra="s3", setting="STORE_URL")
+    from csistore.store.bucket import Bucket
+
+    return Bucket(url.rstrip("/"))
+
+
 def open_store(settings: Settings) -> closing[Store]:
-    return closing(Store(settings))
+    try:
+        return closing(Store(settings))
+    except sa.exc.DBAPIError as error:
+        raise UnavailableError(f"The catalogue cannot be opened: {error.orig}") from error

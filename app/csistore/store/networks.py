@@ -26,6 +26,7 @@ class Networks:
         self._decoded = LRUCache[tuple[str, int], Network](
             maxsize=store.settings.cache_bytes, getsizeof=lambda network: network.resident_bytes
         )
+        self.lookups = {"hit": 0, "miss": 0, "too_large": 0}
         self._lock, self._loading = threading.Lock(), threading.Lock()
 
     @contextmanager
@@ -66,12 +67,19 @@ class Networks:
     def decoded(self, id: str, revision: int, stored: Compressed | Source) -> Network:
         """The network in memory, if it fits the cache."""
         if _needed(stored) > self._decoded.maxsize:
+            self.lookups["too_large"] += 1
             return stored
         cached = partial(self._cached, (id, revision))
-        if network := cached():
+        network = cached()
+        self.lookups["hit" if network else "miss"] += 1
+        if network:
             return network
         with self._loading:  # one at a time, so that many first queries decode only once
             return cached() or self._load((id, revision), stored)
+
+    @property
+    def cached_bytes(self) -> int:
+        return int(self._decoded.currsize)
 
     def forget(self, *ids: str) -> None:
         with self._lock:

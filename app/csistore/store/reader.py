@@ -71,6 +71,23 @@ class Compressed(Network):
         for user in sorted(users.tolist()):
             yield user, self._read(user, station, readers)
 
+    def link_bytes(self, station: int) -> Array:
+        """About how many bytes each of the station's links takes.
+
+        Links share chunks, so the size of a row is shared out by the bits of each link's items.
+        """
+        sizes, users = np.zeros(self.shape.users), range(self.shape.users)
+        for name, reader in self._readers(station).items():
+            edges = self._offsets[:, station, [ragged.name for ragged in RAGGED].index(name)]
+            bits = np.diff(edges).astype(float)
+            if name == "codes":
+                bits = np.array(
+                    [np.log2(1.1 + 4.0 * reader.read(*edges[u : u + 2])).sum() for u in users]
+                )
+            stored = sum(self.objects.sizes(f"{self.prefix}{name}/c/{station}/").values())
+            sizes += stored * bits / (bits.sum() or 1)
+        return sizes
+
     def _readers(self, station: int) -> dict[str, RowReader]:
         return {
             ragged.name: RowReader(self._arrays[ragged.name], ragged, self.prefix, station)
@@ -115,5 +132,7 @@ def check_version(version: int, what: str) -> None:
 
 
 def archive(objects: Objects, prefix: str, files: Mapping[str, int]) -> Iterator[Piece]:
-    """The group as a zip. Each file is checked on the way."""
+    """The group as a zip. Files are checked first, while an error can still be an answer."""
+    for name, crc in files.items():
+        objects.read(prefix + name, crc)
     return zipped((name, [objects.read(prefix + name, crc)]) for name, crc in files.items())

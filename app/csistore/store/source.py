@@ -3,8 +3,6 @@
 Links arrive singly, in parallel and repeatedly, while a Zarr shard allows only one writer.
 """
 
-import io
-import zipfile
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +11,7 @@ from csistore.channel import Dense, Factored, Link, Network, Shape
 from csistore.channel.linalg import Array
 from csistore.errors import ConflictError
 from csistore.formats.answers import encode
-from csistore.formats.npy import read_npy
+from csistore.formats.npy import load_npz
 from csistore.store.catalogue.records import Dataset, LinkFile
 from csistore.store.objects import Objects, checksum
 
@@ -51,11 +49,7 @@ def write_link(
 
 
 def _decode(data: bytes) -> Link:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        fields = {
-            name.removesuffix(".npy"): read_npy(io.BytesIO(archive.read(name))).load()
-            for name in archive.namelist()
-        }
+    fields = load_npz(data)
     core = (
         Dense(fields["slices"]) if "slices" in fields else Factored(fields["left"], fields["right"])
     )

@@ -96,7 +96,11 @@ class GroupWriter(Destination[Written, Compressed]):
 
     def _settle(self, runner: Runner) -> dict[str, int]:
         """Make every file durable and take its checksum."""
-        blocks = runner.split(np.array(list(self.objects.sizes(self.prefix))))
+        names = list(self.objects.sizes(self.prefix))
+        for name in [name for name in names if name.endswith(".partial")]:
+            self.objects.delete(self.prefix + name)  # from a task that was killed and run again
+            names.remove(name)
+        blocks = runner.split(np.array(names))
         tasks = (partial(self._settle_files, block.tolist()) for block in blocks)
         return {
             name: crc for found in runner.run(tasks, len(blocks)) for name, crc in found.items()

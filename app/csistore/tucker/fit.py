@@ -34,17 +34,24 @@ def fit_bases(
     runner.enter("starting the fit", 0.1)
     bases = hosvd(source, shares, wanted, shared, runner)
     objective: list[float] = []
-    for sweep in range(1, max_sweeps + 1 if wanted else 0):
-        runner.enter(f"sweep {sweep}", 0.7 - 0.6 * 0.6**sweep, passes=len(wanted))
-        swept = bases
+
+    def sweep() -> tuple[Array, Array, Array]:
+        """The new bases, and the objective before and after."""
+        swept, losses = bases, list[float]()
         for side, rank in wanted.items():
             grams = _sum_grams(source, shares, [side], shared, runner, swept, ranks.path)[side]
-            objective = objective or [_lost(grams, getattr(swept, side))]
-            swept = replace(swept, **{side: _leading(grams, rank)})
-        before, after = objective[-1], _lost(grams, getattr(swept, side))
-        if after <= before:
-            bases = swept
-        objective.append(min(before, after))
+            leading = _leading(grams, rank)
+            losses += _lost(grams, getattr(swept, side)), _lost(grams, leading)
+            swept = replace(swept, **{side: leading})
+        return swept.rx, swept.tx, np.array([losses[0], losses[-1]])
+
+    for number in range(1, max_sweeps + 1 if wanted else 0):
+        runner.enter(f"sweep {number}", 0.7 - 0.6 * 0.6**number, passes=len(wanted))
+        rx, tx, (start, after) = runner.remember(f"sweep-{number}", sweep)
+        objective = objective or [float(start)]
+        if after <= (before := objective[-1]):
+            bases = Bases(rx, tx)
+        objective.append(min(before, float(after)))
         if converged(before, after):
             break
     return bases, objective
@@ -64,9 +71,13 @@ def hosvd(
         side: np.broadcast_to(np.eye(size, dtype=np.complex64), (count, size, size))
         for side, count, size in (("rx", users, shape.rx), ("tx", stations, shape.tx))
     }
+
+    def directions() -> list[Array]:
+        sums = _sum_grams(source, shares, list(ranks), shared, runner)
+        return [_leading(sums[side], rank) for side, rank in ranks.items()]
+
     if ranks:
-        for side, grams in _sum_grams(source, shares, list(ranks), shared, runner).items():
-            bases[side] = _leading(grams, ranks[side])
+        bases.update(zip(ranks, runner.remember("start", directions), strict=True))
     return Bases(**bases)
 
 

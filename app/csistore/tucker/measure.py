@@ -1,6 +1,6 @@
 """How far a compression is from its source."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -36,6 +36,7 @@ class SinrError:
     max_db: float | None
     draws: int
     seed: int
+    percentiles: Array = field(repr=False, compare=False)  # (exact or compressed, 0 to 100)
 
 
 def phase_draws(source: Network, schedule: Schedule, seed: int) -> RandomPhases:
@@ -60,7 +61,7 @@ def sinr_error(exact: Array, compressed: Array, draws: RandomPhases) -> SinrErro
     """Compare two SINR arrays of (draw, user, stream)."""
     live = exact > 0
     if not live.any():
-        return SinrError(0.0, 0.0, 0.0, 0.0, len(draws), draws.seed)
+        return SinrError(0.0, 0.0, 0.0, 0.0, len(draws), draws.seed, np.zeros((2, 0)))
     ratios = np.divide(compressed, exact, out=np.ones_like(exact), where=live)
     by_draw = np.abs(ratios - 1).sum((1, 2)) * len(draws) / live.sum()
     bound = by_draw.mean() + 3 * by_draw.std(ddof=1) / np.sqrt(len(draws))
@@ -69,7 +70,10 @@ def sinr_error(exact: Array, compressed: Array, draws: RandomPhases) -> SinrErro
         float(value) if np.isfinite(value) else None
         for value in (np.quantile(offsets, 0.95, method="higher"), offsets.max())
     )
-    return SinrError(float(by_draw.mean()), float(bound), p95, worst, len(draws), draws.seed)
+    percentiles = np.percentile([exact[live], compressed[live]], np.arange(101), axis=1).T
+    return SinrError(
+        float(by_draw.mean()), float(bound), p95, worst, len(draws), draws.seed, percentiles
+    )
 
 
 def link_error(source: Link, compressed: Link, projected: Form | None = None) -> float:

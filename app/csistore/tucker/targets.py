@@ -1,7 +1,7 @@
 """Compression to a target: one fit, a search for the level of precision, and a check."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,8 @@ def meet_targets(
     A miss tightens the precision and writes again. The last resort is the source, unchanged.
     """
     plan = _Plan.of(source, request, shares, runner)
-    level, link_error = plan.search(runner), request.max_link_error
+    (found,) = runner.remember("level", lambda: [np.array(plan.search(runner) or 0.0)])
+    level, link_error = float(found), request.max_link_error
     for check in range(1, _CHECKS + 2):
         encoder: Encoder = (
             plan.quantiser(level, link_error)
@@ -83,12 +84,18 @@ class _Plan:
             source, shares, {"rx": shape.rx, "tx": shape.tx}, request.model == "shared", runner
         )
         runner.enter("taking spectra", 0.22)
-        plan = cls(source, request, bases, link_spectra(source, bases, runner))
+        spectra = runner.remember("spectra", lambda: astuple(link_spectra(source, bases, runner)))
+        plan = cls(source, request, bases, Profiles(*spectra))
         if not (request.max_sinr_error and request.conditions):
             return plan
         runner.enter("surveying SINR", 0.3, passes=2)
         schedule = Schedule.of(source, request.conditions)
-        found = survey(source, schedule, bases, phase_draws(source, schedule, _SEARCH_SEED), runner)
+        draws = phase_draws(source, schedule, _SEARCH_SEED)
+        found = Survey(
+            *runner.remember(
+                "survey", lambda: astuple(survey(source, schedule, bases, draws, runner))
+            )
+        )
         if request.weighting == "sinr":
             weights = sinr_weights(source, schedule, found, plan.spectra, request.max_sinr_error)
         else:

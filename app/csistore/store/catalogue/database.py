@@ -2,7 +2,7 @@
 
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -13,17 +13,22 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from filelock import FileLock
 
-from csistore.errors import FormatVersionError
+from csistore.errors import FormatVersionError, SetupError
+from csistore.settings import Settings, require
 
 _MIGRATIONS = Path(__file__).with_name("migrations")
 
 
 class Database:
     def __init__(self, url: sa.URL) -> None:
-        self.engine = sa.create_engine(url, pool_size=8, max_overflow=56)
-        sa.event.listen(self.engine, "connect", _prepare_sqlite)
+        self._sqlite = url.get_backend_name() == "sqlite"
+        self.engine = sa.create_engine(
+            url, pool_size=8, max_overflow=56 if self._sqlite else 8, pool_pre_ping=not self._sqlite
+        )
+        if self._sqlite:
+            sa.event.listen(self.engine, "connect", _prepare_sqlite)
         # SQLite does not wait for another process that is switching a new file to WAL.
-        with FileLock(f"{url.database}.lock"):
+        with FileLock(f"{url.database}.lock") if self._sqlite else nullcontext():
             self._migrate()
 
     @contextmanager
@@ -35,8 +40,17 @@ class Database:
     def writing(self) -> Iterator[sa.Connection]:
         """A transaction. SQLite has no row locks, so it takes its one write lock at the start."""
         with self.engine.begin() as connection:
-            connection.exec_driver_sql("BEGIN IMMEDIATE")
+            if self._sqlite:
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
+
+    def faults(self) -> list[str]:
+        """What SQLite finds wrong with its own file. PostgreSQL looks after itself."""
+        if not self._sqlite:
+            return []
+        with self.reading() as connection:
+            found = connection.exec_driver_sql("PRAGMA integrity_check")
+            return [f"The catalogue is damaged: {line}" for (line,) in found if line != "ok"]
 
     def close(self) -> None:
         self.engine.dispose()
@@ -46,6 +60,7 @@ class Database:
         config.set_main_option("script_location", str(_MIGRATIONS).replace("%", "%%"))
         known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
         with self.writing() as connection:
+            lock(connection, "migrations")
             found = MigrationContext.configure(connection).get_current_revision()
             if found is not None and found not in known:
                 raise FormatVersionError(
@@ -54,6 +69,26 @@ class Database:
                 )
             config.attributes["connection"] = connection
             command.upgrade(config, "head")
+
+
+def catalogue_url(settings: Settings) -> sa.URL:
+    if settings.database_url is None:
+        return sa.URL.create(
+            "sqlite", database=str(settings.data_dir.resolve() / "catalogue.sqlite")
+        )
+    if settings.database_url.startswith(("postgres://", "postgresql://", "postgresql+psycopg://")):
+        require("psycopg", extra="postgres", setting="DATABASE_URL")
+        url = sa.make_url(settings.database_url).set(drivername="postgresql+psycopg")
+        return url.update_query_dict({"connect_timeout": "5", **url.query})
+    if settings.database_url.startswith("sqlite:///"):
+        return sa.make_url(settings.database_url)
+    raise SetupError("CSISTORE_DATABASE_URL must start with postgresql:// or sqlite:///.")
+
+
+def lock(connection: sa.Connection, name: str) -> None:
+    """Until the transaction ends, keep out others that lock this name. SQLite does already."""
+    if connection.dialect.name == "postgresql":
+        connection.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext(name))))
 
 
 def _prepare_sqlite(connection: sqlite3.Connection, _: Any) -> None:

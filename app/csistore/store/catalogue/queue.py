@@ -6,7 +6,8 @@ from typing import Any
 
 import sqlalchemy as sa
 
-from csistore.store.catalogue import garbage, rows
+from csistore.settings import Settings
+from csistore.store.catalogue import garbage, rows, tables
 from csistore.store.catalogue.records import Compression
 from csistore.store.catalogue.tables import compressions
 
@@ -22,10 +23,10 @@ def next_job(connection: sa.Connection, lock: bool = False) -> Compression | Non
     return Compression(**row) if row else None
 
 
-def claim(connection: sa.Connection, lease: float, max_attempts: int) -> Compression | None:
+def claim(connection: sa.Connection, settings: Settings) -> Compression | None:
     while job := next_job(connection, lock=True):
         crashes = job.crashes + (job.status == "running")
-        if crashes >= max_attempts:
+        if crashes >= settings.max_attempts:
             fail(
                 connection,
                 job,
@@ -34,12 +35,12 @@ def claim(connection: sa.Connection, lease: float, max_attempts: int) -> Compres
             )
             continue
         if job.attempt:
-            garbage.discard(connection, job.group, linger=lease)
+            garbage.discard(connection, job.group, settings.linger_seconds)
         changes: dict[str, Any] = {
             "status": "running",
             "attempt": job.attempt + 1,
             "crashes": crashes,
-            "lease_until": time.time() + lease,
+            "lease_until": time.time() + settings.lease_seconds,
         }
         rows.update(connection, job, **changes)
         return replace(job, **changes)
@@ -57,9 +58,28 @@ def release(connection: sa.Connection, job: Compression) -> bool:
 
 
 def publish(
-    connection: sa.Connection, job: Compression, report: dict[str, Any], files: dict[str, int]
+    connection: sa.Connection,
+    job: Compression,
+    report: dict[str, Any],
+    files: dict[str, int],
+    charts: dict[str, Any],
 ) -> bool:
-    return _end(connection, job, status="done", progress=1.0, report=report, files=files)
+    if ended := _end(connection, job, status="done", progress=1.0, report=report, files=files):
+        connection.execute(tables.charts.insert().values(id=job.id, data=charts))
+        garbage.discard(connection, job.checkpoints)
+    return ended
+
+
+def abandon(connection: sa.Connection, job: Compression, linger: float) -> None:
+    """Discard what an attempt wrote after it lost the job, unless it is what was published."""
+    query = sa.select(compressions.c.status, compressions.c.attempt).filter_by(id=job.id)
+    status, attempt = connection.execute(query).first() or ("deleted", None)
+    if status in ("deleted", "failed"):
+        garbage.discard(connection, job.folder, linger)
+    elif attempt != job.attempt:
+        garbage.discard(connection, job.group, linger)
+    if status == "done":
+        garbage.discard(connection, job.checkpoints)
 
 
 def fail(connection: sa.Connection, job: Compression, error: str) -> bool:

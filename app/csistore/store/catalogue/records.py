@@ -76,6 +76,10 @@ class Compression:
         return f"compressions/{self.id}/"
 
     @property
+    def checkpoints(self) -> str:
+        return f"{self.folder}checkpoints/"
+
+    @property
     def group(self) -> str:
         """Each attempt writes under a name of its own, so a stale worker spoils nothing."""
         return f"{self.folder}{self.attempt}.zarr/"

@@ -54,6 +54,8 @@ def _page(
     offset: int,
 ) -> tuple[Sequence[Any], int]:
     """Newest first, and how many there are in all."""
+    if not all(_ID.fullmatch(value) for value in where.values() if value is not None):
+        return [], 0
     filters = [table.c[name] == value for name, value in where.items() if value is not None]
     query = table.select().where(*filters).order_by(table.c.created_at.desc(), table.c.id)
     total = connection.scalar(sa.select(sa.func.count()).select_from(table).where(*filters))
@@ -94,3 +96,22 @@ def insert_links(connection: sa.Connection, dataset_id: str, files: Sequence[Lin
 
 def delete_links(connection: sa.Connection, dataset_id: str, **where: int) -> None:
     connection.execute(tables.links.delete().filter_by(dataset_id=dataset_id, **where))
+
+
+def charts(connection: sa.Connection, compression_id: str) -> dict[str, Any]:
+    return connection.scalar(sa.select(tables.charts.c.data).filter_by(id=compression_id)) or {}
+
+
+def status_counts(connection: sa.Connection) -> dict[str, int]:
+    status = tables.compressions.c.status
+    counts = connection.execute(sa.select(status, sa.func.count()).group_by(status))
+    return dict(counts.tuples().all())
+
+
+def stored_bytes(connection: sa.Connection) -> dict[str, int]:
+    kept = tables.links.join(tables.datasets, tables.links.c.dataset_id == tables.datasets.c.id)
+    sources = sa.select(sa.func.sum(tables.links.c.bytes)).select_from(kept)
+    sources = sources.where(tables.datasets.c.state != "source_deleted")
+    groups = sa.select(sa.func.sum(tables.compressions.c.report["bytes"].as_float()))
+    queries: dict[str, sa.Select[Any]] = {"source": sources, "compression": groups}
+    return {kind: int(connection.scalar(query) or 0) for kind, query in queries.items()}

@@ -62,3 +62,19 @@ garbage = sa.Table(
     sa.Column("due", sa.Double, nullable=False),
     sa.Column("doomed", sa.Boolean, nullable=False),
 )
+
+charts = sa.Table(
+    "charts",
+    metadata,
+    sa.Column("id", sa.ForeignKey("compressions.id", ondelete="CASCADE"), primary_key=True),
+    sa.Column("data", sa.JSON, nullable=False),
+)
+
+request_keys = sa.Table(
+    "request_keys",
+    metadata,
+    sa.Column("key", sa.String(64), primary_key=True),
+    sa.Column("fingerprint", sa.String(64), nullable=False),
+    sa.Column("dataset_id", sa.ForeignKey("datasets.id", ondelete="CASCADE"), index=True),
+    sa.Column("compression_id", sa.ForeignKey("compressions.id", ondelete="CASCADE"), index=True),
+)

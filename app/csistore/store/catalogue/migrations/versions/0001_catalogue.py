@@ -68,3 +68,30 @@ def upgrade() -> None:
         sa.Column("due", sa.Double, nullable=False),
         sa.Column("doomed", sa.Boolean, nullable=False),
     )
+    op.create_table(
+        "charts",
+        sa.Column(
+            "id",
+            sa.String(32),
+            sa.ForeignKey("compressions.id", ondelete="CASCADE"),
+            primary_key=True,
+        ),
+        sa.Column("data", sa.JSON, nullable=False),
+    )
+    op.create_table(
+        "request_keys",
+        sa.Column("key", sa.String(64), primary_key=True),
+        sa.Column("fingerprint", sa.String(64), nullable=False),
+        sa.Column(
+            "dataset_id",
+            sa.String(32),
+            sa.ForeignKey("datasets.id", ondelete="CASCADE"),
+            index=True,
+        ),
+        sa.Column(
+            "compression_id",
+            sa.String(32),
+            sa.ForeignKey("compressions.id", ondelete="CASCADE"),
+            index=True,
+        ),
+    )

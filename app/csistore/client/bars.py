@@ -1,0 +1,25 @@
+"""Progress bars on standard error."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+
+@contextmanager
+def bar(description: str, total: float | None, show: bool | None) -> Iterator[Callable[..., None]]:
+    """Yields a function of `advance`, `completed` or `description`. None shows on a terminal."""
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+    )
+    if not (sys.stderr.isatty() or "ipykernel" in sys.modules if show is None else show):
+        yield lambda **_: None
+        return
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as progress:
+        yield partial(progress.update, progress.add_task(description, total=total))

@@ -1,0 +1,159 @@
+"""Data sets and compressions on the service."""
+
+import io
+import json
+import os
+import time
+import warnings
+from pathlib import Path
+from typing import Any, ClassVar, Self, TypeAlias
+
+import httpx
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from csistore.client.bars import bar
+from csistore.client.transport import Transport, given, npz, plain
+from csistore.errors import CompressionFailedError, NotFoundError, UnverifiedWarning
+
+Array: TypeAlias = NDArray[Any]
+
+_POWERS = "noise_power", "stream_power"
+_CONDITIONS = *_POWERS, "noise_power_dbm", "stream_power_dbm", "streams", "interference"
+
+
+class Handle:
+    """`info` is the service's description as it was last fetched."""
+
+    collection: ClassVar[str]
+
+    def __init__(self, transport: Transport, info: dict[str, Any], progress: bool | None) -> None:
+        self._transport, self._progress = transport, progress
+        self.info, self.id = info, str(info["id"])
+        self.path = self.path_of(self.id)
+
+    @classmethod
+    def path_of(cls, id: str) -> str:
+        if not (id.isascii() and id.isalnum()):  # anything else could name another route
+            raise NotFoundError(f"{id!r} is no id: an id has only letters and digits.")
+        return f"/v1/{cls.collection}/{id}"
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.id!r})"
+
+    def refresh(self) -> Self:
+        self.info = self._transport.get(self.path)
+        return self
+
+    def delete(self) -> None:
+        self._transport.send("DELETE", self.path)
+
+    def sinr(self, **query: Any) -> Array:
+        """Linear SINR as (time, frequency, user, stream). Takes the fields of the SINR route."""
+        return self._array(self.ask("sinr", "npy", **query))
+
+    def channels(self, **query: Any) -> Array:
+        """H as (time, frequency, user, station, rx, tx). Takes the fields of the channel route."""
+        return self._array(self.ask("channels", "npy", **query))
+
+    def link(self, user: int, station: int) -> Array:
+        """One tensor, as (rx, tx, path)."""
+        path = f"{self.path}/links/{user:d}/{station:d}"
+        return self._array(self._transport.send("GET", path, params={"format": "npy"}))
+
+    def ask(self, question: str, format: str, **query: Any) -> httpx.Response:
+        """The whole answer to `sinr` or `channels`, as json, npy, npz or mat."""
+        fields = given(query)
+        body = npz(fields) if "coefficients" in fields else json.dumps(plain(fields)).encode()
+        return self._transport.send(
+            "POST", f"{self.path}/{question}", body, params={"format": format}
+        )
+
+    @staticmethod
+    def _array(response: httpx.Response) -> Array:
+        for warning in json.loads(response.headers.get("x-warnings", "[]")):
+            warnings.warn(warning, UnverifiedWarning, stacklevel=3)
+        return np.asarray(np.load(io.BytesIO(response.content)))
+
+
+class Compression(Handle):
+    """Its SINR queries default to the conditions that it was verified for."""
+
+    collection = "compressions"
+
+    @property
+    def report(self) -> dict[str, Any] | None:
+        return self.info["report"] and dict(self.info["report"])
+
+    def wait(self, timeout: float | None = None) -> Self:
+        """Return when it is done. Raises CompressionFailedError, or TimeoutError."""
+        deadline = time.monotonic() + (np.inf if timeout is None else timeout)
+        with bar("queued", 1, self._progress) as update:
+            while self.info["status"] in ("queued", "running"):
+                if (left := deadline - time.monotonic()) <= 0:
+                    raise TimeoutError(f"Compression {self.id} is still {self.info['status']}.")
+                self.info = self._transport.get(self.path, wait=min(left, 1))
+                update(
+                    completed=self.info["progress"],
+                    description=self.info["stage"] or self.info["status"],
+                )
+        if self.info["status"] == "failed":
+            raise CompressionFailedError(f"Compression {self.id} failed: {self.info['error']}")
+        return self
+
+    def ask(self, question: str, format: str, **query: Any) -> httpx.Response:
+        fields = given(query)
+        if question == "sinr":
+            verified = self.info["request"]["conditions"] or {}
+            fields = {k: v for k, v in verified.items() if f"{k}_dbm" not in fields} | fields
+        return super().ask(question, format, **fields)
+
+    def export(self, file: str | os.PathLike[str]) -> None:
+        """Save the Zarr group as a zip. The file appears only once it is whole."""
+        partial = Path(f"{os.fspath(file)}.partial")
+
+        def save(response: httpx.Response) -> None:
+            size = (self.report or {}).get("bytes")
+            with partial.open("wb") as out, bar("exporting", size, self._progress) as update:
+                for piece in response.iter_bytes():
+                    update(advance=out.write(piece))
+
+        try:
+            self._transport.send("GET", f"{self.path}/archive", consume=save)
+            partial.replace(file)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+class Dataset(Handle):
+    """Its queries are answered exactly, from the source."""
+
+    collection = "datasets"
+
+    def put_link(
+        self, user: int, station: int, channel: ArrayLike | None = None, **arrays: ArrayLike | None
+    ) -> None:
+        """Upload `channel` (rx, tx, path), or `left` and `right`; with `delays` and `dopplers`."""
+        body = npz({"channel": channel, **arrays})
+        self._transport.send("PUT", f"{self.path}/links/{user:d}/{station:d}", body)
+
+    def compress(self, *, wait: bool = True, **request: Any) -> Compression:
+        """Takes the fields of a request. Conditions may be given beside them; ranks as a tuple."""
+        fields = given(request)
+        if conditions := {name: fields.pop(name) for name in _CONDITIONS if name in fields}:
+            fields["conditions"] = fields.get("conditions", {}) | conditions
+        if isinstance(ranks := fields.get("ranks"), tuple | list):
+            fields["ranks"] = dict(zip(("rx", "tx", "path"), ranks, strict=True))
+        info = self._transport.create(
+            f"{self.path}/compressions", json.dumps(plain(fields)).encode()
+        )
+        compression = Compression(self._transport, info, self._progress)
+        return compression.wait() if wait else compression
+
+    def compressions(self) -> list[Compression]:
+        found = self._transport.every("/v1/compressions", dataset_id=self.id)
+        return [Compression(self._transport, info, self._progress) for info in found]
+
+    def delete_source(self) -> None:
+        """Free the uploaded tensors. Finished compressions go on working."""
+        self._transport.send("DELETE", f"{self.path}/source")

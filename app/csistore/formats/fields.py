@@ -1,0 +1,41 @@
+"""The fields of a request, out of any container."""
+
+from typing import Any
+
+from csistore.errors import InvalidInputError
+from csistore.formats.containers import Container
+from csistore.formats.lazy import Lazy
+from csistore.formats.variables import arrays_of
+
+_LONGEST_LIST = 1 << 20
+_COEFFICIENT_AXES = 4
+
+
+def as_fields(container: Container) -> dict[str, Any]:
+    """Dotted names become nested fields, and arrays other than `coefficients` become lists."""
+    if container.format == "JSON":
+        return container.variables | container.fields
+    fields: dict[str, Any] = dict(container.fields)
+    for name, value in arrays_of(container).items():
+        *parents, leaf = name.split(".")
+        place: Any = fields
+        for parent in parents:
+            place = place.setdefault(parent, {}) if isinstance(place, dict) else None
+        if not isinstance(place, dict):
+            raise InvalidInputError(f"{name} is inside a field that is not a struct.")
+        place[leaf] = _value(name, value, container.matlab)
+    return fields
+
+
+def _value(name: str, value: Any, matlab: bool) -> Any:
+    if isinstance(value, str) or value.dtype.kind not in "biufcUS":
+        raise InvalidInputError(f"{name} must be numbers or text.")
+    if name != "coefficients" and max(value.size, *value.shape, 0) > _LONGEST_LIST:
+        raise InvalidInputError(f"{name} has more than {_LONGEST_LIST:,} entries.")
+    array = value.load() if isinstance(value, Lazy) else value
+    if name == "coefficients":
+        return array.reshape(array.shape + (1,) * (_COEFFICIENT_AXES - array.ndim) * matlab)
+    try:
+        return array.tolist() if array.size else []
+    except (UnicodeError, SystemError) as error:
+        raise InvalidInputError(f"{name} holds text that is not Unicode.") from error

@@ -1,0 +1,43 @@
+"""The scratch space and the allowance for reading one body."""
+
+import errno
+import shutil
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+from typing import IO
+
+from csistore.limits import Limits
+
+_ALWAYS_ALLOWED = 256 << 20  # small files may expand as far as they like, up to this
+
+# Uploads leave this much of the disk free, so that the catalogue can still record a deletion.
+SPARE_BYTES = 16 << 20
+
+
+class Workspace(ExitStack):
+    """Its scratch files have no name, so a crash leaves none behind."""
+
+    def __init__(self, limits: Limits | None = None, folder: Path | None = None) -> None:
+        super().__init__()
+        self.limits = limits or Limits()
+        self.folder = str(folder) if folder else tempfile.gettempdir()
+        self.size_limit = "max_decoded_bytes"
+        self.decoded = 0
+
+    def file(self) -> IO[bytes]:
+        return self.enter_context(tempfile.SpooledTemporaryFile(1 << 20, dir=self.folder))
+
+    def expect(self, size: int, packed: int) -> None:
+        """Allow `size` more bytes to be decoded from a file of `packed` bytes, or refuse."""
+        self.decoded += size
+        self.limits.check(self.size_limit, self.decoded, "The decoded size in bytes")
+        if self.decoded > _ALWAYS_ALLOWED:
+            factor = self.decoded // max(packed, 1)
+            self.limits.check("max_expansion", factor, "The factor by which the file expands")
+        if size >= 1 << 20:
+            self.need_room(size)
+
+    def need_room(self, size: int) -> None:
+        if shutil.disk_usage(self.folder).free < size + SPARE_BYTES:
+            raise OSError(errno.ENOSPC, f"No space for {size:,} more bytes")

@@ -1,0 +1,31 @@
+"""The results of a job's finished stages, kept for whoever takes the job over."""
+
+import logging
+import zipfile
+from collections.abc import Sequence
+
+from csistore.channel.linalg import Array
+from csistore.formats.answers import encode
+from csistore.formats.npy import load_npz
+from csistore.store.objects import Objects
+from csistore.version import __version__
+
+log = logging.getLogger(__name__)
+
+
+class Checkpoints:
+    def __init__(self, objects: Objects, prefix: str) -> None:
+        self._objects, self._prefix = objects, f"{prefix}{__version__}-"
+
+    def save(self, name: str, arrays: Sequence[Array]) -> None:
+        fields = {str(number): array for number, array in enumerate(arrays)}
+        self._objects.put(f"{self._prefix}{name}.npz", b"".join(encode(fields, "npz")))
+
+    def load(self, name: str) -> list[Array] | None:
+        """None if there is none, or only a part of one."""
+        try:
+            arrays = load_npz(self._objects.get(f"{self._prefix}{name}.npz") or b"")
+        except (zipfile.BadZipFile, ValueError, EOFError, RuntimeError):
+            return None
+        log.info("resumed from a checkpoint", extra={"checkpoint": name})
+        return list(arrays.values())

@@ -1,0 +1,39 @@
+"""What one request may ask for. Each limit is a setting, checked before anything is allocated."""
+
+from pydantic import BaseModel, ByteSize, PositiveInt
+
+from csistore.errors import TooLargeError
+
+
+class Limits(BaseModel):
+    max_body_bytes: ByteSize = ByteSize(64 << 30)
+    max_decoded_bytes: ByteSize = ByteSize(64 << 30)
+    max_expansion: PositiveInt = 100
+    max_json_bytes: ByteSize = ByteSize(64 << 20)
+    max_query_bytes: ByteSize = ByteSize(1 << 30)
+    max_nesting: PositiveInt = 16
+    max_variables: PositiveInt = 500_000
+    max_links: PositiveInt = 100_000
+    max_antennas: PositiveInt = 4096
+    max_paths: PositiveInt = 8192
+    max_link_bytes: ByteSize = ByteSize(1 << 30)
+    max_response_bytes: ByteSize = ByteSize(2 << 30)
+    max_query_work: PositiveInt = 10**12
+    max_queued_jobs: PositiveInt = 100
+    max_heavy_requests: PositiveInt = 32
+
+    def check(self, limit: str, amount: int, what: str, remedy: str = "") -> None:
+        if amount > (allowed := getattr(self, limit)):
+            raise TooLargeError(
+                self.refusal(limit, f"{what} is {amount:,}, above {allowed:,}.", remedy)
+            )
+
+    @staticmethod
+    def refusal(limit: str, cause: str, remedy: str = "") -> str:
+        return f"{cause} The limit is CSISTORE_{limit.upper()}. {remedy}".strip()
+
+    def check_shape(self, users: int, stations: int, rx: int, tx: int, paths: int) -> None:
+        self.check("max_links", users * stations, "The number of links")
+        self.check("max_antennas", max(rx, tx), "The number of antennas")
+        self.check("max_paths", paths, "The number of paths")
+        self.check("max_link_bytes", 8 * rx * tx * paths, "The dense size of a link in bytes")
