@@ -1,0 +1,107 @@
+import subprocess
+import sys
+
+import httpx
+import numpy as np
+import pytest
+
+import csistore
+from csistore import Client, errors
+from tests.support.data import CLUSTERS, CONDITIONS, RAYS, load, noise
+
+
+@pytest.fixture
+def client(service):
+    with Client(service.url) as connected:
+        yield connected
+
+
+def intercept(monkeypatch, meddle):
+    """`meddle(request, response)` sees every exchange after the service has acted on it."""
+    send = httpx.HTTPTransport.handle_request
+
+    def handle(self, request):
+        response = send(self, request)
+        try:
+            meddle(request, response)
+        except Exception:
+            response.close()
+            raise
+        return response
+
+    monkeypatch.setattr(httpx.HTTPTransport, "handle_request", handle)
+
+
+def test_arrays_go_in_and_come_out(client, clusters, tmp_path):
+    dataset = client.upload(**clusters)
+    np.testing.assert_array_equal(dataset.link(4, 1), clusters["channels"][4, 1])
+    compression = dataset.compress(**CONDITIONS)
+    frequencies = np.linspace(0, 5e7, 50)
+    exact = dataset.sinr(frequencies=frequencies, **CONDITIONS)
+    assert 0 < np.abs(compression.sinr(frequencies=frequencies) / exact - 1).mean() < 0.01
+    np.testing.assert_allclose(
+        compression.sinr(coefficients=np.ones((1, 6, 3, 24))), compression.sinr()
+    )
+    with pytest.warns(errors.UnverifiedWarning, match="noise_power"):
+        compression.sinr(noise_power_dbm=-130)
+    assert dataset.channels(users=range(2), stations=np.int64(1)).shape == (1, 1, 2, 1, 4, 32)
+    assert [each.id for each in dataset.compressions()] == [compression.id]
+    compression.export(tmp_path / "out.zip")
+    assert [file.name for file in tmp_path.iterdir()] == ["out.zip"]
+
+
+def test_path_factors_go_up_link_by_link(client, service):
+    rays = load(RAYS)
+    expected = service.sinr(service.upload(**rays), times=0.1, **CONDITIONS)
+    np.testing.assert_array_equal(client.upload(**rays).sinr(times=0.1, **CONDITIONS), expected)
+
+
+def test_an_interrupted_upload_resumes_with_the_missing_links(client, monkeypatch):
+    x = noise(4, 2, 2, 2, 2)
+    broken = x.copy()
+    broken[3, 0] = np.nan
+    with pytest.raises(errors.InvalidInputError, match="User 3, station 0") as caught:
+        client.upload(broken, parallel=1)
+    sent = []
+    intercept(monkeypatch, lambda request, _: sent.append(request.method))
+    dataset = client.upload(x, resume=caught.value.__notes__[0].split("'")[1])
+    assert 1 <= sent.count("PUT") <= 2
+    np.testing.assert_array_equal(dataset.link(3, 0), x[3, 0])
+
+
+def test_lost_answers_are_retried_and_nothing_happens_twice(client, monkeypatch):
+    seen = set()
+
+    def lose_each_first_answer(request, _):
+        if (request.method, request.url) not in seen:
+            seen.add((request.method, request.url))
+            raise httpx.ReadError("lost")
+
+    before = len(client.datasets())
+    intercept(monkeypatch, lose_each_first_answer)
+    dataset = client.import_file(CLUSTERS)
+    dataset.compress(ranks=(1, 2, 3))
+    assert (len(client.datasets()), len(dataset.compressions())) == (before + 1, 1)
+    dataset.delete()
+    assert len(client.datasets()) == before
+
+
+def test_errors_have_types(client, monkeypatch):
+    with pytest.raises(errors.NotFoundError):
+        client.dataset("../compressions")
+    dataset = client.create(users=1, stations=1, rx_antennas=1, tx_antennas=1, paths=1)
+    with pytest.raises(errors.ConflictError, match="missing"):
+        dataset.compress(noise_power=1)
+    with pytest.raises(errors.InvalidInputError, match="nois_power"):
+        dataset.compress(nois_power=1)
+    with pytest.raises(errors.InvalidInputError, match="same"):
+        client.upload(noise(2, 2, 1, 1, 1), delays=np.zeros((2, 1)))
+
+
+def test_importing_the_client_loads_no_server_code():
+    heavy = "{'fastapi', 'scipy', 'zarr', 'sqlalchemy', 'pydantic', 'h5py', 'csistore.api'}"
+    code = (
+        f"import sys, csistore.cli; from csistore import *; exit(len({heavy} & {{*sys.modules}}))"
+    )
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+    assert all(hasattr(csistore, name) for name in csistore.__all__)
