@@ -11,8 +11,8 @@ from csistore.limits import Limits
 
 _ALWAYS_ALLOWED = 256 << 20  # small files may expand as far as they like, up to this
 
-# Uploads leave this much of the disk free, so that the catalogue can still record a deletion.
-SPARE_BYTES = 16 << 20
+# Writers leave this much of the disk free, so that the catalogue can still record a deletion.
+_SPARE_BYTES = 16 << 20
 
 
 class Workspace(ExitStack):
@@ -39,5 +39,9 @@ class Workspace(ExitStack):
             self.need_room(size)
 
     def need_room(self, size: int) -> None:
-        if shutil.disk_usage(self.folder).free < size + SPARE_BYTES:
-            raise OSError(errno.ENOSPC, f"No space for {size:,} more bytes")
+        need_room(self.folder, size)
+
+
+def need_room(folder: str | Path, size: int) -> None:
+    if shutil.disk_usage(folder).free < size + _SPARE_BYTES:
+        raise OSError(errno.ENOSPC, f"No space for {size:,} more bytes")

@@ -2,15 +2,16 @@
 
 import os
 import shutil
+import zlib
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from pathlib import Path
 
-import google_crc32c
 from zarr.abc.store import Store
 from zarr.storage import LocalStore
 
 from csistore.errors import DamagedError
+from csistore.formats.workspace import need_room
 
 
 class Objects(ABC):
@@ -43,7 +44,8 @@ class Objects(ABC):
 
 
 def checksum(data: bytes) -> int:
-    return int(google_crc32c.value(data))
+    """Not CRC32C: a chunk ends in its own, so every sound chunk would have the same one."""
+    return zlib.crc32(data)
 
 
 def checked(key: str, data: bytes | None, crc: int) -> bytes:
@@ -72,6 +74,7 @@ class Folder(Objects):
 
     def put(self, key: str, data: bytes) -> None:
         # No rename is needed: nothing refers to a key until its file is whole.
+        need_room(self.root, len(data))
         path = self.root / key
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(data)
