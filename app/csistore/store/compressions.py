@@ -50,12 +50,10 @@ def enqueue(
         links = rows.links(connection, dataset_id)
         if request["missing_links"] != "zero":
             check_complete(dataset, links, 'Upload them, or send "missing_links": "zero".')
-        if (
-            queued := rows.status_counts(connection).get("queued", 0)
-        ) >= store.settings.max_queued_jobs:
-            raise BusyError(
-                Limits.refusal("max_queued_jobs", f"{queued} jobs are queued.", "Try again later.")
-            )
+        queued = rows.status_counts(connection).get("queued", 0)
+        if queued >= store.settings.max_queued_jobs:
+            cause = f"{queued} jobs are queued."
+            raise BusyError(Limits.refusal("max_queued_jobs", cause, "Try again later."))
         rows.update(connection, dataset, state="sealed", serving=serving_of(dataset, links))
         rows.insert(connection, compression)
         once.record(connection, compression_id=compression.id)

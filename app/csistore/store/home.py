@@ -25,7 +25,7 @@ class Store:
         self.settings = settings
         settings.scratch_dir.mkdir(parents=True, exist_ok=True)
         self.objects = _open_objects(settings)
-        self.database = Database(catalogue_url(settings))
+        self.database = Database(catalogue_url(settings), expected=bool(self.objects.get(_MARKER)))
         try:
             self._mark()
         except BaseException:

@@ -51,6 +51,7 @@ class Networks:
         """The source as it is stored. It must be complete, or at least hold the link `pair`."""
         check_kept(dataset)
         links = datasets.links(self._store, dataset.id)
+        datasets.find(self._store, dataset.id)  # links that were deleted meanwhile are not silent
         source = Source.of(self._store.objects, dataset, links)
         if dataset.state == "open" and pair is None:
             check_complete(dataset, links, "Upload them first.")

@@ -13,14 +13,16 @@ from alembic.runtime.migration import MigrationContext
 from alembic.script import ScriptDirectory
 from filelock import FileLock
 
-from csistore.errors import FormatVersionError, SetupError
+from csistore.errors import DamagedError, FormatVersionError, SetupError
 from csistore.settings import Settings, require
 
 _MIGRATIONS = Path(__file__).with_name("migrations")
 
 
 class Database:
-    def __init__(self, url: sa.URL) -> None:
+    """If the catalogue is `expected` to exist, an empty one is refused instead of being set up."""
+
+    def __init__(self, url: sa.URL, expected: bool) -> None:
         self._sqlite = url.get_backend_name() == "sqlite"
         self.engine = sa.create_engine(
             url, pool_size=8, max_overflow=56 if self._sqlite else 8, pool_pre_ping=not self._sqlite
@@ -29,7 +31,7 @@ class Database:
             sa.event.listen(self.engine, "connect", _prepare_sqlite)
         # SQLite does not wait for another process that is switching a new file to WAL.
         with FileLock(f"{url.database}.lock") if self._sqlite else nullcontext():
-            self._migrate()
+            self._migrate(expected)
 
     @contextmanager
     def reading(self) -> Iterator[sa.Connection]:
@@ -55,13 +57,18 @@ class Database:
     def close(self) -> None:
         self.engine.dispose()
 
-    def _migrate(self) -> None:
+    def _migrate(self, expected: bool) -> None:
         config = Config()
         config.set_main_option("script_location", str(_MIGRATIONS).replace("%", "%%"))
         known = {script.revision for script in ScriptDirectory.from_config(config).walk_revisions()}
         with self.writing() as connection:
             lock(connection, "migrations")
             found = MigrationContext.configure(connection).get_current_revision()
+            if found is None and expected:
+                raise DamagedError(
+                    "The store is in use, but its catalogue is missing or empty. Restore the "
+                    "catalogue from a backup, or check CSISTORE_DATABASE_URL."
+                )
             if found is not None and found not in known:
                 raise FormatVersionError(
                     f"The catalogue has version {found}, and this csistore reads up to "

@@ -105,7 +105,7 @@ def charts(connection: sa.Connection, compression_id: str) -> dict[str, Any]:
 def status_counts(connection: sa.Connection) -> dict[str, int]:
     status = tables.compressions.c.status
     counts = connection.execute(sa.select(status, sa.func.count()).group_by(status))
-    return dict(counts.tuples().all())
+    return {str(name): int(count) for name, count in counts}
 
 
 def stored_bytes(connection: sa.Connection) -> dict[str, int]:
