@@ -40,7 +40,7 @@ class DatasetView(View):
     """Null while it was not given and links are missing."""
     state: DatasetState
     missing_count: int
-    missing_links: list[tuple[int, int]]
+    missing_links: list[list[int]]
     """(user, station) pairs that were never uploaded; at most the first 100,000."""
     has_delays: bool
     has_dopplers: bool

@@ -156,9 +156,8 @@ class Client:
 
 def _shape_of(arrays: dict[str, Array]) -> tuple[int, ...]:
     tensors = {name: x.shape for name, x in arrays.items() if name not in ("delays", "dopplers")}
-    if set(tensors) not in ({"channel"}, {"left", "right"}) or {
-        len(x) for x in tensors.values()
-    } != {5}:
+    known = set(tensors) in ({"channel"}, {"left", "right"})
+    if not known or any(len(shape) != 5 for shape in tensors.values()):
         raise InvalidInputError(
             "Give channels (user, station, rx, tx, path), or left (user, station, path, rx, rank) "
             f"and right (user, station, path, rank, tx), not {tensors}."

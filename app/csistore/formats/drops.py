@@ -78,12 +78,8 @@ class _Reading:
     def __init__(
         self, container: Container, choices: Choices, workspace: Workspace, single: bool
     ) -> None:
-        self.container, self.choices, self.workspace, self.single = (
-            container,
-            choices,
-            workspace,
-            single,
-        )
+        self.container, self.choices = container, choices
+        self.workspace, self.single = workspace, single
         self.unread, self.matlab = arrays_of(container), container.matlab
         self.chosen = {axis: getattr(choices, axis) for axis in CHOSEN}
         self.notes = [f"Read as {container.format}"]
@@ -92,9 +88,8 @@ class _Reading:
         if quadriga.is_quadriga(self.unread) and not self.choices.variable:
             self._open_quadriga()
         factors = {"left", "right"} <= set(self.unread) and not set(CHANNELS) & set(self.unread)
-        main, shape, parts = (
-            self._factors() if factors and not self.choices.variable else self._channels()
-        )
+        read = self._factors if factors and not self.choices.variable else self._channels
+        main, shape, parts = read()
         prefix = main.name[: main.name.rfind(".") + 1]
         for part, names in TIMING.items():
             if timing := self._timing(part, [prefix + name for name in names] + [part], main):

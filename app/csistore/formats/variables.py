@@ -93,9 +93,8 @@ def select(variables: dict[str, Any], wanted: str) -> tuple[str, Any]:
     for spelling in wanted, name:
         if spelling in variables:
             return spelling, variables[spelling]
-    if (match := _CELL.fullmatch(name)) and getattr(
-        variables.get(match[1]), "dtype", ""
-    ) == np.dtype(object):
+    match = _CELL.fullmatch(name)
+    if match and getattr(variables.get(match[1]), "dtype", "") == np.dtype(object):
         cells, index = variables[match[1]], tuple(int(x) - 1 for x in match.groups()[1:] if x)
         cells = cells.ravel("F") if len(index) == 1 else cells
         if len(index) == cells.ndim and all(

@@ -43,6 +43,7 @@ def run_compression(store: Store, job: Compression, source: Source, runner: Runn
         "source_bytes": source.nbytes,
         "seconds": round(time.perf_counter() - started, 3),
     }
+    charts["trials"] = report.pop("trials")
     if report["sinr_error"]:
         charts["sinr_percentiles"] = report["sinr_error"].pop("percentiles").tolist()
     size = writer.size() + _REPORT_BYTES + len(json.dumps([job.request, report]))

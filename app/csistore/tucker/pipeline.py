@@ -25,6 +25,7 @@ class Report:
     max_link_error: float
     objective: list[float]
     sinr_error: SinrError | None
+    trials: list[float]  # under an SINR target, its error at each precision that was tried
 
 
 def compress(
@@ -39,20 +40,14 @@ def compress_into(
 ) -> tuple[Result, Report]:
     request.check(source.shape)
     shares = link_shares(source, request)
-    if request.ranks:
-        output, objective, measured = _at_ranks(
-            destination, source, request, request.ranks, shares, runner
-        )
-        ranks, ratio = request.ranks, storage_ratio(source.shape, request.ranks, request.model)
+    objective, trials = list[float](), list[float]()
+    if ranks := request.ranks:
+        output, objective, measured = _at_ranks(destination, source, request, ranks, shares, runner)
+        ratio = storage_ratio(source.shape, ranks, request.model)
     else:
-        (output, measured), objective = (
-            meet_targets(destination, source, request, shares, runner),
-            [],
-        )
-        ranks, ratio = (
-            Ranks(*output.ranks.max((0, 1)).tolist()),
-            source.shape.size / max(output.numbers, 1),
-        )
+        output, measured, trials = meet_targets(destination, source, request, shares, runner)
+        ranks = Ranks(*output.ranks.max((0, 1)).tolist())
+        ratio = source.shape.size / max(output.numbers, 1)
     losses, energies = output.errors**2, source.energies
     return output.network, Report(
         ranks=ranks,
@@ -61,6 +56,7 @@ def compress_into(
         max_link_error=float(output.errors.max()),
         objective=objective or [float((shares * losses).sum())],
         sinr_error=measured,
+        trials=trials,
     )
 
 

@@ -81,9 +81,8 @@ def _listen(
     """For these users: SINR, and the sums over draws of `heard` and of w w^H."""
     own, interfering = receive(source, schedule, draws, beams, users)
     sinr, filters = lmmse(own, interfering)
-    filters *= np.divide(1 + sinr, np.sqrt(sinr), out=np.zeros_like(sinr), where=sinr > 0)[
-        ..., None, :
-    ]
+    scales = np.divide(1 + sinr, np.sqrt(sinr), out=np.zeros_like(sinr), where=sinr > 0)
+    filters *= scales[..., None, :]
     by_stream = squared(adjoint(filters) @ interfering).sum((1, 2))
     senders = np.repeat(list(beams.interfering), [v.shape[2] for v in beams.interfering.values()])
     heard = by_stream @ (senders[:, None] == np.arange(source.shape.stations))

@@ -1,6 +1,5 @@
 """Compression to a target: one fit, a search for the level of precision, and a check."""
 
-from collections.abc import Iterator
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
@@ -34,30 +33,29 @@ def meet_targets(
     request: Request,
     shares: Array,
     runner: Runner,
-) -> tuple[Output[Result], SinrError | None]:
+) -> tuple[Output[Result], SinrError | None, list[float]]:
     """A written compression whose errors, measured as stored, are within the request's targets.
 
     A miss tightens the precision and writes again. The last resort is the source, unchanged.
+    Also returns the last measurement, and the SINR error at each trial and check on the way.
     """
     plan = _Plan.of(source, request, shares, runner)
-    (found,) = runner.remember("level", lambda: [np.array(plan.search(runner) or 0.0)])
-    level, link_error = float(found), request.max_link_error
+    found, searched = runner.remember("level", lambda: plan.search(runner))
+    level, link_error, trials = float(found), request.max_link_error, searched.tolist()
     for check in range(1, _CHECKS + 2):
-        encoder: Encoder = (
-            plan.quantiser(level, link_error)
-            if level and check <= _CHECKS
-            else _Verbatim.of(source)
-        )
+        hopeful = level and check <= _CHECKS
+        encoder: Encoder = plan.quantiser(level, link_error) if hopeful else _Verbatim.of(source)
         runner.enter("writing", 1 - 0.12 / check)
         output = write(source, encoder, destination, runner)
         runner.enter("checking SINR", 1 - 0.07 / check, passes=4)
         measured = compare(source, output.network, request.conditions, check, runner)
-        sinr_excess = (
-            measured.bound / request.max_sinr_error if measured and request.max_sinr_error else 0
-        )
+        sinr_excess = 0.0
+        if measured and request.max_sinr_error:
+            sinr_excess = measured.bound / request.max_sinr_error
+            trials.append(measured.bound)
         link_excess = output.errors.max() / (request.max_link_error or np.inf)
         if max(sinr_excess, link_excess) <= 1:
-            return output, measured
+            return output, measured, trials
         if level and sinr_excess > 1:
             level *= (_HEADROOM**check / sinr_excess) ** (check / SLOPE)
         if link_error and link_excess > 1:
@@ -115,27 +113,30 @@ class _Plan:
         bases = Bases(*(np.stack([basis_from(x) for x in side]) for side in (codes.rx, codes.tx)))
         return Quantiser(bases, codes, weights, link_error, exact)
 
-    def search(self, runner: Runner) -> float | None:
-        """The coarsest level that meets the SINR target on the survey's draws, if any does."""
+    def search(self, runner: Runner) -> tuple[Array, Array]:
+        """The coarsest level that meets the SINR target on the survey's draws, or 0 if none does.
+
+        Also returns the error of each level that was tried.
+        """
         source, request, found = self.source, self.request, self.survey
         if not (found and request.conditions and request.max_sinr_error):
-            return 1.0
+            return np.array(1.0), np.zeros(0)
         schedule = Schedule.of(source, request.conditions)
         draws = phase_draws(source, schedule, _SEARCH_SEED)
         by_sinr = np.argsort(np.median(found.sinr[..., 0], 0))
         sample = np.sort(by_sinr[:: -(-len(by_sinr) // _SEARCH_USERS)])
-        stages: Iterator[float] = (
-            0.65 - 0.35 * 0.6**trial for trial in range(1, _SEARCH_TRIALS + 1)
-        )
+        errors: list[float] = []
 
         def error_at(level: float) -> float:
-            runner.enter("choosing the precision", next(stages), passes=2)
+            runner.enter("choosing the precision", 0.65 - 0.21 * 0.6 ** len(errors), passes=2)
             draft = _Draft(source, self.quantiser(level, request.max_link_error))
             ours = sinr(draft, schedule, draws, runner, listeners=sample)
-            return sinr_error(found.sinr[:, sample], ours, draws).bound
+            errors.append(sinr_error(found.sinr[:, sample], ours, draws).bound)
+            return errors[-1]
 
         target = request.max_sinr_error
-        return coarsest(error_at, _HEADROOM * target, 1e-3 * target**2, _SEARCH_TRIALS)
+        level = coarsest(error_at, _HEADROOM * target, 1e-3 * target**2, _SEARCH_TRIALS)
+        return np.array(level or 0.0), np.array(errors)
 
 
 class _Draft(Network):

@@ -15,11 +15,12 @@ def draw(
     objective: Sequence[float],
     link_bytes: Sequence[Sequence[int]] = (),
     sinr_percentiles: Sequence[Sequence[float]] = (),
+    trials: Sequence[float] = (),
 ) -> dict[str, Any]:
     percentiles = np.array(sinr_percentiles)
     return {
         "distribution": _distribution(percentiles) if percentiles.size else None,
-        "convergence": _convergence(np.array(objective)),
+        "convergence": _search(np.array(trials)) if trials else _sweeps(np.array(objective)),
         "map": _map(np.array(link_bytes)) if link_bytes else None,
     }
 
@@ -36,17 +37,31 @@ def _distribution(percentiles: Array) -> dict[str, Any]:
     }
 
 
-def _convergence(objective: Array) -> dict[str, Any]:
+def _sweeps(objective: Array) -> dict[str, Any]:
     sweeps, top = len(objective) - 1, objective.max() or 1.0
     bottom = objective.min() if objective.min() < objective.max() else 0.0
-    heights = (objective - bottom) / (top - bottom)
     return {
-        "lines": [
-            _points(np.linspace(0, 1, max(sweeps, 1) + 1), np.resize(heights, max(sweeps, 1) + 1))
-        ],
+        "title": "Objective of the fit",
+        "lines": [_steps((objective - bottom) / (top - bottom))],
         "x": ["start", "", f"sweep {sweeps}"] if sweeps else ["", "one pass, no sweeps", ""],
         "y": [f"{bottom:.3g}", f"{top:.3g}"],
     }
+
+
+def _search(errors: Array) -> dict[str, Any]:
+    top = 1.1 * errors.max() or 1.0
+    return {
+        "title": "SINR error, as the precision was sought",
+        "lines": [_steps(errors / top)],
+        "x": ["first trial", "", "as stored"],
+        "y": ["0", f"{100 * top:.2g}%"],
+    }
+
+
+def _steps(heights: Array) -> str:
+    """Evenly spaced values. A lone one is a level line."""
+    count = max(len(heights), 2)
+    return _points(np.linspace(0, 1, count), np.resize(heights, count))
 
 
 def _map(link_bytes: Array) -> dict[str, Any]:
