@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from pathlib import Path
 
 import httpx
 import numpy as np
@@ -19,6 +20,8 @@ COMMAND = [sys.executable, "-m", "csistore"]
 
 def environment(**settings):
     clean = {name: x for name, x in os.environ.items() if not name.startswith("CSISTORE_")}
+    clean.pop("PYTHONDONTWRITEBYTECODE", None)  # every process would compile the package anew
+    clean["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{clean['PATH']}"
     return clean | {f"CSISTORE_{name.upper()}": str(x) for name, x in settings.items()}
 
 
@@ -69,9 +72,9 @@ class Service:
                 with suppress(psutil.NoSuchProcess):
                     child.kill()
         self.process.send_signal(how)
-        self.process.wait(60)
         self.process.stdout.close()
         self.http.close()
+        return self.process.wait(60)
 
     def restart(self):
         self.stop()

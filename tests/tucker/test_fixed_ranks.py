@@ -7,7 +7,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from tensorly.decomposition import tucker
 
-from csistore.channel import Conditions, Grid, Runner, Schedule, Shape, from_arrays, sinr
+from csistore.channel import (
+    Conditions,
+    Grid,
+    Runner,
+    Schedule,
+    Shape,
+    from_arrays,
+    sample_arrays,
+    sinr,
+)
 from csistore.tucker import Ranks, Request, compress, storage_ratio
 from tests.support import reference
 from tests.support.data import CONDITIONS, noise, tensors
@@ -38,10 +47,17 @@ def test_storage_ratios_are_the_papers(antennas, per_cell, ranks, published):
     assert found == pytest.approx(published, abs=1e-4)
 
 
+OTHER_LINKS = {
+    "noise": noise(4, 32, 24),
+    "large noise": noise(4, 100, 98),  # large enough for subspace iteration
+    "large rays": sample_arrays(1, 1, tx=100, clusters=7, rays=14)["channels"][0, 0],
+}
+
+
 @pytest.mark.parametrize("ranks", [(3, 12, 8), (2, 4, 3), (4, 6, 24)])
-@pytest.mark.parametrize("link", [(0, 0), (3, 2), (5, 1), "noise"])
+@pytest.mark.parametrize("link", [(0, 0), (3, 2), (5, 1), *OTHER_LINKS])
 def test_one_link_is_as_accurate_as_tensorly(clusters, link, ranks):
-    x = noise(4, 32, 24) if link == "noise" else clusters["channels"][link]
+    x = OTHER_LINKS[link] if link in OTHER_LINKS else clusters["channels"][link]
     _, report = compress(from_arrays(x[None, None]), paper(ranks, model="individual"))
     x = x.astype(complex) / np.linalg.norm(x.astype(complex))
     theirs = np.linalg.norm(x - tensorly.tucker_to_tensor(tucker(x, ranks)))
