@@ -2,9 +2,11 @@
 ARG BASE_IMAGE=python:3.12-slim
 
 FROM ${BASE_IMAGE} AS build
+# "cluster" adds Dask, PostgreSQL and S3.
+ARG LOCK=run
 RUN python3 -m venv /opt/csistore
-COPY locks/run.txt /src/
-RUN /opt/csistore/bin/pip install --no-cache-dir --require-hashes --requirement /src/run.txt
+COPY locks/${LOCK}.txt /src/lock.txt
+RUN /opt/csistore/bin/pip install --no-cache-dir --require-hashes --requirement /src/lock.txt
 COPY pyproject.toml README.md /src/
 COPY app /src/app
 RUN /opt/csistore/bin/pip install --no-cache-dir --no-deps /src

@@ -5,13 +5,18 @@ INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/pyth
 LOCK := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version 3.11 \
 	--generate-hashes --no-header --no-annotate
 
-.PHONY: run test check benchmark lock
+.PHONY: run test soak check benchmark lock
 
 run: .venv/run.installed
 	$(BIN)/csistore serve --demo $(ARGS)
 
 test: .venv/dev.installed
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+# The tests that try things at random, at length.
+soak: .venv/dev.installed
+	KILLS=216 EXAMPLES=100 MUTATIONS=100 $(BIN)/pytest --numprocesses 2 --dist loadfile \
+		tests/faults/test_crashes.py tests/api/test_fuzzing.py tests/formats/test_mutations.py $(ARGS)
 
 check: .venv/dev.installed
 	$(BIN)/ruff check
@@ -25,6 +30,7 @@ benchmark: .venv/dev.installed
 lock: $(BIN)/uv
 	$(LOCK) --all-extras --group dev --output-file locks/dev.txt
 	$(LOCK) --constraint locks/dev.txt --output-file locks/run.txt
+	$(LOCK) --constraint locks/dev.txt --all-extras --output-file locks/cluster.txt
 
 .venv/%.installed: locks/%.txt pyproject.toml | $(BIN)/uv
 	$(INSTALL) --require-hashes --requirement $<
