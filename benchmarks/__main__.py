@@ -6,7 +6,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks import compression, growth, load, machine, paper, size, speed
+from benchmarks import cluster, compression, growth, load, machine, paper, size, speed
 from benchmarks.bench import ROOT, Bench
 
 SECTIONS = {
@@ -17,6 +17,7 @@ SECTIONS = {
     "paper": paper.run,
     "growth": growth.run,
     "load": load.run,
+    "dask": cluster.run,
 }
 
 

@@ -26,7 +26,7 @@ from csistore.tucker.fit import hosvd
 from tests.support.data import CONDITIONS
 from tests.support.reference import sinr_error
 
-TX_SHARES = 0.125, 0.25, 0.45, 0.65, 0.85
+TX_SHARES = 0.25, 0.45, 0.65, 0.85
 PATH_SHARES = 0.2, 0.375, 0.6, 1.0
 LISTENERS = 14
 
@@ -49,10 +49,8 @@ def ladder(drop, runner: Runner):
     # Links below a millionth of their station's energy do not move its basis.
     shares = energies * (energies > 1e-6 * energies.sum(0)) / energies.sum()
     bases = hosvd(source, shares, {"tx": int(TX_SHARES[-1] * tx)}, False, runner).tx
-    schedule, draws = (
-        Schedule.of(source, Conditions(**CONDITIONS)),
-        RandomPhases(range(8), 99, paths),
-    )
+    schedule = Schedule.of(source, Conditions(**CONDITIONS))
+    draws = RandomPhases(range(8), 99, paths)
     listeners = np.arange(users)[:: -(-users // LISTENERS)]
     exact = sinr(source, schedule, draws, runner, listeners)
     rungs = []
@@ -62,9 +60,8 @@ def ladder(drop, runner: Runner):
         def projected(user, station, tx_rank=tx_rank):
             link = source.link(user, station)
             core = link.core.project(tx_basis=np.ascontiguousarray(bases[station, :, :tx_rank]))
-            return link.with_core(core), leading_eigenpairs(normalised(core)[0].path_gram(), paths)[
-                1
-            ]
+            _, vectors = leading_eigenpairs(normalised(core)[0].path_gram(), paths)
+            return link.with_core(core), vectors
 
         for path_rank in (int(share * paths) for share in PATH_SHARES):
 

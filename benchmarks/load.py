@@ -43,11 +43,8 @@ def under_load(service, path, seconds):
 
 
 def run(bench):
-    service, path, seconds = (
-        bench.service,
-        bench.reference("clusters").path,
-        3 if bench.quick else 15,
-    )
+    service, path = bench.service, bench.reference("clusters").path
+    seconds = 3 if bench.quick else 15
     service.sinr(path, **CONDITIONS)
     rows = [["idle", *under_load(service, path, seconds)]]
     dataset = upload(service, bench.drop("rays-small"))

@@ -31,6 +31,7 @@ SETTINGS = {
     ),
 }
 PAPER = CONDITIONS | {"interference": "first_user"}
+REQUEST = {"weighting": "uniform", "conditions": PAPER, "max_sweeps": 0}
 FREQUENCY = 1e6
 
 
@@ -56,9 +57,7 @@ def setting(bench, name):
         )
         for model, (storage, speed, error) in published.items():
             fixed = dict(zip(("rx", "tx", "path"), ranks, strict=True))
-            path = compress(
-                service, dataset, model=model, ranks=fixed, weighting="uniform", conditions=PAPER
-            )
+            path = compress(service, dataset, model=model, ranks=fixed, **REQUEST)
             ask = partial(service.sinr, path, frequencies=FREQUENCY, **PAPER)
             ask()
             ours, report = median_seconds(ask, 11), service.report(path)
