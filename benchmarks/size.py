@@ -52,7 +52,7 @@ def measure(bench, name, seed):
 
 
 def plot(results):
-    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    figure = Figure(figsize=(11, 3.8), layout="constrained")
     for axes, name in zip(figure.subplots(1, len(DROPS), sharey=True), DROPS, strict=True):
         for (drop, seed), (rows, paper) in results.items():
             if drop == name:

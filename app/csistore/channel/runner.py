@@ -39,17 +39,15 @@ class Runner:
         if self.executor is None:
             yield from (task() for task in tasks)
             return
+        # After an error the few that wait are not cancelled: on Python 3.11, a process pool that
+        # breaks while it holds a cancelled future never shuts down.
         pending: deque[Future[T]] = deque()
-        try:
-            for task in tasks:
-                pending.append(self.executor.submit(task))
-                if len(pending) > 2 * self.workers:
-                    yield self.wait(pending.popleft())
-            while pending:
+        for task in tasks:
+            pending.append(self.executor.submit(task))
+            if len(pending) > 2 * self.workers:
                 yield self.wait(pending.popleft())
-        finally:
-            for future in pending:
-                future.cancel()
+        while pending:
+            yield self.wait(pending.popleft())
 
     # A job's runner overrides the rest, to report progress, keep checkpoints and be stopped.
 
