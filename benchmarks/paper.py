@@ -68,7 +68,6 @@ def setting(bench, name):
                     f"{theirs / ours:.2f} ({speed:.2f})",
                     f"{report['sinr_error']['mean']:.1%} ({error:.1%})",
                     duration(ours),
-                    duration(report["seconds"]),
                 ]
             )
             print(name, rows[-1], flush=True)
@@ -76,7 +75,7 @@ def setting(bench, name):
     return (
         f"{rx} x {tx} at ranks {ranks}, with {stations} stations and {users} users. The dense "
         f"baseline takes {duration(theirs)},\nwhich is {share:.0%} of the memory bandwidth.\n\n"
-        + table(["model", "R_s", "R_t", "e_c", "SINR time", "compression time"], rows)
+        + table(["model", "R_s", "R_t", "e_c", "SINR time"], rows)
     )
 
 
