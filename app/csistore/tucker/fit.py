@@ -37,13 +37,13 @@ def fit_bases(
 
     def sweep() -> tuple[Array, Array, Array]:
         """The new bases, and the objective before and after."""
-        swept, losses = bases, list[float]()
+        swept, before = bases, None
         for side, rank in wanted.items():
             grams = _sum_grams(source, shares, [side], shared, runner, swept, ranks.path)[side]
-            leading = _leading(grams, rank)
-            losses += _lost(grams, getattr(swept, side)), _lost(grams, leading)
-            swept = replace(swept, **{side: leading})
-        return swept.rx, swept.tx, np.array([losses[0], losses[-1]])
+            if before is None:
+                before = _lost(grams, getattr(swept, side))
+            swept = replace(swept, **{side: _leading(grams, rank)})
+        return swept.rx, swept.tx, np.array([before, _lost(grams, getattr(swept, side))])
 
     for number in range(1, max_sweeps + 1 if wanted else 0):
         runner.enter(f"sweep {number}", 0.7 - 0.6 * 0.6**number, passes=len(wanted))
