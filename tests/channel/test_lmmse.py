@@ -77,3 +77,24 @@ def test_random_phases_do_not_depend_on_how_draws_are_split(clusters):
     found = ours(network, draws, runner=Runner(block_bytes=1), noise_power=1e-13)
     h = reference.channels(clusters["channels"], reference.random_coefficients(shape, 5, 3))
     np.testing.assert_allclose(found, reference.sinr(h, clusters["serving"], 1e-13), rtol=1e-3)
+
+
+@pytest.mark.parametrize("rx", [31, 32, 64])
+@pytest.mark.parametrize("gain", [1, 1e-12])
+def test_large_receivers_follow_the_formula_with_weak_and_silent_links(rx, gain):
+    x = noise(4, 2, rx, 40, 1)
+    x[1, 0, :, :, 0] = noise(rx, 1) @ noise(1, 40)
+    x[2, 1] = 0
+    x *= gain
+    serving, question = [0, 0, 1, 1], {"noise_power": gain**2, "streams": 3}
+    found = ours(from_arrays(x, serving=serving), **question)
+    expected = reference.sinr(x[..., 0].astype(complex), serving, **question)
+    np.testing.assert_allclose(found[0], expected, rtol=1e-4, atol=1e-12)
+
+
+def test_under_the_papers_interference_each_link_is_read_once(monkeypatch):
+    network, reads = from_arrays(noise(4, 2, 2, 4, 3), serving=[0, 1, 1, 0]), []
+    link = network.link
+    monkeypatch.setattr(network, "link", lambda *pair: reads.append(pair) or link(*pair))
+    ours(network, noise_power=1, interference="first_user")
+    assert sorted(reads) == list(np.ndindex(4, 2))

@@ -9,7 +9,7 @@ from csistore.channel import Conditions, Grid, Runner, Schedule, from_arrays, sa
 from csistore.channel.stacked import StackedNetwork
 from csistore.tucker import Ranks, Request, compress
 from tests.support import reference
-from tests.support.data import CONDITIONS, tensors
+from tests.support.data import CONDITIONS, noise, tensors
 
 ARRAYS = sample_arrays(users=7, stations=3, tx=16, clusters=3, rays=4)
 REQUESTS = {
@@ -27,20 +27,34 @@ def test_stacks_give_the_formulas_sinr_for_any_schedule_and_block_size(name):
     @given(
         st.lists(st.integers(0, 6), min_size=1, unique=True),
         st.sampled_from(["all", "first_user"]),
-        st.integers(1, 40),
+        st.sampled_from([[1e-3], [0, 1e-3]]),
+        st.just(1) | st.integers(1, 40),
         st.sampled_from([1 << 13, 1 << 26]),
     )
-    def check(users, interference, count, block_bytes):
+    def check(users, interference, times, count, block_bytes):
         conditions = CONDITIONS | {"interference": interference}
-        grid = Grid.of([0, 1e-3], 1e5 * np.arange(count))
+        grid = Grid.of(times, 1e5 * np.arange(count))
         with ThreadPoolExecutor(2) as threads:
             schedule = Schedule.of(stacked, Conditions(**conditions), users)
             found = sinr(stacked, schedule, grid, Runner(threads, 2, block_bytes))
-        c = reference.coefficients(
-            ARRAYS["delays"], ARRAYS["dopplers"], [0, 1e-3], grid.frequencies
-        )
+        c = reference.coefficients(ARRAYS["delays"], ARRAYS["dopplers"], times, grid.frequencies)
         h = reference.channels(rebuilt, c)
         expected = reference.sinr(h, network.serving, users=users, **conditions)
         np.testing.assert_allclose(grid.unflatten(found), expected, rtol=1e-3, atol=1e-7)
+
+    check()
+
+
+@pytest.mark.parametrize("tx", [4, 1024], ids=["copied", "viewed"])
+def test_a_column_gives_each_wanted_link_once(tx):
+    x = noise(9, 1, 4, tx, 3)
+    stacked = StackedNetwork(from_arrays(x), Runner())
+
+    @given(st.lists(st.integers(0, 8), unique=True))
+    def check(wanted):
+        parts = list(stacked.column(np.array(wanted, int), 0))
+        assert sorted(user for users, _ in parts for user in users) == sorted(wanted)
+        for users, links in parts:
+            np.testing.assert_array_equal(np.moveaxis(links.core.slices, 1, -1), x[users, 0])
 
     check()

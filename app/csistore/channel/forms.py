@@ -184,8 +184,8 @@ class Factored:
         flat = precoders.reshape(*own, tx, instants * streams)
         sent = self.right @ flat[:, None] if own else _times(self.right, flat)
         sent *= coefficients.mT.repeat(streams, -1)[..., None, :]  # (slice, rank, instant * stream)
-        received: Array = _rows(self.left).mT @ sent.reshape(*stack, count * self.rank, -1)
-        return received.reshape(*stack, rx, instants, streams).swapaxes(-3, -2)
+        received: Array = sent.reshape(*stack, count * self.rank, -1).mT @ _rows(self.left)
+        return received.reshape(*stack, instants, streams, rx).mT
 
 
 Form: TypeAlias = Dense | Factored

@@ -1,5 +1,6 @@
 """The few dense kernels that everything else is built from."""
 
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -7,6 +8,9 @@ import scipy.linalg
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+
+# From this size, a few eigenpairs come faster one matrix at a time than all do in one batch.
+_PARTIAL_FROM = 32
 
 
 def adjoint(matrices: Array) -> Array:
@@ -60,6 +64,23 @@ def leading_eigenpairs(gram: Array, count: int) -> tuple[Array, Array]:
             pass  # The partial solver can give up on tight clusters; the full one does not.
     values, vectors = scipy.linalg.eigh(gram, driver="evd", check_finite=False)
     return values[::-1][:count], np.ascontiguousarray(vectors[:, ::-1][:, :count])
+
+
+def batched_eigenpairs(grams: Array, count: int) -> tuple[Array, Array]:
+    """`leading_eigenpairs` over the last two axes, for many small complex128 matrices."""
+    *batch, size, _ = grams.shape
+    if size >= max(_PARTIAL_FROM, 8 * count):
+        solve = partial(scipy.linalg.lapack.zheevx, range="I", il=size - count + 1, iu=size)
+        values, vectors, found, _, failures = zip(
+            *map(solve, grams.reshape(-1, size, size)), strict=True
+        )
+        if set(found) == {count} and not any(failures):
+            return (
+                np.reshape(values, (*batch, size))[..., :count][..., ::-1],
+                np.reshape(vectors, (*batch, size, count))[..., ::-1],
+            )
+    full = np.linalg.eigh(grams)
+    return full.eigenvalues[..., ::-1][..., :count], full.eigenvectors[..., ::-1][..., :count]
 
 
 def orthonormalised(columns: Array) -> Array:

@@ -1,7 +1,7 @@
 """One link, as uploaded or as compressed."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -66,6 +66,12 @@ class Link:
         delays, dopplers = (None if x is None else x[keep] for x in (self.delays, self.dopplers))
         return Link(core, self.paths[keep], delays, dopplers, **bases)
 
+    def by_columns(self) -> "Link":
+        """The same link with C stored column by column, which is faster for one instant."""
+        if self.path_basis is None:
+            return self
+        return replace(self, path_basis=np.ascontiguousarray(self.path_basis.mT).mT)
+
     def core_channels(self, coefficients: Array) -> Array:
         """H~ for path coefficients (instant, path), as (instant, rx rank, tx rank)."""
         return self.core.combine(self._mixed(coefficients))
@@ -102,7 +108,12 @@ class Link:
         return received if self.rx_basis is None else self.rx_basis[..., None, :, :] @ received
 
     def _mixed(self, coefficients: Array) -> Array:
-        return coefficients if self.path_basis is None else coefficients @ self.path_basis
+        if self.path_basis is None:
+            return coefficients
+        if coefficients.shape[-2] == 1 and self.path_basis.mT.flags.c_contiguous:
+            # Dot products down the columns read C twice as fast as a matrix-vector product does.
+            return np.asarray(np.vecdot(coefficients.conj(), self.path_basis.mT))[..., None, :]
+        return np.asarray(coefficients @ self.path_basis)
 
     def _expanded(self, core: Form) -> Array:
         rx, tx = (None if x is None else adjoint(x) for x in (self.rx_basis, self.tx_basis))

@@ -2,27 +2,23 @@
 
     sinr(network, Schedule.of(network, Conditions(noise_power=2.5e-14)), Grid.of(frequencies=f))
 
-A user's precoder V is the leading right singular vectors of its serving channel H. With S = H V
-and R the covariance of interference plus noise, stream r has
+With S a user's precoded channel and R the covariance of interference plus noise, stream r has
 
     SINR = 1 / [(I + S^H R^-1 S)^-1]_rr - 1.
 
 Orthonormal bases that a user's or a station's links share cancel in this, so they never appear.
 """
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
+from csistore.channel.beams import Beams, form_beams
 from csistore.channel.instants import Instants
 from csistore.channel.linalg import Array, adjoint
 from csistore.channel.network import Network
 from csistore.channel.runner import Runner
 from csistore.channel.schedule import Schedule
-
-# A singular value below this share of the first is complex64 rounding: its stream sends nothing.
-SILENT_STREAM = 1e-5
 
 # Noise is kept above this share of the interference, so that covariances stay invertible.
 NOISE_FLOOR = 1e-15
@@ -30,22 +26,6 @@ NOISE_FLOOR = 1e-15
 # On decoded links, a small query is fastest in one thread, and a long one split by instants.
 _WORTH_THREADS = 64 << 20  # bytes of links, times instants
 _LONG_RUN = 16  # instants
-
-
-@dataclass(frozen=True)
-class Beams:
-    """What the stations send.
-
-    `interfering` holds each station's precoders as (tx, instant, stream), for the streams that
-    others hear. `signals` is every scheduled user's S, as (user, instant, rx, stream).
-    """
-
-    interfering: dict[int, Array]
-    signals: dict[int, Array]
-
-    def for_users(self, users: Array) -> "Beams":
-        """Only what these users receive, which is less to send to another process."""
-        return Beams(self.interfering, {user: self.signals[user] for user in users.tolist()})
 
 
 def sinr(
@@ -107,52 +87,6 @@ def split_users(
     return runner.split(users, item_bytes=8 * len(instants) * numbers)
 
 
-def form_beams(network: Network, schedule: Schedule, instants: Instants, runner: Runner) -> Beams:
-    cells = schedule.cells
-    tasks = (
-        partial(_cell_beams, network.for_station(station), schedule, instants, station)
-        for station in cells
-    )
-    beams = Beams({}, {})
-    for station, (precoders, signals) in zip(cells, runner.run(tasks, len(cells)), strict=True):
-        beams.interfering[station] = precoders
-        beams.signals.update(zip(cells[station].tolist(), signals, strict=True))
-    return beams
-
-
-def _cell_beams(
-    network: Network, schedule: Schedule, instants: Instants, station: int
-) -> tuple[Array, Array]:
-    users, streams = schedule.cells[station], schedule.conditions.streams
-    rx, tx = network.ranks
-    precoders = np.zeros((tx, len(instants), len(users), streams), np.complex64)
-    signals = np.zeros((len(users), len(instants), rx, streams), np.complex64)
-    for position, user in enumerate(users.tolist()):
-        link = network.link(user, station)
-        if 0 in link.core.shape:
-            continue
-        channels = link.core_channels(instants.coefficients(link, user, station))
-        signal, precoder = svd_precoders(channels, streams)
-        if link.rx_basis is not None and link.tx_basis is not None:
-            signal, precoder = link.rx_basis @ signal, link.tx_basis @ precoder
-        _, width, count = precoder.shape
-        precoders[:width, :, position, :count] = precoder.swapaxes(0, 1)
-        signals[position, :, : signal.shape[1], :count] = signal
-    heard = len(schedule.interferers[station])
-    return precoders[:, :, :heard].reshape(tx, len(instants), heard * streams), signals
-
-
-def svd_precoders(channels: Array, streams: int) -> tuple[Array, Array]:
-    """S = H V and V for channels (instant, rx, tx), from the small Gram matrix H H^H."""
-    wide = channels.astype(np.complex128)
-    transposed = adjoint(wide)
-    values, vectors = np.linalg.eigh(wide @ transposed)
-    gains = np.sqrt(values[:, None, ::-1][..., :streams].clip(0))  # (instant, 1, stream)
-    vectors = vectors[..., ::-1][..., :streams] * (live := gains > SILENT_STREAM * gains[..., :1])
-    precoders = transposed @ (vectors / np.where(live, gains, 1))
-    return (vectors * gains).astype(np.complex64), precoders.astype(np.complex64)
-
-
 def receive(
     network: Network, schedule: Schedule, instants: Instants, beams: Beams, users: Array
 ) -> tuple[Array, Array]:
@@ -169,14 +103,13 @@ def receive(
     start = 0
     for station, precoders in beams.interfering.items():
         cell = heard[..., start : (start := start + precoders.shape[2])]
-        for user, link in network.column(users, station):
+        for user, link in network.column(schedule.exposed(users, station), station):
             if 0 not in link.core.shape:
                 received = link.apply(instants.coefficients(link, user, station), precoders)
                 cell[rows[user], :, : received.shape[-2]] = received
-        for position, user in enumerate(schedule.cells[station].tolist()):
+        for position, user in enumerate(schedule.interferers[station].tolist()):
             if users[rows[user]] == user:
-                first = position * streams if schedule.conditions.interference == "all" else 0
-                cell[rows[user], ..., first : first + streams] = 0
+                cell[rows[user], ..., position * streams : (position + 1) * streams] = 0
     scale = schedule.conditions.noise**-0.5
     heard *= scale
     own = np.stack([beams.signals[user] for user in users.tolist()], dtype=np.complex128)
@@ -184,12 +117,12 @@ def receive(
 
 
 def lmmse(own: Array, interfering: Array) -> tuple[Array, Array]:
-    """SINR (..., stream) and receive filters (..., rx, stream) against noise of unit power.
+    """SINR (user, ..., stream) and receive filters (user, ..., rx, stream), for noise of power 1.
 
     With F = S^H R^-1 S and E = (I + F)^-1, SINR is [F E]_rr / E_rr. That equals 1 / E_rr - 1, but
     does not cancel when SINR is small.
     """
-    covariance = interfering @ adjoint(interfering)
+    covariance = np.stack([x @ adjoint(x) for x in interfering])  # no conjugate of the whole
     diagonal = np.einsum("...ii->...i", covariance)
     diagonal += np.maximum(1, NOISE_FLOOR * diagonal.real.sum(-1, keepdims=True))
     whitened = np.linalg.solve(covariance, own)

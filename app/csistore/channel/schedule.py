@@ -95,3 +95,9 @@ class Schedule:
         """The users of each cell whose streams others hear."""
         count = 1 if self.conditions.interference == "first_user" else None
         return {station: users[:count] for station, users in self.cells.items()}
+
+    def exposed(self, users: Array, station: int) -> Array:
+        """Those of `users` with whom the station interferes."""
+        if len(self.interferers[station]) > 1:
+            return users
+        return np.asarray(users[self.serving[users] != station])

@@ -19,7 +19,7 @@ from csistore.channel.runner import Runner
 # A link may add this many numbers of padding, which cost about what handling it alone would.
 _PADDING = 4096
 
-_STACK_NUMBERS = 1 << 23
+_STACK_NUMBERS = 1 << 25
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,16 @@ class _Stack:
     users: Array  # ascending
     links: Link  # every array has a leading axis over `users`
 
-    def take(self, rows: int | slice | Array) -> Link:
+    def take(self, rows: int | slice | list[int]) -> Link:
         return _rebuilt(self.links, [None if x is None else x[rows] for x in _arrays(self.links)])
+
+    def parts(self, rows: list[int]) -> Sequence[slice | list[int]]:
+        """How to take these rows: as views of neighbours, unless that is dearer than one copy."""
+        starts = [row for row in rows if row - 1 not in rows]
+        if len(starts) > 1 and self.links.nbytes < 16 * _PADDING * len(self.users):
+            return [rows]
+        stops = [row + 1 for row in rows if row + 1 not in rows]
+        return list(map(slice, starts, stops))
 
 
 class StackedNetwork(Network):
@@ -63,22 +71,23 @@ class StackedNetwork(Network):
         return stack.take(row)
 
     def column(self, users: Array, station: int) -> Iterator[tuple[Array, Link]]:
-        wanted = np.zeros(self.shape.users, bool)
-        wanted[users] = True
+        wanted = set(users.tolist())
         for stack in self._columns[station]:
-            rows = wanted[stack.users].nonzero()[0]
+            rows = [row for row, user in enumerate(stack.users.tolist()) if user in wanted]
             if len(rows) == len(stack.users):
                 yield stack.users, stack.links
-            elif len(rows) and stack.links.nbytes < 16 * _PADDING * len(stack.users):
-                yield stack.users[rows], stack.take(rows)
-            elif len(rows):  # large links are not worth copying: take views of neighbours
-                for run in np.split(rows, (np.diff(rows) > 1).nonzero()[0] + 1):
-                    yield stack.users[run], stack.take(slice(run[0], run[-1] + 1))
+            elif rows:
+                yield from ((stack.users[part], stack.take(part)) for part in stack.parts(rows))
 
 
 def _stack_column(network: Network, station: int) -> list[_Stack]:
     column = network.column(np.arange(network.shape.users), station)
     links = {int(user): link for user, link in column if 0 not in link.core.shape}
+    own = {user: links.pop(user) for user in list(links) if network.serving[user] == station}
+    return _stacks(own) + _stacks(links)  # apart, since a query may need only the others
+
+
+def _stacks(links: dict[int, Link]) -> list[_Stack]:
     groups: list[list[int]] = []
     for user in sorted(links, key=lambda user: _likeness(links[user])):
         if not (groups and _fit_together([links[member] for member in (*groups[-1], user)])):
@@ -105,7 +114,7 @@ def _stack(links: dict[int, Link]) -> _Stack:
         if whole is not None:
             for row, array in enumerate(arrays):
                 whole[row][tuple(map(slice, array.shape))] = array
-    return _Stack(np.array(list(links)), _rebuilt(members[0], stacked))
+    return _Stack(np.array(list(links)), _rebuilt(members[0], stacked).by_columns())
 
 
 def _shapes(links: Sequence[Link]) -> list[tuple[int, ...]]:
@@ -134,4 +143,4 @@ def _kind(link: Link) -> list[bool]:
 
 def _likeness(link: Link) -> tuple[Any, ...]:
     """A sort key that brings links of like shapes together."""
-    return _kind(link), link.core.shape[::-1], len(link.paths)
+    return _kind(link), link.core.shape, len(link.paths)
