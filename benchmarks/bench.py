@@ -169,6 +169,17 @@ def median_seconds(function, repeats=5):
     return statistics.median(timed(function)[0] for _ in range(repeats))
 
 
+def in_turns(*functions, rounds=21):
+    """The median seconds of each. They take turns, so that a slow spell falls on all alike."""
+    return np.median([[timed(function)[0] for function in functions] for _ in range(rounds)], 0)
+
+
+def restart_without_workers(service):
+    """With an empty cache, and no starting worker to take a core."""
+    service.arguments = "--workers", "0"
+    service.restart()
+
+
 @contextmanager
 def peak_memory(processes):
     """The largest sum of resident memory over `processes()`, sampled every 20 ms."""

@@ -7,7 +7,7 @@ import numpy as np
 import psutil
 
 from benchmarks.baseline import DenseBaseline
-from benchmarks.bench import compress, duration, median_seconds, table, upload
+from benchmarks.bench import compress, duration, in_turns, restart_without_workers, table, upload
 from benchmarks.machine import limits
 from tests.support.data import CONDITIONS
 
@@ -36,46 +36,44 @@ FREQUENCY = 1e6
 
 
 def largest_part(drop):
-    """Whole cells, as many as leave the dense tensors within three quarters of memory."""
+    """Whole cells, as many as leave room for the dense tensors and one model's cores."""
     parts = (drop.cells(count) for count in range(drop.shape[1], 0, -1))
-    return next(x for x in parts if 8 * math.prod(x.shape) < 0.75 * psutil.virtual_memory().total)
+    return next(x for x in parts if 8 * math.prod(x.shape) < 0.72 * psutil.virtual_memory().total)
 
 
 def setting(bench, name):
     drop, (ranks, published) = largest_part(bench.drop(name)), SETTINGS[name]
-    baseline = DenseBaseline(drop, bench.threads)
-    exact = baseline.sinr(FREQUENCY, **PAPER)
-    theirs = median_seconds(partial(baseline.sinr, FREQUENCY, **PAPER))
-    share = baseline.tensors.nbytes / theirs / limits(bench)[1]
-    del baseline
-    users, stations, rx, tx, _ = drop.shape
-    rows = []
+    request = REQUEST | {"ranks": dict(zip(("rx", "tx", "path"), ranks, strict=True))}
+    rows, bandwidth = [], limits(bench)[1]
     with bench.fresh_service(cache_bytes="8GiB") as service:
         dataset = upload(service, drop)
-        np.testing.assert_allclose(
-            service.sinr(dataset, frequencies=FREQUENCY, **PAPER)[0, 0], exact, rtol=1e-2
-        )
+        exact = service.sinr(dataset, frequencies=FREQUENCY, **PAPER)[0, 0]
+        paths = {model: compress(service, dataset, model=model, **request) for model in published}
+        restart_without_workers(service)
+        baseline = DenseBaseline(drop, bench.threads)
+        dense = partial(baseline.sinr, FREQUENCY, **PAPER)
+        np.testing.assert_allclose(exact, dense(), rtol=1e-2)
         for model, (storage, speed, error) in published.items():
-            fixed = dict(zip(("rx", "tx", "path"), ranks, strict=True))
-            path = compress(service, dataset, model=model, ranks=fixed, **REQUEST)
-            ask = partial(service.sinr, path, frequencies=FREQUENCY, **PAPER)
+            ask = partial(service.sinr, paths[model], frequencies=FREQUENCY, **PAPER)
             ask()
-            ours, report = median_seconds(ask, 11), service.report(path)
+            (ours, theirs), report = in_turns(ask, dense), service.report(paths[model])
             rows.append(
                 [
                     model,
                     f"{report['storage_ratio']:.2f} ({storage:.2f})",
                     f"{theirs / ours:.2f} ({speed:.2f})",
+                    f"{theirs / ours / report['storage_ratio']:.2f}",
                     f"{report['sinr_error']['mean']:.1%} ({error:.1%})",
                     duration(ours),
+                    f"{duration(theirs)}, at {baseline.tensors.nbytes / theirs / bandwidth:.0%}",
                 ]
             )
             print(name, rows[-1], flush=True)
-            service.call("DELETE", path, 204)
-    return (
-        f"{rx} x {tx} at ranks {ranks}, with {stations} stations and {users} users. The dense "
-        f"baseline takes {duration(theirs)},\nwhich is {share:.0%} of the memory bandwidth.\n\n"
-        + table(["model", "R_s", "R_t", "e_c", "SINR time"], rows)
+            service.call("DELETE", paths[model], 204)
+    users, stations, rx, tx, _ = drop.shape
+    header = ["model", "R_s", "R_t", "R_t / R_s", "e_c", "SINR time", "dense, share of bandwidth"]
+    return f"{rx} x {tx} at ranks {ranks}, with {stations} stations and {users} users:\n\n" + table(
+        header, rows
     )
 
 

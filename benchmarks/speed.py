@@ -6,7 +6,16 @@ import math
 import numpy as np
 
 from benchmarks.baseline import DenseBaseline
-from benchmarks.bench import THREADS, duration, median_seconds, table, timed, times
+from benchmarks.bench import (
+    THREADS,
+    duration,
+    in_turns,
+    median_seconds,
+    restart_without_workers,
+    table,
+    timed,
+    times,
+)
 from benchmarks.machine import limits
 from tests.support.data import CONDITIONS
 from tests.support.reference import sinr_error
@@ -16,32 +25,33 @@ SIONNA_BATCH = 8
 
 
 def ours(bench, path, frequencies):
-    """Seconds for the first query after a restart, then the median of later ones; and SINR."""
+    """The seconds that the first query after a restart takes, its SINR, and a way to ask again."""
 
     def ask():
         return bench.service.sinr(path, frequencies=frequencies, **CONDITIONS)[0]
 
-    bench.service.stop()
-    bench.service.arguments = "--workers", "0"  # a starting worker would take a core
-    bench.service.start()
-    cold, found = timed(ask)
-    return cold, median_seconds(ask, 21 if cold < 1 else 5), found
+    restart_without_workers(bench.service)
+    return *timed(ask), ask
 
 
-def dense(bench, drop):
-    """Seconds for one instant, whether they are extrapolated, and the rate of reading tensors."""
-    part = drop
+def against_dense(bench, made):
+    """For one instant: our seconds cold and warm, the baseline's, and its description."""
+    part = drop = made.drop
     for cells in range(drop.shape[1] - 1, 0, -1):
         if 8 * math.prod(part.shape) > 6e9:
             part = drop.cells(cells)
     baseline = DenseBaseline(part, bench.threads)
-    reading = median_seconds(lambda: baseline.channels(FREQUENCIES[0]))
-    if part is drop:
-        seconds = median_seconds(lambda: baseline.sinr(FREQUENCIES[0], **CONDITIONS))
-    else:  # only the reading grows in proportion, so the rest is left out in the baseline's favour
+    cold, _, ask = ours(bench, made.path, FREQUENCIES[:1])
+    warm, reading, seconds = in_turns(
+        ask,
+        lambda: baseline.channels(FREQUENCIES[0]),
+        lambda: baseline.sinr(FREQUENCIES[0], **CONDITIONS),
+    )
+    if part is not drop:  # only the reading grows in proportion: the rest is left out in its favour
         seconds = reading * len(drop.pairs) / len(part.pairs)
     share = baseline.tensors.nbytes / reading / limits(bench)[1]
-    return seconds, f"dense{'' if part is drop else ', extrapolated'}, at {share:.0%} of bandwidth"
+    peer = f"dense{'' if part is drop else ', extrapolated'}, at {share:.0%} of bandwidth"
+    return cold, warm, seconds, peer
 
 
 def run(bench):
@@ -50,22 +60,17 @@ def run(bench):
     question = json.dumps(CONDITIONS | {"frequencies": FREQUENCIES[:SIONNA_BATCH]})
     sionna = json.loads(bench.sionna("sionna_sinr.py", clusters.drop.folder, THREADS, question))
     one, batch = sionna["seconds"]
-    single, wide = (ours(bench, clusters.path, FREQUENCIES[:count]) for count in (1, 273))
-    ray_single = ours(bench, rays.path, FREQUENCIES[:1])
+    cold, _, ask = ours(bench, clusters.path, FREQUENCIES[:1])
+    cases = [("clusters", 1, cold, median_seconds(ask, 101), one, "Sionna")]
+    cold, found, ask = ours(bench, clusters.path, FREQUENCIES)
+    wide, batched = median_seconds(ask, 11), f"Sionna, extrapolated from batches of {SIONNA_BATCH}"
+    cases += [
+        ("clusters", 273, cold, wide, batch * 273 / SIONNA_BATCH, batched),
+        ("clusters", 1, *against_dense(bench, clusters)),
+        (name, 1, *(ray_times := against_dense(bench, rays))),
+    ]
     bench.service.arguments = ()
     bench.service.restart()
-    cases = [
-        ("clusters", 1, single, one, "Sionna"),
-        (
-            "clusters",
-            273,
-            wide,
-            batch * 273 / SIONNA_BATCH,
-            f"Sionna, extrapolated from batches of {SIONNA_BATCH}",
-        ),
-        ("clusters", 1, single, *dense(bench, clusters.drop)),
-        (name, 1, ray_single, *dense(bench, rays.drop)),
-    ]
     rows = [
         [
             drop,
@@ -76,9 +81,9 @@ def run(bench):
             f"**{times(theirs / warm)}**",
             duration(cold),
         ]
-        for drop, count, (cold, warm, _), theirs, peer in cases
+        for drop, count, cold, warm, theirs, peer in cases
     ]
-    error = sinr_error(np.array(sionna["sinr"]), wide[2][:SIONNA_BATCH])
+    error = sinr_error(np.array(sionna["sinr"]), found[:SIONNA_BATCH])
     gemm, bandwidth = limits(bench)
     numbers = [
         math.prod(x.drop.shape) / bench.service.report(x.path)["storage_ratio"]
@@ -89,7 +94,7 @@ def run(bench):
         f"{table(header, rows)}\n\n"
         f"On the {SIONNA_BATCH} frequencies that both computed, SINR is {error:.2%} from "
         "Sionna's on average.\nAt one multiply-add for each stored number, 273 frequencies use "
-        f"{8 * 273 * numbers[0] / wide[1] / gemm:.0%} of the GEMM rate,\nand one instant of "
-        f"{name} reads its cores at {8 * numbers[1] / ray_single[1] / bandwidth:.0%} of the "
+        f"{8 * 273 * numbers[0] / wide / gemm:.0%} of the GEMM rate,\nand one instant of "
+        f"{name} reads its cores at {8 * numbers[1] / ray_times[1] / bandwidth:.0%} of the "
         "memory bandwidth."
     )
