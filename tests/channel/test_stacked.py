@@ -58,3 +58,14 @@ def test_a_column_gives_each_wanted_link_once(tx):
             np.testing.assert_array_equal(np.moveaxis(links.core.slices, 1, -1), x[users, 0])
 
     check()
+
+
+@given(st.lists(st.integers(1, 40), min_size=1, max_size=12))
+def test_padding_stays_within_the_bound_that_the_cache_reserves(counts):
+    x = noise(len(counts), 1, 8, 512, 40)
+    for link, count in zip(x, counts, strict=True):
+        link[..., count:] = 0
+    network = from_arrays(x)
+    unpadded = sum(network.link(user, 0).nbytes for user in range(len(counts)))
+    resident = StackedNetwork(network, Runner()).resident_bytes
+    assert unpadded <= resident <= StackedNetwork.most_bytes(network, unpadded)

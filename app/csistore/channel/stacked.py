@@ -16,8 +16,9 @@ from csistore.channel.link import Link
 from csistore.channel.network import Network
 from csistore.channel.runner import Runner
 
-# A link may add this many numbers of padding, which cost about what handling it alone would.
-_PADDING = 4096
+# A link may add this many numbers of padding, and this share of its own. That costs about what
+# handling it alone would.
+_PADDING, _PADDING_SHARE = 4096, 1 / 16
 
 _STACK_NUMBERS = 1 << 25
 
@@ -58,7 +59,8 @@ class StackedNetwork(Network):
     @staticmethod
     def most_bytes(network: Network, unpadded_bytes: int) -> int:
         """An upper bound on `resident_bytes`."""
-        return unpadded_bytes + 8 * _PADDING * network.shape.users * network.shape.stations
+        links = network.shape.users * network.shape.stations
+        return int(unpadded_bytes * (1 + _PADDING_SHARE)) + 8 * _PADDING * links
 
     @property
     def ranks(self) -> tuple[int, int]:
@@ -101,7 +103,8 @@ def _fit_together(links: Sequence[Link]) -> bool:
         return False
     padded = len(links) * sum(math.prod(shape) for shape in _shapes(links) if shape)
     actual = sum(x.size for link in links for x in _arrays(link) if x is not None)
-    return padded <= min(_STACK_NUMBERS, actual + _PADDING * len(links)) and len(links) <= 64
+    allowed = actual * (1 + _PADDING_SHARE) + _PADDING * len(links)
+    return padded <= min(_STACK_NUMBERS, allowed) and len(links) <= 64
 
 
 def _stack(links: dict[int, Link]) -> _Stack:
@@ -142,5 +145,6 @@ def _kind(link: Link) -> list[bool]:
 
 
 def _likeness(link: Link) -> tuple[Any, ...]:
-    """A sort key that brings links of like shapes together."""
-    return _kind(link), link.core.shape, len(link.paths)
+    """A sort key that brings links of like shapes together: slices to a fifth, then columns."""
+    slices, rx, tx = link.core.shape
+    return _kind(link), round(math.log(slices, 1.2)), tx, rx, slices, len(link.paths)
