@@ -169,9 +169,20 @@ def median_seconds(function, repeats=5):
     return statistics.median(timed(function)[0] for _ in range(repeats))
 
 
-def in_turns(*functions, rounds=21):
-    """The median seconds of each. They take turns, so that a slow spell falls on all alike."""
-    return np.median([[timed(function)[0] for function in functions] for _ in range(rounds)], 0)
+def in_turns(*functions, rounds=21, patience=120):
+    """The median seconds of each. They take turns, so that a slow spell falls on all alike.
+
+    A round in which a virtual machine's host took over 3% of the processors is run again, for up
+    to `patience` seconds. After that the least disturbed rounds count.
+    """
+    results, deadline = [], time.monotonic() + patience
+    while len(results) < rounds or (results[rounds - 1][0] > 0.03 and time.monotonic() < deadline):
+        before = psutil.cpu_times().steal
+        seconds = [timed(function)[0] for function in functions]
+        results.append(((psutil.cpu_times().steal - before) / THREADS / sum(seconds), seconds))
+        results.sort(key=lambda result: result[0])
+    print(f"{len(results)} rounds; the host took at most {results[rounds - 1][0]:.0%}", flush=True)
+    return np.median([seconds for _, seconds in results[:rounds]], 0)
 
 
 def restart_without_workers(service):
