@@ -47,12 +47,12 @@ def setting(bench, name):
     rows, bandwidth = [], limits(bench)[1]
     with bench.fresh_service(cache_bytes="8GiB") as service:
         dataset = upload(service, drop)
-        exact = service.sinr(dataset, frequencies=FREQUENCY, **PAPER)[0, 0]
+        from_source = service.sinr(dataset, frequencies=FREQUENCY, **PAPER)[0, 0]
         paths = {model: compress(service, dataset, model=model, **request) for model in published}
         restart_without_workers(service)
         baseline = DenseBaseline(drop, bench.threads)
         dense = partial(baseline.sinr, FREQUENCY, **PAPER)
-        np.testing.assert_allclose(exact, dense(), rtol=1e-2)
+        np.testing.assert_allclose(from_source, dense(), rtol=1e-2)
         for model, (storage, speed, error) in published.items():
             ask = partial(service.sinr, paths[model], frequencies=FREQUENCY, **PAPER)
             ask()
@@ -72,9 +72,8 @@ def setting(bench, name):
             service.call("DELETE", paths[model], 204)
     users, stations, rx, tx, _ = drop.shape
     header = ["model", "R_s", "R_t", "R_t / R_s", "e_c", "SINR time", "dense, share of bandwidth"]
-    return f"{rx} x {tx} at ranks {ranks}, with {stations} stations and {users} users:\n\n" + table(
-        header, rows
-    )
+    title = f"{rx} x {tx} at ranks {ranks}, with {stations} stations and {users} users:"
+    return f"{title}\n\n{table(header, rows)}"
 
 
 def run(bench):
