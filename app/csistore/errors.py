@@ -73,6 +73,10 @@ class UnavailableError(CsiStoreError):
     status = 503
 
 
+class StoreRefusedError(CsiStoreError):
+    """The store turns a request down, and will until its keys, rights or settings are mended."""
+
+
 class StorageFullError(CsiStoreError):
     """The disk is full. What was stored before is whole."""
 

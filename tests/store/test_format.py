@@ -1,3 +1,5 @@
+import io
+import struct
 import zipfile
 
 import numpy as np
@@ -60,6 +62,17 @@ def test_the_format_page_decodes_every_stored_form(service, tmp_path):
     assert forms == {
         (kind, quantised) for kind in ("dense", "mixed", "factors") for quantised in (0, 1)
     }
+
+
+def test_the_archive_states_each_size_before_its_file(service):
+    """tensorstore reads no zip whose sizes follow the data, which bit 3 of the flags announces."""
+    compression = service.compress(service.upload(**load(RAYS)), ranks=RANKS)
+    data = service.call("GET", f"{compression}/archive").content
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        assert (archive.testzip(), "zarr.json" in archive.namelist()) == (None, True)
+        for member in archive.infolist():
+            flags, crc, size = struct.unpack_from("<6xH6xII", data, member.header_offset)
+            assert (flags, member.flag_bits, crc, size) == (0, 0, member.CRC, member.file_size)
 
 
 @pytest.mark.parametrize("seed", range(3))

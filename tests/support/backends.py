@@ -1,5 +1,6 @@
 """PostgreSQL, an S3 server and a Dask cluster, each in its own processes on 127.0.0.1."""
 
+import json
 import os
 import secrets
 import shutil
@@ -14,6 +15,8 @@ import httpx
 import psycopg
 import pytest
 from distributed import Client
+from obstore.exceptions import BaseError
+from obstore.store import S3Store
 
 from tests.support.data import ROOT
 from tests.support.processes import Listener, Process, free_port
@@ -56,11 +59,34 @@ class Postgres(Process):
         return self.url(name)
 
 
-class S3(Listener):
+class S3Server(Listener):
     """While it lasts, this process and those that it starts have its address and keys."""
 
     ending = signal.SIGKILL
 
+    def __enter__(self):
+        self.patch = pytest.MonkeyPatch()
+        for name in [x for x in os.environ if x.startswith("AWS_") or x.lower().endswith("_proxy")]:
+            self.patch.delenv(name)
+        keys = {"ACCESS_KEY_ID": "test", "SECRET_ACCESS_KEY": "test", "REGION": "us-east-1"}
+        for name, value in (keys | {"ENDPOINT_URL": self.endpoint, "ALLOW_HTTP": "true"}).items():
+            self.patch.setenv(f"AWS_{name}", value)
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+        self.patch.undo()
+
+    @property
+    def endpoint(self):
+        return f"http://127.0.0.1:{self.port}"
+
+    def new_url(self):
+        return f"s3://channels/{secrets.token_hex(4)}"
+
+
+class Moto(S3Server):
     def __init__(self, folder):
         self.port, journal = free_port(), folder / "s3"
         journal.mkdir()
@@ -68,22 +94,77 @@ class S3(Listener):
         super().__init__(command, folder / "s3.log", cwd=ROOT)
 
     def __enter__(self):
-        self.patch, endpoint = pytest.MonkeyPatch(), f"http://127.0.0.1:{self.port}"
-        for name in [x for x in os.environ if x.startswith("AWS_") or x.lower().endswith("_proxy")]:
-            self.patch.delenv(name)
-        keys = {"ACCESS_KEY_ID": "test", "SECRET_ACCESS_KEY": "test", "REGION": "us-east-1"}
-        for name, value in (keys | {"ENDPOINT_URL": endpoint, "ALLOW_HTTP": "true"}).items():
-            self.patch.setenv(f"AWS_{name}", value)
-        self.start()
-        httpx.put(f"{endpoint}/channels", timeout=60).raise_for_status()
+        super().__enter__()
+        httpx.put(f"{self.endpoint}/channels", timeout=60).raise_for_status()
         return self
 
-    def __exit__(self, *_):
-        self.stop()
-        self.patch.undo()
 
-    def new_url(self):
-        return f"s3://channels/{secrets.token_hex(4)}"
+class SeaweedFS(S3Server):
+    """Unlike moto, it checks keys. Each of `KEYS` is its own secret."""
+
+    KEYS = (
+        ("admin", ["Admin", "Read", "List", "Write"]),
+        ("test", ["Read", "List", "Write"]),
+        ("reader", ["Read", "List"]),
+    )
+
+    def __init__(self, folder):
+        (home := folder / "seaweedfs").mkdir()
+        identities = [
+            {"name": key, "credentials": [{"accessKey": key, "secretKey": key}], "actions": actions}
+            for key, actions in self.KEYS
+        ]
+        (home / "keys.json").write_text(json.dumps({"identities": identities}))
+        parts = "s3", "master", "volume", "filer"
+        names = [f"{part}.port{kind}" for part in parts for kind in ("", ".grpc")]
+        ports = dict(zip(names, free_ports(len(names)), strict=True))
+        options = ports | {
+            "ip": "127.0.0.1",
+            "ip.bind": "127.0.0.1",
+            "dir": home,
+            "master.telemetry": "false",
+            "master.peers": "none",
+            "master.volumeSizeLimitMB": 256,
+            "volume.max": 32,
+            "volume.minFreeSpace": "10MiB",
+            "s3": "true",
+            "s3.config": home / "keys.json",
+            "s3.port.iceberg": 0,
+            "s3.port.lance": 0,
+        }
+        self.port, weed = ports["s3.port"], program("weed", Path(sys.executable).parent)
+        command = [weed, "server", *(f"-{name}={value}" for name, value in options.items())]
+        env = {"HOME": str(home), "TMPDIR": str(home)}  # so that it finds nobody's configuration
+        super().__init__(command, folder / "seaweedfs.log", cwd=home, env=env)
+
+    def ready(self):
+        """The port opens before files can be stored. An admin's first file makes the bucket."""
+        if not super().ready():
+            return False
+        keys = {"access_key_id": "admin", "secret_access_key": "admin"}
+        try:
+            S3Store("channels", retry_config={"max_retries": 0}, **keys).put("ready", b"ready")
+        except (BaseError, FileNotFoundError):
+            return False
+        return True
+
+    def stop(self, how=None):
+        status = super().stop(how)
+        for option in (x for x in self.command if ".port" in x):  # its sockets are always in /tmp
+            for path in Path("/tmp").glob(f"seaweedfs-*-{option.partition('=')[2]}.sock"):
+                path.unlink(missing_ok=True)
+        return status
+
+
+def free_ports(count):
+    ports = set()
+    while len(ports) < count:
+        ports.add(free_port())
+    return ports
+
+
+# The server of the tests that any S3 will do for.
+S3 = {"moto": Moto, "seaweedfs": SeaweedFS}[os.environ.get("S3_SERVER", "moto")]
 
 
 class DaskScheduler(Listener):

@@ -51,6 +51,35 @@ def zipped(members: Iterable[tuple[str, Iterable[Piece]]]) -> Iterator[Piece]:
     yield from outlet.drain()
 
 
+def zipped_files(files: Iterable[tuple[str, bytes]]) -> Iterator[Piece]:
+    """A zip archive that states each size before the file, as readers such as tensorstore need."""
+    window = _Window()
+    with zipfile.ZipFile(window, "w") as archive:
+        for name, data in files:
+            archive.writestr(zipfile.ZipInfo(name), data)
+            yield window.drain()
+    yield window.drain()
+
+
+class _Window(io.BytesIO):
+    """The end of a file, whose start has been handed on. It can seek within what it still has."""
+
+    _start = 0
+
+    def tell(self) -> int:
+        return self._start + super().tell()
+
+    def seek(self, position: int, whence: int = io.SEEK_SET, /) -> int:
+        offset = position - self._start if whence == io.SEEK_SET else position
+        return self._start + super().seek(offset, whence)
+
+    def drain(self) -> bytes:
+        data = self.getvalue()
+        self._start += len(data)
+        self.truncate(super().seek(0))
+        return data
+
+
 class _Outlet(io.RawIOBase):
     """A file that cannot seek and hands on what was written to it."""
 

@@ -2,8 +2,8 @@
 
 import logging
 import threading
+import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from typing import TypeAlias
 
@@ -29,6 +29,7 @@ Ending: TypeAlias = Callable[[sa.Connection, Compression], bool]
 _POLL_SECONDS = 0.1
 _BEAT_SECONDS = 0.25
 _OUTAGE_SECONDS = 2.0
+_LITTER_SECONDS = 30.0  # before the store is asked again for what it would not delete
 
 
 class Worker:
@@ -37,6 +38,7 @@ class Worker:
     def __init__(self, store: Store, compute: Compute, shutdown: threading.Event) -> None:
         self._store, self._settings = store, store.settings
         self._compute, self._shutdown = compute, shutdown
+        self._collect_from = 0.0
 
     def run(self) -> None:
         try:
@@ -53,8 +55,8 @@ class Worker:
         """Do what there is to do, and say whether that was a job."""
         with self._store.database.reading() as connection:
             waiting, litter = queue.next_job(connection), garbage.any_due(connection)
-        if litter:
-            self._store.collect()
+        if litter and time.monotonic() >= self._collect_from:
+            self._collect()
         if not waiting:
             return False
         with self._store.database.writing() as connection:
@@ -62,6 +64,10 @@ class Worker:
         if job:
             self._execute(job)
         return job is not None
+
+    def _collect(self) -> None:
+        if not self._store.collect():
+            self._collect_from = time.monotonic() + _LITTER_SECONDS
 
     def _execute(self, job: Compression) -> None:
         log.info("job started", extra={"compression": job.id, "attempt": job.attempt})
@@ -83,8 +89,7 @@ class Worker:
         return partial(queue.publish, **outcome._asdict())
 
     def _after(self, error: Exception, job: Compression, runner: JobRunner) -> Ending:
-        with suppress(UnavailableError):
-            self._store.objects.delete(job.group)  # at once, in case the disk is full
+        self._store.delete_early(job.group)  # in case the disk is full
         if self._shutdown.is_set() or isinstance(error, InterruptedJobError):
             return queue.release
         if isinstance(error, self._compute.crashes):
@@ -109,7 +114,7 @@ class Worker:
                     if not ending(connection, job):
                         log.info("job cancelled or taken over", extra={"compression": job.id})
                         queue.abandon(connection, job, self._settings.linger_seconds)
-                return self._store.collect()
+                return self._collect()
             except sa.exc.OperationalError as error:
                 if self._sit_out(error):
                     return None

@@ -11,10 +11,11 @@ import zarr
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, Store
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.storage import MemoryStore, StorePath, WrapperStore
+from zarr.storage import MemoryStore, StorePath
 
 from csistore.channel.linalg import Array
 from csistore.store.objects import Objects, checked, damaged
+from csistore.store.plain import PlainStore
 
 _CHUNKS_PER_SHARD = 16
 
@@ -36,14 +37,15 @@ def write_array(store: Store, name: str, values: Array, dimensions: tuple[str, .
     )
 
 
-class CheckedStore(WrapperStore[Store]):
+class CheckedStore(PlainStore):
     """Zarr reads a missing chunk as zeros. Through this store it is an error.
 
     `files` gives the checksum of every file that the group was published with.
     """
 
     def __init__(self, objects: Objects, prefix: str, files: Mapping[str, int]) -> None:
-        super().__init__(objects.zarr_store(prefix))
+        super().__init__(read_only=True)
+        self._store = objects.zarr_store(prefix)
         self.prefix, self.files = prefix, files
 
     async def get(
@@ -51,15 +53,24 @@ class CheckedStore(WrapperStore[Store]):
     ) -> Buffer | None:
         if key not in self.files:
             return None
-        found = await super().get(key, prototype, byte_range)
+        found = await self._store.get(key, prototype, byte_range)
         if found is None:
             raise damaged(self.prefix + key, "is missing")
         if byte_range is None:
             checked(self.prefix + key, found.to_bytes(), self.files[key])
         return found
 
+    async def exists(self, key: str) -> bool:
+        return key in self.files
+
+    async def set(self, key: str, value: Buffer) -> None:
+        self._check_writable()
+
+    async def delete(self, key: str) -> None:
+        self._check_writable()
+
     def array(self, name: str) -> zarr.Array[Any]:
-        return zarr.open_array(StorePath(self, name), zarr_format=3)
+        return zarr.open_array(StorePath(self, name), mode="r", zarr_format=3)
 
 
 @dataclass(frozen=True)
@@ -151,6 +162,19 @@ class RowReader:
 @contextmanager
 def _naming(key: str) -> Iterator[None]:
     try:
-        yield
+        with _singly():
+            yield
     except (ValueError, RuntimeError) as error:
         raise damaged(key, "is truncated or altered") from error
+
+
+@contextmanager
+def _singly() -> Iterator[None]:
+    """Zarr reads the parts of a shard at once, and raises their errors as a group."""
+    try:
+        yield
+    except ExceptionGroup as group:
+        first: Exception = group
+        while isinstance(first, ExceptionGroup):
+            first = first.exceptions[0]
+        raise first from None

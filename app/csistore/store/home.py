@@ -1,14 +1,15 @@
 """The catalogue and the files of one service, opened together."""
 
 import json
+import logging
 import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import sqlalchemy as sa
 
-from csistore.errors import SetupError, UnavailableError
+from csistore.errors import SetupError, StorageFullError, StoreRefusedError, UnavailableError
 from csistore.settings import Settings, require
 from csistore.store.catalogue import garbage, rows
 from csistore.store.catalogue.database import Database, catalogue_url, lock
@@ -17,7 +18,10 @@ from csistore.store.layout import FORMAT_VERSION
 from csistore.store.objects import Folder, Objects, damaged
 from csistore.store.reader import check_version
 
+log = logging.getLogger(__name__)
+
 _MARKER = "csistore.json"
+_REFUSALS = StoreRefusedError, StorageFullError, OSError
 
 
 class Store:
@@ -39,7 +43,11 @@ class Store:
         """Raise unless the catalogue answers, and the store is there and of a known version."""
         with self.database.reading() as connection:
             rows.datasets(connection, limit=0)
-        if (marker := self.objects.get(_MARKER)) is None:
+        try:
+            marker = self.objects.get(_MARKER)
+        except StoreRefusedError as error:
+            raise UnavailableError(str(error)) from error  # to a probe, that is "not ready"
+        if marker is None:
             raise damaged(_MARKER, "is missing, so the store may not be the catalogue's")
         try:
             version = int(json.loads(marker)["csistore_format"])
@@ -71,22 +79,37 @@ class Store:
         except Exception as error:
             # A commit that reported failure may still have happened: then the catalogue decides.
             if not isinstance(error, sa.exc.DBAPIError | UnavailableError):
-                self.objects.delete(key)
+                self.delete_early(key)
             raise
 
-    def collect(self) -> None:
-        """Delete what was discarded, and what interrupted work left behind."""
+    def delete_early(self, key: str) -> None:
+        """Try to delete now what `collect` will otherwise delete later."""
+        with suppress(UnavailableError, *_REFUSALS):
+            self.objects.delete(key)
+
+    def collect(self) -> bool:
+        """Delete what was discarded or left behind, and say whether the store let all of it go.
+
+        What it did not stays on the list, and a worker comes back to it.
+        """
         with self.database.writing() as connection:
             doomed = garbage.condemn(connection)
+        refusals = []
         for key, due in doomed:
             last_time = due <= time.time()
             try:
                 self.objects.delete(key)
             except UnavailableError:
-                return  # the list keeps, and a worker comes back to it
+                return False
+            except _REFUSALS as error:
+                refusals.append(str(error))
+                continue
             if last_time:
                 with self.database.writing() as connection:
                     garbage.forget(connection, key, due)
+        if refusals:
+            log.warning("could not delete", extra={"keys": len(refusals), "cause": refusals[0]})
+        return not refusals
 
 
 def _open_objects(settings: Settings) -> Objects:

@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.storage import StorePath
 
 from csistore.channel import Bases, Link, Network, Shape
 from csistore.channel.linalg import Array
 from csistore.errors import FormatVersionError
-from csistore.formats.answers import Piece, zipped
+from csistore.formats.answers import Piece, zipped_files
 from csistore.store.arrays import CheckedStore, RowReader
 from csistore.store.layout import FORMAT_VERSION, RAGGED, Layout, link_checksum, unpack, unzigzag
 from csistore.store.objects import Objects, damaged
@@ -24,7 +23,7 @@ class Compressed(Network):
     def __init__(self, objects: Objects, prefix: str, files: Mapping[str, int]) -> None:
         self.objects, self.prefix, self.files = objects, prefix, files
         self._store = CheckedStore(objects, prefix, files)
-        group = zarr.open_group(StorePath(self._store), zarr_format=3, use_consolidated=False)
+        group = zarr.open_group(self._store, mode="r", zarr_format=3, use_consolidated=False)
         attributes: dict[str, Any] = dict(group.attrs)
         check_version(attributes["csistore_format"], prefix)
         self.shape = Shape(**attributes["shape"])
@@ -135,4 +134,4 @@ def archive(objects: Objects, prefix: str, files: Mapping[str, int]) -> Iterator
     """The group as a zip. Files are checked first, while an error can still be an answer."""
     for name, crc in files.items():
         objects.read(prefix + name, crc)
-    return zipped((name, [objects.read(prefix + name, crc)]) for name, crc in files.items())
+    return zipped_files((name, objects.read(prefix + name, crc)) for name, crc in files.items())

@@ -1,0 +1,57 @@
+"""What the service does with a store, without the service."""
+
+import threading
+
+from csistore.api.requests import NewCompression
+from csistore.channel import Runner
+from csistore.formats.containers import Container
+from csistore.formats.drops import Choices, read_drop
+from csistore.formats.workspace import Workspace
+from csistore.jobs import worker
+from csistore.jobs.pool import Compute
+from csistore.store import compressions, datasets
+from csistore.store.networks import Networks
+from tests.support.data import noise, tensors
+
+X = noise(2, 2, 2, 3, 2)
+EXACT = NewCompression.model_validate({"ranks": {"rx": 2, "tx": 3, "path": 2}}).resolved()
+
+
+class Inline(Compute):
+    def equip(self, *_):
+        """The runner computes in the calling thread."""
+
+    def stop(self):
+        pass
+
+
+def work(store):
+    return worker.Worker(store, Inline(), threading.Event()).step()
+
+
+def drop(x):
+    return read_drop(Container("arrays", {"channels": x}), Choices(), Workspace())
+
+
+def upload(store, name=None, key=None):
+    return datasets.import_drop(store, drop(X), name, key)
+
+
+def compress(store, dataset):
+    job = compressions.enqueue(store, dataset.id, EXACT)
+    assert work(store)
+    return job
+
+
+def source(store, dataset):
+    with Networks(store, Runner()).source(datasets.find(store, dataset.id)) as network:
+        return tensors(network)
+
+
+def rebuilt(store, job):
+    with Networks(store, Runner()).compressed(compressions.finished(store, job.id)) as network:
+        return tensors(network)
+
+
+def files(store):
+    return [top + x for top in ("sources/", "compressions/") for x in store.objects.sizes(top)]
