@@ -26,10 +26,9 @@ def default_cores(*, root: Path = _ROOT) -> int:
 
 def default_cache_bytes(*, root: Path = _ROOT) -> int:
     """4 GiB, or less under a memory limit: about a quarter of it, and 0 below 427 MiB."""
-    if (limit := min(_memory_limits(root), default=None)) is None:
-        return _MOST_BYTES
-    left = max(0, limit * (1 - _WORKERS_SHARE) - _SERVER_BYTES)
-    return min(_MOST_BYTES, int(left * _CACHE_SHARE))
+    left = (limit * (1 - _WORKERS_SHARE) - _SERVER_BYTES for limit in _memory_limits(root))
+    shares = [int(size * _CACHE_SHARE) for size in left]
+    return max(0, min([_MOST_BYTES, *shares]))
 
 
 def default_worker_memory_bytes(*, workers: int = 1, root: Path = _ROOT) -> int:

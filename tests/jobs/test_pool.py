@@ -26,3 +26,12 @@ def test_stopping_a_pool_with_large_tasks_waiting_leaves_no_thread_stuck():
     time.sleep(0.2)  # the pool notices before it is told to shut down
     pool.stop()
     assert set(threading.enumerate()) <= before
+
+
+@pytest.mark.parametrize(("budget", "processes"), [("100MiB", 0), ("300MiB", 1), ("450MiB", 2)])
+def test_an_idle_pool_has_only_the_processes_that_its_budget_allows(budget, processes):
+    pool = LocalPool(Settings(cores=6, worker_memory_bytes=budget))
+    try:
+        assert len(multiprocessing.active_children()) == processes
+    finally:
+        pool.stop()

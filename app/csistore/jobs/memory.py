@@ -16,6 +16,12 @@ class Allowance(NamedTuple):
     block_bytes: int
 
 
+def most_processes(budget: int, cores: int) -> int:
+    """How many processes the budget has room for in the smallest of jobs. That may be none."""
+    each = _INTERPRETER + _BLOCKS_HELD * _BLOCK_RANGE[0]
+    return max(0, min(cores, budget // each - 1))  # the coordinator is as large
+
+
 def allowance(budget: int, cores: int, source: Source, request: Request) -> Allowance:
     """As many processes as the budget has room for, and then blocks as large as it allows."""
     users, stations, rx, tx, paths = source.shape
@@ -34,5 +40,5 @@ def allowance(budget: int, cores: int, source: Source, request: Request) -> Allo
     needed = coordinator + process + 2 * _BLOCKS_HELD * smallest
     raise TooLargeError(
         f"This job needs about {needed >> 20} MiB, and CSISTORE_WORKER_MEMORY_BYTES allows "
-        f"{budget >> 20} MiB. Raise that setting."
+        f"{budget >> 20} MiB. Raise that setting. In a container, raise its memory limit."
     )

@@ -3,6 +3,7 @@
 They are processes because SciPy's LAPACK holds the interpreter lock, and each has one BLAS thread.
 """
 
+import logging
 import multiprocessing
 import os
 import signal
@@ -14,11 +15,13 @@ from functools import partial
 from threadpoolctl import threadpool_limits
 
 import csistore.store.writer  # noqa: F401  (loads the BLAS libraries before they are limited)
-from csistore.jobs.memory import allowance
+from csistore.jobs.memory import allowance, most_processes
 from csistore.jobs.progress import JobRunner
 from csistore.settings import Settings
 from csistore.store.source import Source
 from csistore.tucker import Request
+
+log = logging.getLogger(__name__)
 
 
 class Compute(ABC):
@@ -42,7 +45,13 @@ class LocalPool(Compute):
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._pool: ProcessPoolExecutor | None = None
-        self._start(settings.cores)
+        if processes := most_processes(settings.worker_memory_bytes, settings.cores):
+            self._start(processes)
+        else:
+            log.warning(
+                "no job fits this worker: raise CSISTORE_WORKER_MEMORY_BYTES",
+                extra={"bytes": int(settings.worker_memory_bytes)},
+            )
 
     def equip(self, runner: JobRunner, source: Source, request: Request) -> None:
         budget, cores = self._settings.worker_memory_bytes, self._settings.cores
