@@ -1,12 +1,14 @@
 """A runner that knows how far its job is, and can be told to stop."""
 
+import asyncio
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, wait
+from concurrent.futures import CancelledError, Future, wait
 from typing import TypeVar
 
 from csistore.channel import Runner
 from csistore.channel.linalg import Array
+from csistore.errors import UnavailableError
 from csistore.jobs.checkpoints import Checkpoints
 
 T = TypeVar("T")
@@ -28,7 +30,7 @@ class JobRunner(Runner):
     def wait(self, future: Future[T]) -> T:
         while not (self.lost or self._shutdown.is_set()):
             if wait([future], timeout=0.1).done:
-                return future.result()
+                return self._result(future)
             self.check()
         raise InterruptedJobError
 
@@ -46,3 +48,11 @@ class JobRunner(Runner):
         self.progress = min(self._start + fraction * self._step, self._until)
         if fraction == 1:
             self._start = self.progress
+
+    def _result(self, future: Future[T]) -> T:
+        """A job cancels no task, so a cancelled one was lost by what should have run it."""
+        try:
+            return future.result()
+        except (CancelledError, asyncio.CancelledError) as error:  # the second is no `Exception`
+            self.check()
+            raise UnavailableError("The Dask cluster dropped a task.") from error
