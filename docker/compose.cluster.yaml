@@ -10,7 +10,8 @@ x-s3: &s3
 
 x-stores: &stores
   <<: *s3
-  CSISTORE_DATABASE_URL: postgresql://csistore:${POSTGRES_PASSWORD:?Set POSTGRES_PASSWORD}@postgres/csistore
+  CSISTORE_DATABASE_URL: postgresql://csistore@postgres/csistore
+  PGPASSWORD: ${POSTGRES_PASSWORD:?Set POSTGRES_PASSWORD}  # in the URL it would need escaping
   CSISTORE_STORE_URL: s3://csistore
 
 x-csistore: &csistore

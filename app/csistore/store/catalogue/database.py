@@ -1,8 +1,9 @@
 """Connections, transactions and migrations."""
 
+import re
 import sqlite3
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,8 @@ from csistore.errors import DamagedError, FormatVersionError, SetupError
 from csistore.settings import Settings, require
 
 _MIGRATIONS = Path(__file__).with_name("migrations")
+# A second @ in the host, or before what looks like a host and a database.
+_STRAY_AT = re.compile(r"://[^:/]*:[^@]*@([^/?]*@|[^=]*@[^=]*/)")
 
 
 class Database:
@@ -85,7 +88,7 @@ def catalogue_url(settings: Settings) -> sa.URL:
         )
     if settings.database_url.startswith(("postgres://", "postgresql://", "postgresql+psycopg://")):
         require("psycopg", extra="postgres", setting="DATABASE_URL")
-        url = sa.make_url(settings.database_url).set(drivername="postgresql+psycopg")
+        url = _parsed(settings.database_url).set(drivername="postgresql+psycopg")
         return url.update_query_dict({"connect_timeout": "5", **url.query})
     if settings.database_url.startswith("sqlite:///"):
         return sa.make_url(settings.database_url)
@@ -96,6 +99,17 @@ def lock(connection: sa.Connection, name: str) -> None:
     """Until the transaction ends, keep out others that lock this name. SQLite does already."""
     if connection.dialect.name == "postgresql":
         connection.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext(name))))
+
+
+def _parsed(url: str) -> sa.URL:
+    """The rest of a password with a bare @ would be taken for the host, and shown in errors."""
+    if not _STRAY_AT.search(url):
+        with suppress(ValueError, sa.exc.ArgumentError):
+            return sa.make_url(url)
+    raise SetupError(
+        "CSISTORE_DATABASE_URL must look like postgresql://user:password@host:port/database. "
+        "Percent-encode the password (@ is %40), or leave it out and set PGPASSWORD."
+    )
 
 
 def _prepare_sqlite(connection: sqlite3.Connection, _: Any) -> None:
