@@ -46,7 +46,7 @@ def serve(settings: Settings, host: str, port: int, workers: int, with_demo: boo
         if new_key:
             print(f"Other machines can reach {host}, so requests need this key, shown only once:")
             print(new_key, flush=True)
-        with supervised_workers(settings, workers):
+        with supervised_workers(settings.shared_by(workers), workers):
             sample = demo.start(store) if with_demo else None
             print(f"csistore is at {address}", flush=True)
             if sample:

@@ -1,22 +1,18 @@
 """Settings, each read from the environment variable CSISTORE_<NAME>."""
 
-import os
+import re
 from importlib.util import find_spec
 from pathlib import Path
 
-from pydantic import ByteSize, Field, SecretStr
+from pydantic import ByteSize, Field, SecretStr, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from csistore import quotas
 from csistore.errors import SetupError
 from csistore.limits import Limits
 
 _PREFIX = "CSISTORE_"
-
-
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+_ROOT_PATH = re.compile(r"(/(?!\.+(/|$))[\w.~-]+)*", re.ASCII)
 
 
 def require(module: str, extra: str, setting: str) -> None:
@@ -38,11 +34,30 @@ class Settings(BaseSettings, Limits):
     api_key: SecretStr | None = None
     read_api_key: SecretStr | None = None
     open: bool = False
-    cores: int = Field(default_factory=_cores, ge=1)
-    cache_bytes: ByteSize = ByteSize(4 << 30)
-    worker_memory_bytes: ByteSize = ByteSize(4 << 30)
+    root_path: str = ""
+    cores: int = Field(default_factory=lambda: quotas.default_cores(), ge=1)
+    cache_bytes: ByteSize = Field(default_factory=lambda: ByteSize(quotas.default_cache_bytes()))
+    worker_memory_bytes: ByteSize = Field(
+        default_factory=lambda: ByteSize(quotas.default_worker_memory_bytes())
+    )
     lease_seconds: float = Field(default=15, gt=0)
     max_attempts: int = Field(default=3, ge=1)
+
+    @field_validator("root_path")
+    @classmethod
+    def _plain_path(cls, given: str) -> str:
+        """It goes into pages and headers as it is, so it may hold nothing that needs escaping."""
+        path = f"/{given.strip('/')}".removesuffix("/")
+        if not _ROOT_PATH.fullmatch(path):
+            raise ValueError("give a path of letters, digits and . _ ~ -, such as /csi")
+        return path
+
+    def shared_by(self, workers: int) -> "Settings":
+        """These settings for so many workers, which share the memory unless theirs was set."""
+        if workers < 2 or "worker_memory_bytes" in self.model_fields_set:
+            return self
+        share = ByteSize(quotas.default_worker_memory_bytes(workers=workers))
+        return self.model_copy(update={"worker_memory_bytes": share})
 
     @property
     def scratch_dir(self) -> Path:

@@ -99,6 +99,18 @@ def test_with_no_key_foreign_pages_are_refused(service, headers, cause):
     refused(service.http.post("/v1/datasets", json=SHAPE, headers=headers), 403, cause)
 
 
+@pytest.mark.parametrize(
+    "header", ["Forwarded", "Via", "X-Forwarded-For", "X-Forwarded-Proto", "X-Real-IP"]
+)
+def test_what_a_proxy_forwards_needs_a_key_or_open(service, guarded, header):
+    headers = {header: "127.0.0.1"}
+    refused(service.http.get("/v1/datasets", headers=headers), 403, header.lower(), "API_KEY")
+    service.call("GET", "/readyz", headers=headers)
+    guarded.call("GET", "/v1/datasets", headers=headers)
+    scope = {"type": "http", "path": "/", "headers": [(header.lower().encode(), b"127.0.0.1")]}
+    Access.of(Settings(open=True), "127.0.0.1")[0].check(Request(scope))
+
+
 def test_with_no_key_the_services_own_names_are_welcome(service):
     for headers in {"Origin": service.url}, {"Host": "localhost:8000"}, {"Host": "[::1]:8000"}:
         service.call("GET", "/v1/datasets", headers=headers)

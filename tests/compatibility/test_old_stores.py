@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 from tests.support import reference
-from tests.support.data import ROOT
-from tests.support.service import COMMAND, Service
+from tests.support.data import ROOT, npz
+from tests.support.service import COMMAND, Service, refused
 
 
 @pytest.mark.parametrize("version", [1])
@@ -32,3 +32,20 @@ def test_an_old_store_opens_whole_and_gives_its_sinr(tmp_path, version):
         assert reference.sinr_error(np.array(expected["sinr"][expected["source"]]), found) < 0.03
         assert "sample" in service.call("GET", "/").text
     assert subprocess.run([*COMMAND, "verify", "--data-dir", service.folder]).returncode == 0
+
+
+def test_a_key_in_the_first_catalogue_still_gives_its_data_set(tmp_path):
+    """The folder has one data set, which was imported from `x` with the key "old"."""
+
+    def send(channels):
+        options = {"content": npz(channels=channels), "headers": {"Idempotency-Key": "old"}}
+        return service.http.post("/v1/datasets/import", **options)
+
+    x = np.array([1, 2j, 3, 5], np.complex64).reshape(1, 1, 2, 2, 1)
+    shutil.unpack_archive(ROOT / "tests/compatibility/keyed-store.zip", tmp_path)
+    with Service(tmp_path, "--workers", "0") as service:
+        stored = service.files()
+        for _ in range(2):
+            refused(send(2 * x), 422, "different request")
+            assert send(x).json().get("id") == "a38291ffe2d5c3e7"
+        assert service.files() == stored

@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 
 from starlette.requests import Request
 
+from csistore.api.prefix import route_path
 from csistore.errors import ForbiddenError, UnauthorizedError
 from csistore.settings import Settings
 from csistore.store.objects import Folder
@@ -19,6 +20,7 @@ PROBES = "/healthz", "/readyz"
 KEY_FILE = "api-key.sha256"
 
 _QUERY = re.compile(r"/v1/(datasets|compressions)/[^/]+/(sinr|channels)")
+_FORWARDING = re.compile(r"via|(.*-)?forwarded(-.*)?|.*-(real|client|connecting)-ip|x-original-.*")
 
 
 @dataclass(frozen=True)
@@ -45,11 +47,12 @@ class Access:
         return cls(folder.get(KEY_FILE), read), made
 
     def check(self, request: Request) -> None:
-        if request.scope["path"] in PROBES:
+        if route_path(request.scope) in PROBES:
             return
         if self.write_key or self.read_key:
             self._check_key(request)
         else:
+            self._check_direct(request)
             self._check_origin(request)
 
     def _check_key(self, request: Request) -> None:
@@ -62,9 +65,18 @@ class Access:
                 "The key is missing or wrong. Send the header Authorization: Bearer KEY, or in a "
                 "browser give the key as the password."
             )
-        query = request.method == "POST" and _QUERY.fullmatch(request.scope["path"])
+        query = request.method == "POST" and _QUERY.fullmatch(route_path(request.scope))
         if not (writes or query or request.method in ("GET", "HEAD")):
             raise ForbiddenError("This key is read-only. Changes need CSISTORE_API_KEY.")
+
+    def _check_direct(self, request: Request) -> None:
+        """With no key, keep out what a proxy forwards: it makes anyone look local."""
+        header = next(filter(_FORWARDING.fullmatch, request.headers), None)
+        if header and not self.any_host:
+            raise ForbiddenError(
+                f"The header {header!r} shows a proxy, and the service has no key. "
+                "Set CSISTORE_API_KEY, or start it with --open to let anyone in."
+            )
 
     def _check_origin(self, request: Request) -> None:
         """With no key, keep out web pages: directly (Origin), and by rebinding a name (Host)."""

@@ -10,9 +10,19 @@ from fastapi_offline import FastAPIOffline
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
-from csistore.api import bodies, compressions, datasets, operations, page, problems, queries
+from csistore.api import (
+    bodies,
+    compressions,
+    datasets,
+    imports,
+    operations,
+    page,
+    problems,
+    queries,
+)
 from csistore.api.context import Service
 from csistore.api.gate import Gate
+from csistore.api.prefix import Prefix, check_distinct
 from csistore.api.views import Problem
 from csistore.version import __version__
 
@@ -21,7 +31,7 @@ _PROBLEM = {
     "content": {problems.MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}},
 }
 
-
+_DOCS_PATHS = "/docs", "/openapi.json", "/static-offline-docs"
 _LIGHT_THREADS = 16
 
 
@@ -34,21 +44,25 @@ async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
 
 
 def create_app(service: Service) -> FastAPI:
+    root = service.settings.root_path
     app: FastAPI = FastAPIOffline(
         title="csistore",
         summary="Compressed massive-MIMO channels, and SINR computed on them.",
         version=__version__,
         redoc_url=None,
+        servers=[{"url": root}] if root else None,
         lifespan=_lifespan,
         responses={"default": _PROBLEM},
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    for module in datasets, compressions, queries, operations, page:
+    for module in imports, datasets, compressions, queries, operations, page:
         app.include_router(module.router)
-    app.add_middleware(Gate, service)
+    app.add_middleware(Gate, service=service)
+    app.add_middleware(Prefix, root=root)  # the last is the outermost
     problems.answer_errors(app)
     _complete(app.openapi())
+    check_distinct(root, [*app.openapi()["paths"], *_DOCS_PATHS])
     return app
 
 

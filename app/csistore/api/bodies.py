@@ -1,7 +1,8 @@
 """Request bodies. They stream to disk, and their content decides how they are read."""
 
 import asyncio
-from collections.abc import AsyncIterator
+import hashlib
+from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass
 from typing import IO, Annotated, Any, TypeVar
 
@@ -22,6 +23,7 @@ M = TypeVar("M", bound=BaseModel)
 Options = TypeVar("Options", bound=LinkOptions)
 
 _WRITE_BYTES = 1 << 20
+_BOUNDARY_BYTES = 256
 _QUIET_SECONDS = 120
 
 
@@ -38,6 +40,13 @@ class Received:
         )
         return read_drop(container, options.choices(), self.workspace, single), options
 
+    def digest(self, options: BaseModel) -> str:
+        """What tells a repetition of this request, without parsing it."""
+        digest = hashlib.sha256(options.model_dump_json(exclude_none=True).encode())
+        for piece in _without_boundary(self.file):
+            digest.update(piece)
+        return digest.hexdigest()
+
     def fields(self, model: type[M]) -> M:
         """The body as a model. An empty body has no fields."""
         if not (size := self.file.tell()):
@@ -48,6 +57,18 @@ class Received:
         if UNNAMED in container.variables:
             raise InvalidInputError("The body must have named fields, not be a bare array.")
         return _validated(model, as_fields(container))
+
+
+def _without_boundary(file: IO[bytes]) -> Iterator[bytes]:
+    """The file in pieces, less a form's boundary, which its sender draws anew each time."""
+    file.seek(0)
+    boundary = file.readline(_BOUNDARY_BYTES).strip()
+    file.seek(0)
+    if boundary.startswith(b"--"):
+        while line := file.readline(_WRITE_BYTES):
+            yield b"--" + line.removeprefix(boundary) if line.startswith(boundary) else line
+    else:
+        yield from iter(lambda: file.read(_WRITE_BYTES), b"")
 
 
 def _validated(model: type[M], values: dict[str, Any]) -> M:

@@ -7,7 +7,7 @@ from fastapi import APIRouter, Path, Query, Response
 from csistore.api.bodies import FILE_BODY, Body, Key, fields_body
 from csistore.api.context import Served
 from csistore.api.fields import Index
-from csistore.api.requests import ImportOptions, LinkOptions, NewDataset, PageOptions
+from csistore.api.requests import LinkOptions, NewDataset, PageOptions
 from csistore.api.views import DatasetView, LinkView, Page
 from csistore.store import datasets
 from csistore.store.catalogue.records import Dataset
@@ -23,21 +23,6 @@ def _view(service: Served, dataset: Dataset) -> DatasetView:
 def create_dataset(service: Served, body: Body, response: Response, key: Key = None) -> DatasetView:
     """Declare a network, whose links are then uploaded one by one."""
     dataset = datasets.create(service.store, body.fields(NewDataset).record(), key)
-    response.headers["Location"] = f"{router.prefix}/{dataset.id}"
-    return _view(service, dataset)
-
-
-@router.post("/import", status_code=201, openapi_extra=FILE_BODY)
-def import_dataset(
-    service: Served,
-    options: Annotated[ImportOptions, Query()],
-    body: Body,
-    response: Response,
-    key: Key = None,
-) -> DatasetView:
-    """Take a whole network from one file."""
-    drop, options = body.drop(options)
-    dataset = datasets.import_drop(service.store, drop, options.name, key)
     response.headers["Location"] = f"{router.prefix}/{dataset.id}"
     return _view(service, dataset)
 

@@ -14,6 +14,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from csistore import logs
 from csistore.api.access import PROBES
 from csistore.api.context import Service
+from csistore.api.prefix import route_path
 from csistore.api.problems import answer_for
 from csistore.errors import BusyError
 from csistore.limits import Limits
@@ -61,7 +62,7 @@ class Gate:
     @contextmanager
     def _admitted(self, request: Request) -> Iterator[None]:
         heavy = request.method in ("POST", "PUT") or bool(
-            _HEAVY_PATH.fullmatch(request.scope["path"])
+            _HEAVY_PATH.fullmatch(route_path(request.scope))
         )
         if heavy and self._heavy >= self._service.settings.max_heavy_requests:
             cause = f"{self._heavy} uploads and queries are under way."

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Generic, TypeVar
 from pydantic import BaseModel, ConfigDict, WithJsonSchema
 
 from csistore.api.fields import COMPLEX_ARRAY
-from csistore.store.catalogue.records import Dataset, DatasetState, LinkFile, Status
+from csistore.store.catalogue.records import Dataset, DatasetState, ImportStatus, LinkFile, Status
 from csistore.store.source import missing_links, serving_of
 
 T = TypeVar("T")
@@ -62,6 +62,12 @@ class DatasetView(View):
             "bytes": 0 if dataset.state == "source_deleted" else sum(link.bytes for link in links),
         }
         return cls.model_validate(fields)
+
+
+class ImportView(View):
+    status: ImportStatus
+    """If it is `unknown`, send the import again. If it is `refused`, doing so gives the reason."""
+    dataset_id: str | None
 
 
 class LinkView(View):

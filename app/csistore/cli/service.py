@@ -42,11 +42,16 @@ def serve(
     workers: Annotated[int, typer.Option(min=0, help="How many jobs run at once.")] = 1,
     demo: Annotated[bool, typer.Option("--demo", help="Load a synthetic sample network.")] = False,
     open: Annotated[bool, typer.Option("--open", help="Ask for no key, on any address.")] = False,
+    root_path: Annotated[
+        str | None,
+        typer.Option(help="A proxy's prefix, such as /csi.", show_default="CSISTORE_ROOT_PATH"),
+    ] = None,
 ) -> None:
     """Run the API and its workers."""
     from csistore import server
 
-    server.serve(_settings(data_dir=data_dir, open=open), host, port, workers, demo)
+    settings = _settings(data_dir=data_dir, open=open, root_path=root_path)
+    server.serve(settings, host, port, workers, demo)
 
 
 @commands.command()

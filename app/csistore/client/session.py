@@ -84,12 +84,7 @@ class Client:
                         yield piece
                         update(completed=source.tell())
 
-            headers = {"Content-Length": str(size)}
-            return self._dataset(
-                self._transport.create(
-                    "/v1/datasets/import", pieces, params=params, headers=headers
-                )
-            )
+            return self._dataset(self._transport.import_body(pieces, size, params))
 
     def upload(
         self,

@@ -2,6 +2,7 @@
 
 import io
 import secrets
+import time
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
@@ -16,10 +17,15 @@ from csistore.errors import BusyError, CsiStoreError, NotFoundError, Unavailable
 Content: TypeAlias = bytes | Callable[[], Iterable[bytes]] | None
 
 _BY_STATUS = {
+    401: errors.UnauthorizedError,
+    403: errors.ForbiddenError,
     404: NotFoundError,
+    413: errors.TooLargeError,
     429: BusyError,
     **dict.fromkeys((502, 503, 504), UnavailableError),
 }
+
+_POLL_SECONDS = 0.5
 
 
 class Transport:
@@ -44,22 +50,60 @@ class Transport:
     ) -> httpx.Response:
         for attempt in self._retrying.copy():
             with attempt:
-                body = content() if callable(content) else content
-                try:
-                    with self.http.stream(method, path, content=body, **options) as response:
-                        repeated = attempt.retry_state.attempt_number > 1
-                        if not (repeated and (method, response.status_code) == ("DELETE", 404)):
-                            _check(response)
-                        consume(response)
-                except httpx.TransportError as error:
-                    raise UnavailableError(
-                        f"No answer from csistore at {self.http.base_url}: {error}. Is it running?"
-                    ) from error
+                gone_is_fine = method == "DELETE" and attempt.retry_state.attempt_number > 1
+                response = self._try(method, path, content, consume, gone_is_fine, **options)
+        return response
+
+    def _try(
+        self,
+        method: str,
+        path: str,
+        content: Content = None,
+        consume: Callable[[httpx.Response], object] = httpx.Response.read,
+        gone_is_fine: bool = False,
+        **options: Any,
+    ) -> httpx.Response:
+        body = content() if callable(content) else content
+        try:
+            with self.http.stream(method, path, content=body, **options) as response:
+                if not (gone_is_fine and response.status_code == 404):
+                    _check(response)
+                consume(response)
+        except httpx.TransportError as error:
+            raise UnavailableError(
+                f"No answer from csistore at {self.http.base_url}: {error}. Is it running?"
+            ) from error
         return response
 
     def create(self, path: str, content: Content = None, **options: Any) -> dict[str, Any]:
-        headers = {"Idempotency-Key": secrets.token_hex(16), **options.pop("headers", {})}
+        headers = _new_key() | options.pop("headers", {})
         return dict(self.send("POST", path, content, headers=headers, **options).json())
+
+    def import_body(self, content: Content, size: int, params: dict[str, Any]) -> dict[str, Any]:
+        """An import goes on when its answer is lost, so it is waited for before it is repeated."""
+        key = _new_key()
+        options: dict[str, Any] = {"params": params, "headers": key | {"Content-Length": str(size)}}
+
+        def attempt() -> dict[str, Any]:
+            try:
+                return dict(self._try("POST", "/v1/datasets/import", content, **options).json())
+            except UnavailableError:
+                if made := self._imported(key):
+                    return self.get(f"/v1/datasets/{made}")
+                raise
+
+        return self._retrying.copy()(attempt)
+
+    def _imported(self, key: dict[str, str]) -> str | None:
+        """The id of the import's data set once it has ended, or None if it made none."""
+        try:
+            found = self._try("GET", "/v1/imports", headers=key).json()
+        except CsiStoreError:  # also from a service that is too old to have the route
+            return None
+        while found["status"] == "running":
+            time.sleep(_POLL_SECONDS)
+            found = self.send("GET", "/v1/imports", headers=key).json()
+        return found["dataset_id"] and str(found["dataset_id"])
 
     def get(self, path: str, **params: Any) -> dict[str, Any]:
         return dict(self.send("GET", path, params=given(params)).json())
@@ -69,6 +113,10 @@ class Transport:
         while page := self.get(path, limit=200, offset=len(items), **params)["items"]:
             items += page
         return items
+
+
+def _new_key() -> dict[str, str]:
+    return {"Idempotency-Key": secrets.token_hex(16)}
 
 
 def _check(response: httpx.Response) -> None:

@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeAlias
 from csistore.channel import Shape
 
 DatasetState: TypeAlias = Literal["open", "sealed", "source_deleted"]
+ImportStatus: TypeAlias = Literal["unknown", "running", "done", "refused"]
 Status: TypeAlias = Literal["queued", "running", "done", "failed"]
 
 

@@ -12,10 +12,14 @@ from csistore.store.catalogue.tables import request_keys
 
 
 class RequestKey:
-    """`meaning` is what the request amounts to, so that a retry may be encoded differently."""
+    """`meaning` is what the request amounts to, so that a retry may be encoded differently.
 
-    def __init__(self, key: str | None, meaning: Any) -> None:
-        self._key, self._fingerprint = key and _digest(key), _digest(meaning)
+    `sent` is a digest of the request as it was sent, by which a `Claim` knows a plain repetition.
+    """
+
+    def __init__(self, key: str | None, meaning: Any, sent: str | None = None) -> None:
+        self._key, self._fingerprint = key and digest(key), digest(meaning)
+        self._sent = sent
 
     def earlier(self, connection: sa.Connection) -> str | None:
         """The id of what the same request made before, if it did."""
@@ -27,14 +31,21 @@ class RequestKey:
             raise InvalidInputError(
                 "This Idempotency-Key was used for a different request. Make a new key for each."
             )
+        if row and self._sent:
+            connection.execute(
+                request_keys.update().filter_by(key=self._key).values(sent=self._sent)
+            )
         return str(row.dataset_id or row.compression_id) if row else None
 
     def record(self, connection: sa.Connection, **made: str) -> None:
         if self._key:
-            connection.execute(
-                request_keys.insert().values(key=self._key, fingerprint=self._fingerprint, **made)
-            )
+            values = {"key": self._key, "fingerprint": self._fingerprint, "sent": self._sent}
+            connection.execute(request_keys.insert().values(values | made))
 
 
-def _digest(value: Any) -> str:
+def is_used(connection: sa.Connection, key: str) -> bool:
+    return connection.scalar(sa.select(request_keys.c.key).filter_by(key=digest(key))) is not None
+
+
+def digest(value: Any) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()

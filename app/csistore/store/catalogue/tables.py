@@ -77,4 +77,15 @@ request_keys = sa.Table(
     sa.Column("fingerprint", sa.String(64), nullable=False),
     sa.Column("dataset_id", sa.ForeignKey("datasets.id", ondelete="CASCADE"), index=True),
     sa.Column("compression_id", sa.ForeignKey("compressions.id", ondelete="CASCADE"), index=True),
+    sa.Column("sent", sa.String(64)),
+)
+
+import_claims = sa.Table(
+    "import_claims",
+    metadata,
+    sa.Column("key", sa.String(64), primary_key=True),
+    sa.Column("sent", sa.String(64), nullable=False),
+    sa.Column("holder", sa.String(16), nullable=False),
+    sa.Column("due", sa.Double, nullable=False),
+    sa.Column("refusal", sa.JSON(none_as_null=True)),
 )
