@@ -1,30 +1,40 @@
-# Needs only Python 3.11 or later. Everything is installed into .venv.
+# Needs only Python 3.11 or later. Everything is installed into VENV.
 PYTHON ?= python3
-BIN := .venv/bin
+VENV := .venv
+BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
 LOCK := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version 3.11 \
 	--generate-hashes --no-header --no-annotate
 
-.PHONY: run test soak check benchmark lock
+.PHONY: run test test-lowest soak check benchmark lock
 
-run: .venv/run.installed
+run: $(VENV)/run.installed
 	$(BIN)/csistore serve --demo $(ARGS)
 
-test: .venv/dev.installed
+test: $(VENV)/dev.installed
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
+# The round trip, on the oldest releases that pyproject.toml allows and that have wheels for PYTHON.
+test-lowest: $(VENV)-lowest/installed
+	$(VENV)-lowest/bin/csistore serve --help >/dev/null
+	S3_SERVER=seaweedfs $(VENV)-lowest/bin/pytest --numprocesses 2 --dist loadfile \
+		tests/api/test_round_trip.py \
+		tests/client/test_cli.py::test_failures_say_why_and_exit_with_an_error \
+		tests/cluster/test_cluster.py::test_replicas_share_everything_and_agree_with_the_embedded_run \
+		$(ARGS)
+
 # The tests that try things at random, at length.
-soak: .venv/dev.installed
+soak: $(VENV)/dev.installed
 	KILLS=216 EXAMPLES=100 MUTATIONS=100 $(BIN)/pytest --numprocesses 2 --dist loadfile \
 		tests/faults/test_crashes.py tests/api/test_fuzzing.py tests/formats/test_mutations.py $(ARGS)
 
-check: .venv/dev.installed
+check: $(VENV)/dev.installed
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-benchmark: .venv/dev.installed
+benchmark: $(VENV)/dev.installed
 	$(BIN)/python -m benchmarks $(ARGS)
 
 lock: $(BIN)/uv
@@ -32,12 +42,20 @@ lock: $(BIN)/uv
 	$(LOCK) --constraint locks/dev.txt --output-file locks/run.txt
 	$(LOCK) --constraint locks/dev.txt --all-extras --output-file locks/cluster.txt
 
-.venv/%.installed: locks/%.txt pyproject.toml | $(BIN)/uv
+$(VENV)/%.installed: locks/%.txt pyproject.toml | $(BIN)/uv
 	$(INSTALL) --require-hashes --requirement $<
 	$(INSTALL) --no-deps --editable .
 	@touch $@
 
+$(VENV)-lowest/installed: INTO = $(BIN)/uv pip install --quiet --compile-bytecode --python $(@D)
+$(VENV)-lowest/installed: pyproject.toml | $(BIN)/uv
+	$(PYTHON) -m venv --clear --without-pip $(@D)
+	$(INTO) --resolution lowest-direct --only-binary :all: --all-extras --requirement $<
+	$(INTO) --group test
+	$(INTO) --no-deps --editable .
+	@touch $@
+
 $(BIN)/uv:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("csistore needs Python 3.11 or later: make PYTHON=/path/to/python3.11")'
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --disable-pip-version-check 'uv>=0.8,<1'
