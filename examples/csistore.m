@@ -4,6 +4,7 @@ function result = csistore(action, varargin)
 %
 %   dataset = csistore('upload', H, 'delays', tau, 'serving', serving)
 %       H is user x station x rx x tx x path; delays and dopplers are user x station x path.
+%       'name' labels it. Above 256 MiB, or with 'link_by_link', true, each link is sent alone.
 %   compression = csistore('compress', dataset, 'noise_power', 2.5e-14, 'streams', 2)
 %       Takes the conditions, and max_sinr_error, max_link_error, model and so on.
 %   sinr = csistore('sinr', compression, 'noise_power', 2.5e-14, 'streams', 2, 'users', [1 3])
@@ -22,8 +23,7 @@ end
 
 switch action
     case 'upload'
-        fields.channels = varargin{1};
-        result = jsondecode(request('/v1/datasets/import?index_base=0', fields));
+        result = upload(varargin{1}, fields);
         result.serving = result.serving + 1;
         result.path = ['/v1/datasets/' result.id];
     case 'compress'
@@ -32,17 +32,17 @@ switch action
             fields.conditions.(name{1}) = fields.(name{1});
             fields = rmfield(fields, name{1});
         end
-        result = jsondecode(request([varargin{1}.path '/compressions'], fields));
+        result = request('POST', [varargin{1}.path '/compressions'], fields);
         path = ['/v1/compressions/' result.id];
         while any(strcmp(result.status, {'queued', 'running'}))
-            result = jsondecode(request([path '?wait=30']));
+            result = request('GET', [path '?wait=5']);
         end
         if strcmp(result.status, 'failed')
             error('csistore:failed', '%s', result.error);
         end
         result.path = path;
     case 'sinr'
-        answer = request([varargin{1}.path '/sinr?format=mat'], fields, @(file) load(file));
+        answer = request('POST', [varargin{1}.path '/sinr?format=mat'], fields);
         for k = 1:numel(answer.warnings)
             warning('csistore:unverified', '%s', answer.warnings{k});
         end
@@ -52,42 +52,220 @@ switch action
 end
 end
 
-function answer = request(path, fields, read)
-% POST the fields as a MAT file, or GET without them. curl's options go in a file, so that
-% neither the key nor any other text meets a shell.
-stem = tempname();
-[options, body, reply] = deal([stem '.txt'], [stem '-body.mat'], [stem '-reply.mat']);
-cleanup = onCleanup(@() remove({options, body, reply}));
-url = getenv('CSISTORE_URL');
+function dataset = upload(H, fields)
+% A -v7 file cannot hold 2 GB, and the service reads one into memory whole.
+largest_file = 2^28;
+held = whos('H');
+[apart, fields] = take(fields, 'link_by_link', held.bytes > largest_file);
+[name, fields] = take(fields, 'name', '');
+name = char(name);
+if apart && (isnumeric(H) || iscell(H))
+    dataset = upload_links(H, name, fields);
+    return
+end
+path = '/v1/datasets/import?index_base=0';
+if ~isempty(name)
+    path = [path '&name=' sprintf('%%%02X', unicode2native(name, 'UTF-8'))];
+end
+fields.channels = H;
+dataset = request('POST', path, fields);
+end
+
+function dataset = upload_links(H, name, fields)
+% As with one file, the result is a whole data set or none.
+[users, stations] = deal(size(H, 1), size(H, 2));
+if iscell(H)
+    sizes = arrayfun(@(axis) max(cellfun('size', H(:), axis)), 1:3);
+else
+    sizes = [size(H, 3), size(H, 4), size(H, 5)];
+end
+declared = struct('users', users, 'stations', stations, ...
+                  'rx_antennas', sizes(1), 'tx_antennas', sizes(2), 'paths', sizes(3));
+[serving, fields] = take(fields, 'serving', []);
+if ~isempty(serving)
+    declared.serving = serving(:);
+end
+if ~isempty(name)
+    declared.name = name;
+end
+dataset = request('POST', '/v1/datasets', jsonencode(declared));
+path = ['/v1/datasets/' dataset.id];
+fields.channel = H;
+for k = 1:users * stations
+    [user, station] = ind2sub([users, stations], k);
+    try
+        link = structfun(@(x) part(x, user, station, [users, stations]), fields, ...
+                         'UniformOutput', false);
+        if isempty(link.channel)
+            link = structfun(@(x) 0, link, 'UniformOutput', false);
+            link.channel = zeros(sizes(1:2));
+        end
+        request('PUT', sprintf('%s/links/%d/%d', path, user - 1, station - 1), link);
+    catch problem
+        exchange('DELETE', path, [], new_key());
+        error(struct('identifier', problem.identifier, 'message', ...
+                     sprintf('User %d, station %d: %s', user, station, problem.message)));
+    end
+end
+dataset = request('GET', path);
+end
+
+function x = part(x, user, station, links)
+% One link's share of a variable. What does not start with user x station is common to all.
+shape = size(x);
+if isequal(shape(1:2), links) && iscell(x)
+    x = x{user, station};
+elseif isequal(shape(1:2), links)
+    x = reshape(x(user, station, :), [shape(3:end), 1, 1]);
+end
+end
+
+function [value, fields] = take(fields, name, value)
+if isfield(fields, name)
+    value = fields.(name);
+    fields = rmfield(fields, name);
+end
+end
+
+function answer = request(method, path, fields)
+% Send a struct as a MAT file, or text as it is. The idempotency key makes retries safe.
+retries = 6;
+[key, body] = deal(new_key(), []);
+if nargin > 2
+    body = [tempname() '.mat'];
+    cleanup = onCleanup(@() remove({body}));
+    if isstruct(fields)
+        save(body, '-struct', 'fields', '-v7');
+    else
+        write_text(body, fields);
+    end
+end
+for attempt = 0:retries
+    [answer, problem, passing] = exchange(method, path, body, key);
+    if passing && ~isempty(regexp(path, '^/v1/datasets/import', 'once'))
+        id = imported(key);
+        if ~isempty(id)
+            answer = request('GET', ['/v1/datasets/' id]);
+            return
+        end
+    end
+    if isempty(problem)
+        return
+    elseif ~passing || attempt == retries
+        error(problem);
+    end
+    pause(0.1 * 2^attempt);
+end
+end
+
+function id = imported(key)
+% An import goes on when its answer is lost. Wait for it, and give its data set if it made one.
+[found, problem] = exchange('GET', '/v1/imports', [], key);
+while isempty(problem) && strcmp(found.status, 'running')
+    pause(0.5);
+    [found, problem] = exchange('GET', '/v1/imports', [], key);
+end
+id = '';
+if isempty(problem)
+    id = found.dataset_id;
+end
+end
+
+function key = new_key()
+% Not from rand, whose state is the simulation's.
+[~, name] = fileparts(tempname());
+key = sprintf('%s-%s', name, sprintf('%.0f', 1e6 * clock()));
+end
+
+function [answer, problem, passing] = exchange(method, path, body, key)
+% One try. It gives the answer or else a problem, which is passing if another try may succeed.
+url = regexprep(getenv('CSISTORE_URL'), '/+$', '');
 if isempty(url)
     url = 'http://127.0.0.1:8000';
 end
-lines = {'url', [regexprep(url, '/$', '') path], 'output', reply, 'write-out', '%{http_code}', ...
-         'header', ['Authorization: Bearer ' getenv('CSISTORE_API_KEY')]};
-if nargin > 1
-    save(body, '-struct', 'fields', '-v7');
-    lines = [lines, {'request', 'POST', 'upload-file', body}];
+reply = [tempname() '.mat'];
+cleanup = onCleanup(@() remove({reply}));
+options = {'url', [url path], 'request', method, 'output', reply, ...
+           'header', ['Authorization: Bearer ' getenv('CSISTORE_API_KEY')], ...
+           'header', ['Idempotency-Key: ' key]};
+if ~isempty(body)
+    options = [options, {'upload-file', body}];
 end
-lines = regexprep(lines, '(["\\])', '\\$1');
-file = fopen(options, 'w');
-fprintf(file, '%s = "%s"\n', lines{:});
-fclose(file);
-
-[failed, status] = system(['curl --silent --show-error --config "' options '" 2>&1']);
-if failed
-    error('csistore:unavailable', 'No answer from %s: %s', url, status);
-elseif str2double(status) >= 400
-    problem = jsondecode(fileread(reply));
-    error('csistore:refused', '%s (The service counts from 0.)', problem.detail);
-elseif nargin > 2
-    answer = read(reply);
+[status, type, complaint] = curl(options);
+[answer, problem, passing] = deal([], [], any(status == [0 429 502 503 504]));
+succeeded = status >= 200 && status < 300;
+if status == 0
+    problem = fault('unavailable', 'No answer from %s: %s', url, complaint);
+elseif status == 204 && strcmp(method, 'DELETE')
+    return
+elseif succeeded && strcmp(type, 'application/json')
+    answer = jsondecode(read_text(reply));
+elseif succeeded && strcmp(type, 'application/x-matlab-data')
+    answer = load(reply);
+elseif strcmp(type, 'application/problem+json')
+    refusal = jsondecode(read_text(reply));
+    problem = fault('refused', '%s (The service counts from 0.)', refusal.detail);
 else
-    answer = fileread(reply);
+    kinds = {'refused', 'unavailable'};
+    problem = fault(kinds{1 + passing}, ...
+        'HTTP %d from %s, and not from csistore. Check CSISTORE_URL and the proxy.', status, url);
 end
+end
+
+function problem = fault(kind, varargin)
+problem = struct('identifier', ['csistore:' kind], 'message', sprintf(varargin{:}));
+end
+
+function [status, type, output] = curl(options)
+% The HTTP status, or 0 if no whole answer came, and the media type. The options go in a file,
+% so that neither the key nor any other text meets a shell.
+file = [tempname() '.txt'];
+cleanup = onCleanup(@() remove({file}));
+options = [options, {'write-out', '<csistore %{http_code} %{content_type}>'}];
+options = strrep(regexprep(options, '(["\\])', '\\$1'), char(10), '\n');
+write_text(file, sprintf('%s = "%s"\n', options{:}));
+command = 'curl --silent --show-error --globoff --config ';
+if ispc()
+    [failed, output] = system([command '"' file '" 2>&1']);
+else
+    % MATLAB puts its own libcurl first in the library path, and the system's curl may die of it.
+    command = [command quoted(file) ' 2>&1'];
+    [failed, output] = system(['env -u LD_LIBRARY_PATH -u DYLD_LIBRARY_PATH ' command]);
+    if failed == 127  % it could not start, so it may be one that needs the path
+        [failed, output] = system(command);
+    end
+end
+marked = '<csistore (\d+) ([^;>]*)[^>]*>';  % warnings may stand on either side
+found = regexp(output, marked, 'tokens', 'once');
+[status, type, output] = deal(0, '', strtrim(regexprep(output, marked, '')));
+if ~failed && ~isempty(found)
+    [status, type] = deal(str2double(found{1}), found{end});
+end
+end
+
+function word = quoted(text)
+mark = char(39);
+word = [mark strrep(text, mark, [mark '\' mark mark]) mark];
+end
+
+function write_text(name, text)
+file = fopen(name, 'w');
+fwrite(file, unicode2native(text, 'UTF-8'));
+fclose(file);
+end
+
+function text = read_text(name)
+file = fopen(name, 'r');
+text = native2unicode(fread(file, [1 Inf], '*uint8'), 'UTF-8');
+fclose(file);
 end
 
 function remove(files)
 for k = find(cellfun(@(file) exist(file, 'file') == 2, files))
-    delete(files{k});
+    if exist('OCTAVE_VERSION', 'builtin')
+        unlink(files{k});  % Octave's delete takes brackets in a name for a pattern
+    else
+        delete(files{k});
+    end
 end
 end

@@ -8,7 +8,7 @@ import scipy.io
 from tests.support import reference
 from tests.support.data import ROOT
 from tests.support.files import DELAYS, X, mat
-from tests.support.programs import program
+from tests.support.octave import octave
 from tests.support.service import Service, environment
 
 OCTAVE_SESSION = """
@@ -37,27 +37,10 @@ def test_the_scheduler_loop_runs(service):
 
 
 def test_the_matlab_function_runs_in_octave_and_counts_from_one(tmp_path):
-    octave, key, x = program("octave"), 'a"key\\$HOME', X * np.float32(1e-8)
-    program("curl")
+    key, x = 'a"key\\$HOME', X * np.float32(1e-8)
     (tmp_path / "drop.mat").write_bytes(mat(H=x, tau=DELAYS))
     with Service(tmp_path, api_key=key) as service:
-        done = subprocess.run(
-            [
-                octave,
-                "--no-gui",
-                "--norc",
-                "--no-history",
-                "--path",
-                ROOT / "examples",
-                "--eval",
-                OCTAVE_SESSION,
-            ],
-            cwd=tmp_path,
-            env=environment(url=service.url, api_key=key),
-            capture_output=True,
-            text=True,
-        )
-        assert done.returncode == 0, done.stderr
+        done = octave(OCTAVE_SESSION, tmp_path, url=service.url, api_key=key)
         saved = service.call(
             "POST", "/v1/datasets/import", 201, content=(tmp_path / "drop.h5").read_bytes()
         )

@@ -1,0 +1,109 @@
+"""csistore.m in Octave: large networks, names, and what MATLAB and proxies do to it."""
+
+import os
+
+import numpy as np
+import pytest
+
+from tests.support.data import noise
+from tests.support.files import mat
+from tests.support.nginx import Nginx
+from tests.support.octave import octave
+from tests.support.programs import program
+
+NAME = "a&b=c #1 100% \"ü\" 信道 \\n $HOME 'x'"
+ATTEMPT = "try, {}; disp('accepted'); catch e, disp([e.identifier ' ' e.message]); end"
+REFUSED = ATTEMPT.format("csistore('upload', NaN)")
+
+
+def uploads(service, folder, code):
+    """The data sets whose paths the code shows."""
+    paths = octave(code, folder, {"NAME": NAME}, url=service.url).stdout.split()
+    return {path: service.call("GET", path).json() for path in paths}
+
+
+@pytest.mark.parametrize("shape", [(3, 2, 2, 4, 3), (2, 2, 2, 1, 2), (1, 2, 1, 3, 1)], ids=str)
+def test_link_by_link_gives_what_one_file_gives_with_its_name(service, tmp_path, shape):
+    x, rng, users = noise(*shape), np.random.default_rng(0), shape[0]
+    tau, nu = rng.random((2, *shape[:2], shape[4]))
+    (tmp_path / "drop.mat").write_bytes(mat(H=x, tau=tau, nu=nu, serving=np.full(users, 2)))
+    code = """
+    load drop.mat
+    for apart = [false true]
+        dataset = csistore('upload', H, 'delays', tau, 'dopplers', nu, 'serving', serving, ...
+                           'name', getenv('NAME'), 'link_by_link', apart);
+        assert(all(dataset.serving == 2) && strcmp(dataset.name, getenv('NAME')));
+        disp(dataset.path);
+    end
+    """
+    found = uploads(service, tmp_path, code)
+    assert [view["description"] is None for view in found.values()] == [False, True]
+    for path, view in found.items():
+        assert (view["name"], view["serving"]) == (NAME, [1] * users)
+        np.testing.assert_allclose(service.tensors(path, *shape[:2]), x, atol=1e-5)
+    instant = {"times": 0.3, "frequencies": 0.7}
+    whole, apart = (service.array("POST", f"{path}/channels", json=instant) for path in found)
+    np.testing.assert_array_equal(apart, whole)
+
+
+def test_cells_go_link_by_link_too(service, tmp_path):
+    code = """
+    H = {ones(2, 2, 3), []; 2i * ones(2, 2), ones(2, 2, 2)};
+    tau = {[1 2 3], []; 4, [5 6]};
+    for apart = [false true]
+        disp(csistore('upload', H, 'delays', tau, 'link_by_link', apart).path);
+    end
+    """
+    whole, apart = (
+        service.array("POST", f"{path}/channels", json={"frequencies": 0.1})
+        for path in uploads(service, tmp_path, code)
+    )
+    np.testing.assert_array_equal(apart, whole)
+
+
+def test_a_large_network_goes_link_by_link_unasked(service, tmp_path):
+    code = "H = zeros(2, 2, 64, 512, 257); H(2, 1, 1) = 1; disp(csistore('upload', H).path)"
+    ((path, view),) = uploads(service, tmp_path, code).items()
+    assert (view["description"], view["missing_count"], view["paths"]) == (None, 0, 257)
+    service.call("DELETE", path, 204)
+
+
+def test_a_refused_link_is_named_and_leaves_no_data_set(service, tmp_path):
+    before = service.call("GET", "/v1/datasets").json()["total"]
+    code = ATTEMPT.format("csistore('upload', [1 1; NaN 1], 'link_by_link', true)")
+    assert "refused User 2, station 1" in octave(code, tmp_path, url=service.url).stdout
+    assert service.call("GET", "/v1/datasets").json()["total"] == before
+
+
+@pytest.mark.parametrize(
+    "quirk",
+    [
+        "echo 'curl: libcurl.so.4: no version information available' >&2",
+        'case "$LD_LIBRARY_PATH" in *matlab*) exit 48;; esac',
+        'case "$LD_LIBRARY_PATH" in *matlab*) ;; *) exit 127;; esac',
+    ],
+    ids=["warns", "dies of the library path", "needs the library path"],
+)
+def test_curls_libraries_change_no_outcome(service, tmp_path, quirk):
+    (curl := tmp_path / "curl").write_text(f'#!/bin/sh\n{quirk}\nexec {program("curl")} "$@"\n')
+    curl.chmod(0o755)
+    (scratch := tmp_path / "it's $a [b]").mkdir()
+    variables = {
+        "PATH": f"{tmp_path}{os.pathsep}{os.environ['PATH']}",
+        "LD_LIBRARY_PATH": str(tmp_path / "matlab"),
+        "TMPDIR": str(scratch),
+    }
+    done = octave(f"csistore('upload', 1); {REFUSED}", tmp_path, variables, url=service.url)
+    assert done.stdout.startswith("csistore:refused")
+    assert "NaN" in done.stdout
+    assert list(scratch.iterdir()) == []
+
+
+@pytest.mark.parametrize("answer", ["413", "302 /login", "200 '<html>Sign in</html>'"])
+def test_a_proxys_own_answer_is_an_error_that_gives_its_status(service, tmp_path, answer):
+    query = ATTEMPT.format("csistore('sinr', struct('path', '/v1/datasets/0'), 'noise_power', 1)")
+    with Nginx(tmp_path, service, f"location /csi/ {{ return {answer}; }}") as nginx:
+        lines = octave(f"{REFUSED}; {query}", tmp_path, url=nginx.url).stdout.splitlines()
+    assert len(lines) == 2
+    for line in lines:
+        assert line.startswith(f"csistore:refused HTTP {answer[:3]} from {nginx.url}")
