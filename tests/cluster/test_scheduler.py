@@ -1,11 +1,13 @@
 """A Dask scheduler that goes away is an outage, and no fault of the job's."""
 
 import asyncio
+import os
 import signal
 import socket
 import threading
 import time
 from concurrent.futures import CancelledError, Future
+from functools import partial
 
 import pytest
 
@@ -50,6 +52,23 @@ def test_a_job_waits_for_the_scheduler_and_resumes_from_its_checkpoints(tmp_path
 @pytest.fixture
 def runner():
     return JobRunner(threading.Event(), checkpoints=None)
+
+
+class WhereUnpickled:
+    def __reduce__(self):
+        return os.getpid, ()
+
+
+def test_only_a_dask_worker_unpickles_a_task(tmp_path, runner):
+    """Unpickling a compression reads the store, which the scheduler need not reach."""
+    with dask_cluster(tmp_path, 1) as dask:
+        compute = cluster.Cluster(dask.address)
+        try:
+            compute.equip(runner, source=None, request=None)
+            unpickler = runner.wait(runner.executor.submit(partial(int, WhereUnpickled())))
+        finally:
+            compute.stop()
+        assert unpickler == dask.workers[0].process.pid
 
 
 def test_a_killed_scheduler_is_an_outage_wherever_the_job_is(tmp_path, runner):

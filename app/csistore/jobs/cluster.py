@@ -2,11 +2,12 @@
 
 import asyncio
 import concurrent.futures
+import pickle
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager, suppress
-from functools import cache
-from typing import ParamSpec, TypeVar
+from functools import cache, partial
+from typing import Any, ParamSpec, TypeVar
 
 from distributed import Client, KilledWorker
 from distributed.comm import CommClosedError
@@ -75,8 +76,10 @@ class _Connection(Executor):
             return sum(self._client.nthreads(callback_timeout=_CONNECT_SECONDS).values())
 
     def submit(self, task: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> Future[T]:
+        """The task travels sealed: unpickling may read the store, which the scheduler cannot."""
+        sealed = pickle.dumps(partial(task, *args, **kwargs), pickle.HIGHEST_PROTOCOL)
         with self._checked():
-            return self._executor.submit(task, *args, **kwargs)
+            return self._executor.submit(_run_sealed, sealed)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
         with suppress(*_SILENCES):
@@ -91,6 +94,10 @@ class _Connection(Executor):
         except Exception:
             self.check()
             raise
+
+
+def _run_sealed(task: bytes) -> Any:
+    return pickle.loads(task)()
 
 
 @cache
