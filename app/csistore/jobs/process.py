@@ -9,12 +9,10 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pydantic import ByteSize
 from threadpoolctl import threadpool_limits
 
 from csistore.jobs.pool import Compute, LocalPool
 from csistore.jobs.worker import Worker
-from csistore.quotas import default_worker_memory_bytes
 from csistore.settings import Settings, require
 from csistore.store.home import open_store
 
@@ -57,20 +55,12 @@ def check_dask(settings: Settings) -> None:
         require("distributed", extra="dask", setting="DASK_SCHEDULER")
 
 
-def share(settings: Settings, workers: int) -> Settings:
-    """The settings of one of several workers. A memory budget that was set is each one's own."""
-    shares = {"cores": max(1, settings.cores // workers)}
-    if "worker_memory_bytes" not in settings.model_fields_set:
-        shares["worker_memory_bytes"] = ByteSize(default_worker_memory_bytes(workers=workers))
-    return settings.model_copy(update=shares)
-
-
 @contextmanager
 def supervised_workers(settings: Settings, count: int) -> Iterator[None]:
-    """Keep `count` workers running, which share the cores and the container's memory."""
+    """Keep `count` workers running, which share the cores between them."""
     if count:
         check_dask(settings)
-    each = share(settings, max(count, 1))
+    each = settings.model_copy(update={"cores": max(1, settings.cores // max(count, 1))})
     done = threading.Event()
     threads = [threading.Thread(target=_supervise, args=(each, done)) for _ in range(count)]
     for thread in threads:
