@@ -118,8 +118,10 @@ def test_a_search_that_was_too_hopeful_is_caught_and_tightened(monkeypatch, clus
     assert 0.002 < fresh_error(clusters["channels"], network, CONDITIONS) <= 0.01
 
 
-def test_a_target_that_no_rounding_meets_keeps_the_source(clusters):
-    request = Request(Conditions(**CONDITIONS), max_sinr_error=1e-9)
+@pytest.mark.parametrize("field", ["max_sinr_error", "max_link_error"])
+@pytest.mark.parametrize("target", [1e-9, 1e-160, 5e-324])
+def test_a_target_that_no_rounding_meets_keeps_the_source(clusters, field, target):
+    request = Request(Conditions(**CONDITIONS), **{field: target})
     network, report = compress(from_arrays(**clusters), request)
     assert report.sinr_error.mean == 0
     np.testing.assert_array_equal(tensors(network), clusters["channels"])

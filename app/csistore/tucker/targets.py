@@ -25,6 +25,7 @@ _SEARCH_USERS = 48  # a larger network is searched on a sample of its users
 _SEARCH_TRIALS = 10
 _HEADROOM = 0.97  # the search aims at this share of the target, so that few checks fail
 _CHECKS = 4
+_FINEST = 1e-7  # no rounding of complex64 meets a smaller target
 
 
 def meet_targets(
@@ -39,6 +40,11 @@ def meet_targets(
     A miss tightens the precision and writes again. The last resort is the source, unchanged.
     Also returns the last measurement, and the SINR error at each trial and check on the way.
     """
+    if min(request.max_sinr_error or 1, request.max_link_error or 1) < _FINEST:
+        runner.enter("writing", 0.9)
+        output = write(source, _Verbatim.of(source), destination, runner)
+        runner.enter("checking SINR", 0.99, passes=4)
+        return output, compare(source, output.network, request.conditions, 1, runner), []
     plan = _Plan.of(source, request, shares, runner)
     found, searched = runner.remember("level", lambda: plan.search(runner))
     level, link_error, trials = float(found), request.max_link_error, searched.tolist()
