@@ -8,7 +8,7 @@ from csistore.errors import NotFoundError
 from csistore.formats.containers import Container
 from csistore.formats.drops import Choices, read_drop
 from csistore.formats.workspace import Workspace
-from csistore.store import compressions, datasets
+from csistore.store import compressions, datasets, imports
 from csistore.store.catalogue.records import Compression
 from csistore.store.home import Store
 
@@ -25,7 +25,7 @@ def start(store: Store) -> Compression:
     if dataset is None or dataset.state == "source_deleted":
         with Workspace() as workspace:
             drop = read_drop(Container("generated arrays", sample_arrays()), Choices(), workspace)
-            dataset = datasets.import_drop(store, drop, NAME)
+            dataset = imports.import_drop(store, drop, NAME)
     return compressions.enqueue(
         store, dataset.id, NewCompression.model_validate(_REQUEST).resolved()
     )

@@ -9,7 +9,7 @@ from csistore.formats.drops import Choices, read_drop
 from csistore.formats.workspace import Workspace
 from csistore.jobs import worker
 from csistore.jobs.pool import Compute
-from csistore.store import compressions, datasets
+from csistore.store import compressions, datasets, imports
 from csistore.store.networks import Networks
 from tests.support.data import noise, tensors
 
@@ -34,7 +34,7 @@ def drop(x):
 
 
 def upload(store, name=None, key=None):
-    return datasets.import_drop(store, drop(X), name, key)
+    return imports.import_drop(store, drop(X), name, key)
 
 
 def compress(store, dataset):

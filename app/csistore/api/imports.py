@@ -10,7 +10,7 @@ from csistore.api.context import Served
 from csistore.api.requests import ImportOptions
 from csistore.api.views import DatasetView, ImportView
 from csistore.formats.drops import Drop
-from csistore.store import datasets
+from csistore.store import datasets, imports
 
 router = APIRouter(prefix="/v1", tags=["data sets"])
 
@@ -34,9 +34,9 @@ def import_dataset(
         return not (service.draining or anyio.from_thread.run(request.is_disconnected))
 
     if key:
-        dataset = datasets.import_once(service.store, key, body.digest(options), read, awaited)
+        dataset = imports.import_once(service.store, key, body.digest(options), read, awaited)
     else:
-        dataset = datasets.import_drop(service.store, *read())
+        dataset = imports.import_drop(service.store, *read())
     response.headers["Location"] = f"/v1/datasets/{dataset.id}"
     return DatasetView.of(dataset, datasets.links(service.store, dataset.id))
 
@@ -45,5 +45,5 @@ def import_dataset(
 def get_import(service: Served, response: Response, key: Key = None) -> ImportView:
     """What became of the import with this key, for a caller whose answer was lost."""
     response.headers["Cache-Control"] = "no-store"
-    status, dataset_id = datasets.import_status(service.store, key or "")
+    status, dataset_id = imports.import_status(service.store, key or "")
     return ImportView(status=status, dataset_id=dataset_id)

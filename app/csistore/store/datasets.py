@@ -1,26 +1,18 @@
 """The life of a data set: created, filled, sealed, and freed."""
 
-import time
-from collections.abc import Callable
-from typing import cast
-
-import numpy as np
 import sqlalchemy as sa
 
 from csistore.channel import Shape
 from csistore.channel.network import indices
-from csistore.errors import BusyError, ConflictError, InvalidInputError
+from csistore.errors import ConflictError, InvalidInputError
 from csistore.formats.drops import Drop
-from csistore.store.catalogue import claims, garbage, rows
-from csistore.store.catalogue.records import Compression, Dataset, ImportStatus, LinkFile, new_id
-from csistore.store.catalogue.request_keys import RequestKey, is_used
+from csistore.store.catalogue import garbage, rows
+from csistore.store.catalogue.records import Compression, Dataset, LinkFile, new_id
+from csistore.store.catalogue.request_keys import RequestKey
 from csistore.store.compressions import discard_files
 from csistore.store.home import Store
-from csistore.store.objects import Objects
 from csistore.store.source import link_key, source_prefix, write_link
 from csistore.store.verify import compression_faults
-
-_POLL_SECONDS = 0.2
 
 
 def find(store: Store, id: str) -> Dataset:
@@ -41,87 +33,10 @@ def page(store: Store, limit: int | None = None, offset: int = 0) -> tuple[list[
 def create(store: Store, dataset: Dataset, key: str | None = None) -> Dataset:
     store.settings.check_shape(*dataset.shape)
     with store.database.writing() as connection:
-        return _insert(connection, dataset, [], _request_key(key, dataset, []))
+        return insert(connection, dataset, [], request_key(key, dataset, []))
 
 
-def import_once(
-    store: Store,
-    key: str,
-    sent: str,
-    read: Callable[[], tuple[Drop, str | None]],
-    awaited: Callable[[], bool],
-) -> Dataset:
-    """Import the drop and name that `read` gives, unless the request `sent` has done so before.
-
-    If another attempt holds the key, wait for it for as long as the answer is `awaited`.
-    """
-    claim = claims.Claim(store.database, key, sent, store.settings.lease_seconds)
-    while not (made := claim.made()):
-        if claim.take():
-            with claim.held():
-                made = claim.made()  # the other attempt may have ended between the two looks
-                return find(store, made) if made else import_drop(store, *read(), key, sent)
-        if not awaited():
-            raise BusyError("An import with this Idempotency-Key is under way. Try again shortly.")
-        time.sleep(_POLL_SECONDS)
-    return find(store, made)
-
-
-def import_status(store: Store, key: str) -> tuple[ImportStatus, str | None]:
-    """How far the import with this key is, and the id of its data set once it is done."""
-    with store.database.reading() as connection:
-        return claims.status(connection, key)
-
-
-def import_drop(
-    store: Store, drop: Drop, name: str | None, key: str | None = None, sent: str | None = None
-) -> Dataset:
-    """A data set with all of its links, or nothing."""
-    serving = None if drop.serving is None else drop.serving.tolist()
-    dataset = Dataset(*drop.shape, name, drop.description, serving)
-    if key and (earlier := _earlier(store, dataset, drop, key, sent)):
-        return earlier
-    with store.reserved(prefix := source_prefix(dataset.id)):
-        files = _write_links(store.objects, dataset, drop)
-        once = _request_key(key, dataset, files, sent)
-        with store.database.writing() as connection:
-            garbage.keep(connection, prefix)
-            if (kept := _insert(connection, dataset, files, once)).id != dataset.id:
-                garbage.discard(connection, prefix)
-    if kept.id != dataset.id:
-        store.collect()
-    return kept
-
-
-class _Nowhere:
-    """Takes the place of the store where only the checksums of files are wanted."""
-
-    def put(self, key: str, data: bytes) -> None:
-        pass
-
-
-def _earlier(
-    store: Store, dataset: Dataset, drop: Drop, key: str, sent: str | None
-) -> Dataset | None:
-    """What the key has made already, provided that it was from the same links."""
-    with store.database.reading() as connection:
-        if not is_used(connection, key):
-            return None
-    files = _write_links(cast(Objects, _Nowhere()), dataset, drop)
-    with store.database.writing() as connection:
-        earlier = _request_key(key, dataset, files, sent).earlier(connection)
-        return rows.dataset(connection, earlier) if earlier else None
-
-
-def _write_links(objects: Objects, dataset: Dataset, drop: Drop) -> list[LinkFile]:
-    upload = new_id()
-    return [
-        write_link(objects, dataset.id, user, station, upload, drop.link(user, station))
-        for user, station in np.ndindex(drop.shape[:2])
-    ]
-
-
-def _request_key(
+def request_key(
     key: str | None, dataset: Dataset, files: list[LinkFile], sent: str | None = None
 ) -> RequestKey:
     """Catalogues hold digests of this meaning, so it must not change."""
@@ -129,7 +44,7 @@ def _request_key(
     return RequestKey(key, meaning, sent)
 
 
-def _insert(
+def insert(
     connection: sa.Connection, dataset: Dataset, files: list[LinkFile], once: RequestKey
 ) -> Dataset:
     """The new data set, or the one that an earlier request with this key made."""
