@@ -21,7 +21,7 @@ from benchmarks.paper import SETTINGS
 from csistore.channel import Dense, Link
 from csistore.tucker import Ranks, Request
 from csistore.tucker import compress as compress_arrays
-from csistore.tucker.fit import alone
+from csistore.tucker.fit.bases import alone
 from tests.support.data import CONDITIONS, npy
 from tests.support.reference import link_errors
 

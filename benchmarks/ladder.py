@@ -22,7 +22,7 @@ from csistore.channel import (
 from csistore.channel.forms import normalised
 from csistore.channel.linalg import adjoint, leading_eigenpairs
 from csistore.tucker import Ranks, storage_ratio
-from csistore.tucker.fit import hosvd
+from csistore.tucker.fit.bases import hosvd
 from tests.support.data import CONDITIONS
 from tests.support.reference import sinr_error
 

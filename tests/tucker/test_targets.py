@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 
 from csistore.channel import Conditions, Factored, Grid, Schedule, from_arrays, sample_arrays, sinr
 from csistore.errors import InvalidInputError
-from csistore.tucker import Ranks, Request, compress, targets
+from csistore.tucker import Ranks, Request, compress
+from csistore.tucker.targets import plan
 from tests.support import reference
 from tests.support.data import CLUSTERS, CONDITIONS, RAYS, UMI, dense_rays, load, noise, tensors
 
@@ -111,8 +112,8 @@ def test_with_both_targets_both_hold():
 
 
 def test_a_search_that_was_too_hopeful_is_caught_and_tightened(monkeypatch, clusters):
-    search = targets.coarsest
-    monkeypatch.setattr(targets, "coarsest", lambda *arguments: 30 * search(*arguments))
+    search = plan.coarsest
+    monkeypatch.setattr(plan, "coarsest", lambda *arguments: 30 * search(*arguments))
     network, report = compress(from_arrays(**clusters), Request(Conditions(**CONDITIONS)))
     assert report.sinr_error.seed > 1
     assert 0.002 < fresh_error(clusters["channels"], network, CONDITIONS) <= 0.01

@@ -14,7 +14,7 @@ from csistore.api.requests import ChannelQuery, SinrQuery
 from csistore.api.views import ChannelAnswer, LinkAnswer, SinrAnswer
 from csistore.channel import Schedule
 from csistore.store import compressions, datasets
-from csistore.tucker.scope import channel_warnings, sinr_warnings
+from csistore.tucker.targets.caveats import channel_warnings, sinr_warnings
 
 router = APIRouter(prefix="/v1", tags=["queries"])
 

@@ -7,8 +7,8 @@ from csistore.api.answers import Answerer
 from csistore.api.context import Service
 from csistore.api.requests import ChannelQuery, SinrQuery
 from csistore.channel import Network, Schedule
-from csistore.channel.lmmse import decibels
 from csistore.channel.network import selection
+from csistore.channel.radio.lmmse import decibels
 from csistore.store.reader import Compressed
 from csistore.store.source import Source
 

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 from csistore.api.fields import Coefficients, Count, Dbm, Index, Name, Real, Scalar, Vector, Watts
 from csistore.channel import Conditions, Grid, Shape
 from csistore.channel.network import serving_map
-from csistore.channel.schedule import Interference
+from csistore.channel.radio.schedule import Interference
 from csistore.errors import InvalidInputError
 from csistore.formats.answers import Format
 from csistore.formats.drops import Choices

@@ -11,12 +11,12 @@ from csistore.channel.forms import Dense, Factored
 from csistore.channel.instants import Grid, RandomPhases
 from csistore.channel.intake import from_arrays, make_link
 from csistore.channel.link import Link
-from csistore.channel.lmmse import sinr
 from csistore.channel.network import Bases, MemoryNetwork, Network, Shape
+from csistore.channel.radio.lmmse import sinr
+from csistore.channel.radio.schedule import Conditions, Schedule
 from csistore.channel.rebuild import channels
 from csistore.channel.runner import Runner
 from csistore.channel.sample import sample_arrays
-from csistore.channel.schedule import Conditions, Schedule
 
 __all__ = [
     "Bases",

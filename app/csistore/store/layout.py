@@ -11,8 +11,8 @@ import numpy as np
 from csistore.channel import Factored, Link, Shape
 from csistore.channel.linalg import Array
 from csistore.store.arrays import Ragged
-from csistore.tucker.encoded import Encoded
-from csistore.tucker.quantise import Quantised, basis_from
+from csistore.tucker.coding.integers import Quantised, basis_from
+from csistore.tucker.destination import Encoded
 
 FORMAT_VERSION = 1
 

@@ -14,7 +14,7 @@ from csistore.formats.answers import Piece, zipped_files
 from csistore.store.arrays import CheckedStore, RowReader
 from csistore.store.layout import FORMAT_VERSION, RAGGED, Layout, link_checksum, unpack, unzigzag
 from csistore.store.objects import Objects, damaged
-from csistore.tucker.quantise import basis_from
+from csistore.tucker.coding.integers import basis_from
 
 
 class Compressed(Network):

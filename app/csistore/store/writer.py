@@ -14,7 +14,7 @@ from csistore.store.arrays import RowWriter, write_array
 from csistore.store.layout import FORMAT_VERSION, RAGGED, Layout, link_checksum, pack, zigzag
 from csistore.store.objects import Objects, checksum, damaged
 from csistore.store.reader import Compressed
-from csistore.tucker.encoded import Destination, Encoded, Encoder
+from csistore.tucker.destination import Destination, Encoded, Encoder
 
 _LINKS = "user", "station"
 

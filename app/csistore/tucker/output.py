@@ -9,7 +9,7 @@ import numpy as np
 
 from csistore.channel import Network, Runner
 from csistore.channel.linalg import Array
-from csistore.tucker.encoded import Destination, Encoded, Encoder, Receipt, Result
+from csistore.tucker.destination import Destination, Encoded, Encoder, Receipt, Result
 
 
 class _Tally(NamedTuple):

@@ -7,14 +7,14 @@ import numpy as np
 
 from csistore.channel import Network, Runner
 from csistore.channel.linalg import Array
-from csistore.tucker.encoded import Destination, InMemory, Result
-from csistore.tucker.fit import fit_bases
-from csistore.tucker.fixed import FixedRanks
-from csistore.tucker.measure import SinrError, compare
+from csistore.tucker.destination import Destination, InMemory, Result
+from csistore.tucker.fit.bases import fit_bases
+from csistore.tucker.fit.fixed_ranks import FixedRanks
+from csistore.tucker.fit.shares import link_shares
 from csistore.tucker.output import Output, write
 from csistore.tucker.request import Ranks, Request, storage_ratio
-from csistore.tucker.targets import meet_targets
-from csistore.tucker.weights import link_shares
+from csistore.tucker.targets.check import SinrError, compare
+from csistore.tucker.targets.plan import meet_targets
 
 
 @dataclass(frozen=True)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from csistore.channel import Bases, Dense, Link
 from csistore.channel.forms import normalised
 from csistore.channel.linalg import adjoint
-from csistore.tucker.encoded import Encoded
-from csistore.tucker.fit import path_basis, project
-from csistore.tucker.individual import fit_link
-from csistore.tucker.measure import link_error
+from csistore.tucker.destination import Encoded
+from csistore.tucker.fit.bases import path_basis, project
+from csistore.tucker.fit.individual import fit_link
+from csistore.tucker.link_error import link_error
 from csistore.tucker.request import Ranks
 
 

@@ -11,7 +11,7 @@ import scipy.linalg
 
 from csistore.channel.forms import Form
 from csistore.channel.linalg import Array, leading_eigenpairs
-from csistore.tucker.fit import converged, project
+from csistore.tucker.fit.bases import converged, project
 from csistore.tucker.request import Ranks
 
 _SMALL = 96  # up to this size an eigendecomposition costs next to nothing

@@ -8,17 +8,17 @@ import numpy as np
 from csistore.channel import Bases, Link, Network, Runner, Schedule, sinr
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
-from csistore.tucker.encoded import Destination, Encoded, Encoder, Result
-from csistore.tucker.fit import hosvd
-from csistore.tucker.measure import SinrError, compare, phase_draws, sinr_error
+from csistore.tucker.coding.basis_codes import basis_codes
+from csistore.tucker.coding.integers import basis_from
+from csistore.tucker.coding.link_coder import LinkCoder
+from csistore.tucker.coding.secant import SLOPE, coarsest
+from csistore.tucker.coding.spectra import Profiles, link_spectra
+from csistore.tucker.destination import Destination, Encoded, Encoder, Result
+from csistore.tucker.fit.bases import hosvd
 from csistore.tucker.output import Output, write
-from csistore.tucker.quantise import basis_from
-from csistore.tucker.quantiser import Quantiser
 from csistore.tucker.request import Request
-from csistore.tucker.search import SLOPE, coarsest
-from csistore.tucker.sensitivity import Survey, sinr_weights, survey
-from csistore.tucker.spectra import Profiles, link_spectra
-from csistore.tucker.trimming import basis_codes
+from csistore.tucker.targets.check import SinrError, compare, phase_draws, sinr_error
+from csistore.tucker.targets.survey import Survey, sinr_weights, survey
 
 _SEARCH_SEED = 0  # the checks draw with the seeds 1, 2, ...
 _SEARCH_USERS = 48  # a larger network is searched on a sample of its users
@@ -50,7 +50,7 @@ def meet_targets(
     level, link_error, trials = float(found), request.max_link_error, searched.tolist()
     for check in range(1, _CHECKS + 2):
         hopeful = level and check <= _CHECKS
-        encoder: Encoder = plan.quantiser(level, link_error) if hopeful else _Verbatim.of(source)
+        encoder: Encoder = plan.coder(level, link_error) if hopeful else _Verbatim.of(source)
         runner.enter("writing", 1 - 0.12 / check)
         output = write(source, encoder, destination, runner)
         runner.enter("checking SINR", 1 - 0.07 / check, passes=4)
@@ -71,7 +71,7 @@ def meet_targets(
 
 @dataclass(frozen=True)
 class _Plan:
-    """What the one fit found: enough to make a quantiser for any level."""
+    """What the one fit found: enough to make a coder for any level."""
 
     source: Network
     request: Request
@@ -108,16 +108,16 @@ class _Plan:
             )
         return replace(plan, survey=found, weights=weights)
 
-    def quantiser(self, level: float, link_error: float | None) -> Quantiser:
+    def coder(self, level: float, link_error: float | None) -> LinkCoder:
         weights = self.weights and Profiles(self.weights.rx / level, self.weights.tx)
         # Rounding would give a silent stream a singular value, and with it full power.
         deficient = np.flatnonzero(self.survey.deficient).tolist() if self.survey else []
         exact = frozenset((user, int(self.source.serving[user])) for user in deficient)
         if self.request.model == "individual":
-            return Quantiser(None, None, weights, link_error, exact)
+            return LinkCoder(None, None, weights, link_error, exact)
         codes = basis_codes(self.bases, self.spectra, weights, link_error)
         bases = Bases(*(np.stack([basis_from(x) for x in side]) for side in (codes.rx, codes.tx)))
-        return Quantiser(bases, codes, weights, link_error, exact)
+        return LinkCoder(bases, codes, weights, link_error, exact)
 
     def search(self, runner: Runner) -> tuple[Array, Array]:
         """The coarsest level that meets the SINR target on the survey's draws, or 0 if none does.
@@ -135,7 +135,7 @@ class _Plan:
 
         def error_at(level: float) -> float:
             runner.enter("choosing the precision", 0.65 - 0.21 * 0.6 ** len(errors), passes=2)
-            draft = _Draft(source, self.quantiser(level, request.max_link_error))
+            draft = _Draft(source, self.coder(level, request.max_link_error))
             ours = sinr(draft, schedule, draws, runner, listeners=sample)
             errors.append(sinr_error(found.sinr[:, sample], ours, draws).bound)
             return errors[-1]
@@ -146,21 +146,21 @@ class _Plan:
 
 
 class _Draft(Network):
-    """The compression that a quantiser would give, worked out link by link and never stored."""
+    """The compression that a coder would give, worked out link by link and never stored."""
 
-    def __init__(self, source: Network, quantiser: Quantiser) -> None:
+    def __init__(self, source: Network, coder: LinkCoder) -> None:
         self.shape, self.serving = source.shape, source.serving
-        self._source, self._quantiser = source, replace(quantiser, basis_codes=None)
+        self._source, self._coder = source, replace(coder, basis_codes=None)
 
     @property
     def bases(self) -> Bases | None:
-        return self._quantiser.bases
+        return self._coder.bases
 
     def for_station(self, station: int) -> "_Draft":
-        return _Draft(self._source, self._quantiser.for_station(station))
+        return _Draft(self._source, self._coder.for_station(station))
 
     def link(self, user: int, station: int) -> Link:
-        return self._quantiser.encode(self._source.link(user, station), user, station).link
+        return self._coder.encode(self._source.link(user, station), user, station).link
 
 
 @dataclass(frozen=True)

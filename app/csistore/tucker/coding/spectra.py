@@ -8,7 +8,7 @@ import numpy as np
 from csistore.channel import Bases, Network, Runner
 from csistore.channel.forms import normalised
 from csistore.channel.linalg import Array
-from csistore.tucker.fit import tiles
+from csistore.tucker.fit.bases import tiles
 
 
 @dataclass(frozen=True)

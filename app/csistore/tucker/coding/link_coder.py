@@ -8,11 +8,9 @@ import numpy as np
 from csistore.channel import Bases, Link, Runner
 from csistore.channel.forms import Form, normalised, numbers
 from csistore.channel.linalg import Array
-from csistore.tucker.coding import best_coding
-from csistore.tucker.encoded import Encoded
-from csistore.tucker.fit import alone, hosvd
-from csistore.tucker.measure import link_error
-from csistore.tucker.quantise import (
+from csistore.tucker.coding.basis_codes import basis_codes
+from csistore.tucker.coding.cheapest_form import best_coding
+from csistore.tucker.coding.integers import (
     LARGEST_CODE,
     Quantised,
     basis_from,
@@ -20,15 +18,17 @@ from csistore.tucker.quantise import (
     step_of,
     unscaled,
 )
-from csistore.tucker.search import coarsest
-from csistore.tucker.spectra import Profiles, link_spectra
-from csistore.tucker.trimming import basis_codes
+from csistore.tucker.coding.secant import coarsest
+from csistore.tucker.coding.spectra import Profiles, link_spectra
+from csistore.tucker.destination import Encoded
+from csistore.tucker.fit.bases import alone, hosvd
+from csistore.tucker.link_error import link_error
 
 _WEIGHT_RANGE = 1e8  # between the entries of a profile; keeps every step within complex64
 
 
 @dataclass(frozen=True)
-class Quantiser:
+class LinkCoder:
     """Encodes each link so that an error e in an entry of weight w has w e^2 of about 1/6.
 
     `weights` are for cores of norm 1. A link is also kept within `link_error`, and is left
@@ -41,7 +41,7 @@ class Quantiser:
     link_error: float | None
     exact: frozenset[tuple[int, int]]
 
-    def for_station(self, station: int) -> "Quantiser":
+    def for_station(self, station: int) -> "LinkCoder":
         bases = self.bases and self.bases.for_station(station)
         weights = self.weights and self.weights.for_station(station)
         return replace(self, bases=bases, basis_codes=None, weights=weights)

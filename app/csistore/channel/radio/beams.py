@@ -13,8 +13,8 @@ import numpy as np
 from csistore.channel.instants import Instants
 from csistore.channel.linalg import Array, adjoint, batched_eigenpairs, padded
 from csistore.channel.network import Network
+from csistore.channel.radio.schedule import Schedule
 from csistore.channel.runner import Runner
-from csistore.channel.schedule import Schedule
 
 # A singular value below this share of the first is complex64 rounding: its stream sends nothing.
 SILENT_STREAM = 1e-5

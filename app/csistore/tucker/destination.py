@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 from csistore.channel import Bases, Link, MemoryNetwork, Network, Runner
-from csistore.tucker.quantise import Quantised
+from csistore.tucker.coding.integers import Quantised
 
 Receipt = TypeVar("Receipt")
 Result = TypeVar("Result", bound=Network)

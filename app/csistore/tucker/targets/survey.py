@@ -16,11 +16,11 @@ from functools import partial
 import numpy as np
 
 from csistore.channel import Bases, Network, Runner, Schedule
-from csistore.channel.beams import Beams, form_beams
 from csistore.channel.instants import Instants
 from csistore.channel.linalg import Array, adjoint, row_gram, squared
-from csistore.channel.lmmse import lmmse, receive, split_instants, split_users
-from csistore.tucker.spectra import Profiles
+from csistore.channel.radio.beams import Beams, form_beams
+from csistore.channel.radio.lmmse import lmmse, receive, split_instants, split_users
+from csistore.tucker.coding.spectra import Profiles
 
 # Singular values that lie close together turn a precoder further than E^H u / sigma alone.
 _TURNING = 8

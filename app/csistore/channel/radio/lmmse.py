@@ -13,12 +13,12 @@ from functools import partial
 
 import numpy as np
 
-from csistore.channel.beams import Beams, form_beams
 from csistore.channel.instants import Instants
 from csistore.channel.linalg import Array, adjoint
 from csistore.channel.network import Network
+from csistore.channel.radio.beams import Beams, form_beams
+from csistore.channel.radio.schedule import Schedule
 from csistore.channel.runner import Runner
-from csistore.channel.schedule import Schedule
 
 # Noise is kept above this share of the interference, so that covariances stay invertible.
 NOISE_FLOOR = 1e-15

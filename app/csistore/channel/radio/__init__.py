@@ -1,0 +1,1 @@
+"""From links to SINR: what is sent, through which precoders, and what receivers make of it."""

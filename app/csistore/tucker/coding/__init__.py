@@ -1,0 +1,1 @@
+"""Rounding and coding a link, and its bases, at a given precision."""

@@ -1,0 +1,63 @@
+"""How far a compressed link is from its source."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from csistore.channel import Factored, Link
+from csistore.channel.forms import Form, normalised
+from csistore.channel.linalg import Array, adjoint, energy
+
+# A squared error below this would drown in the rounding of a difference of energies.
+_SMALL = 1e-3
+
+
+def link_error(source: Link, compressed: Link, projected: Form | None = None) -> float:
+    """|X - X~| / |X| for a compressed link in antenna coordinates.
+
+    `projected` is the source at unit norm on the link's rx and tx bases. It is not needed if X~
+    is an orthogonal projection of X. Only a small error is measured on the rebuilt slices.
+    """
+    total = source.core.energy
+    if total == 0:
+        return 0.0
+    if 0 in compressed.core.shape:
+        return 1.0
+    unit = replace(compressed, core=compressed.core.scaled(total**-0.5))
+    kept = np.searchsorted(source.paths, compressed.paths)
+    if projected is None:
+        error = 1 - unit.core.energy
+    else:
+        error = 1 - 2 * _inner(projected.take(kept), unit) + _energy(unit)
+    if error < _SMALL:
+        error = _rebuilt_error(normalised(source.core)[0], unit, kept)
+    return float(np.sqrt(error))
+
+
+def _inner(form: Form, link: Link) -> float:
+    """The real inner product of a tensor with a link's slices, in core coordinates."""
+    core = link.core
+    if isinstance(form, Factored) and isinstance(core, Factored):
+        terms = (form.left @ adjoint(core.left)) * (form.right @ adjoint(core.right))
+    elif link.path_basis is None:
+        terms = form.dense().slices * core.dense().slices.conj()
+    else:
+        terms = form.combine(adjoint(link.path_basis)) * core.dense().slices.conj()
+    return float(terms.real.sum(dtype=np.float64))
+
+
+def _energy(link: Link) -> float:
+    if link.path_basis is None:
+        return link.core.energy
+    overlaps = adjoint(link.path_basis) @ link.path_basis
+    return float((overlaps.conj() * link.core.path_gram()).real.sum(dtype=np.float64))
+
+
+def _rebuilt_error(source: Form, link: Link, kept: Array) -> float:
+    count, rx, tx = source.shape
+    error = source.take(np.setdiff1d(np.arange(count), kept)).energy
+    step = max(1, (1 << 21) // (rx * tx))
+    for start in range(0, len(kept), step):
+        part = slice(start, start + step)
+        error += energy(source.take(kept[part]).dense().slices - link.slices(part))
+    return error
