@@ -2,7 +2,7 @@
 
 import time
 
-from csistore.api.requests import NewCompression
+from csistore.api.schemas.requests import NewCompression
 from csistore.channel.sample import NOISE_POWER, sample_arrays
 from csistore.errors import NotFoundError
 from csistore.formats.containers import Container

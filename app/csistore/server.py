@@ -9,9 +9,9 @@ import uvicorn
 from threadpoolctl import threadpool_limits
 
 from csistore import demo
-from csistore.api.access import Access
 from csistore.api.app import create_app
 from csistore.api.context import Service
+from csistore.api.middleware.access import Access
 from csistore.errors import SetupError
 from csistore.jobs.process import supervised_workers
 from csistore.settings import Settings

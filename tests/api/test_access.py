@@ -4,7 +4,7 @@ import httpx
 import pytest
 from starlette.requests import Request
 
-from csistore.api.access import Access
+from csistore.api.middleware.access import Access
 from csistore.errors import UnauthorizedError
 from csistore.settings import Settings
 from tests.support.data import noise, npy, npz

@@ -2,7 +2,7 @@
 
 import threading
 
-from csistore.api.requests import NewCompression
+from csistore.api.schemas.requests import NewCompression
 from csistore.channel import Runner
 from csistore.formats.containers import Container
 from csistore.formats.drops import Choices, read_drop

@@ -10,7 +10,7 @@ from fastapi.responses import StreamingResponse
 from pydantic import BaseModel
 
 from csistore.api.context import Served
-from csistore.api.requests import AnswerOptions
+from csistore.api.schemas.requests import AnswerOptions
 from csistore.formats.answers import MEDIA_TYPES, Format, encode
 from csistore.limits import Limits
 

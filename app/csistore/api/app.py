@@ -10,20 +10,12 @@ from fastapi_offline import FastAPIOffline
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
-from csistore.api import (
-    bodies,
-    compressions,
-    datasets,
-    imports,
-    operations,
-    page,
-    problems,
-    queries,
-)
+from csistore.api import bodies, page, problems
 from csistore.api.context import Service
-from csistore.api.gate import Gate
-from csistore.api.prefix import Prefix, check_distinct
-from csistore.api.views import Problem
+from csistore.api.middleware.gate import Gate
+from csistore.api.middleware.prefix import Prefix, check_distinct
+from csistore.api.routes import compressions, datasets, imports, operations, queries
+from csistore.api.schemas.views import Problem
 from csistore.version import __version__
 
 _PROBLEM = {

@@ -12,7 +12,7 @@ from starlette.concurrency import run_in_threadpool
 
 from csistore.api.context import Served
 from csistore.api.problems import describe
-from csistore.api.requests import LinkOptions
+from csistore.api.schemas.requests import LinkOptions
 from csistore.errors import InvalidInputError, UnreadableError
 from csistore.formats.containers import UNNAMED, read_container
 from csistore.formats.drops import Drop, read_drop

@@ -6,8 +6,8 @@ from typing import Annotated
 
 from fastapi import Depends, Request
 
-from csistore.api.access import Access
 from csistore.api.metrics import Metrics
+from csistore.api.middleware.access import Access
 from csistore.channel import Runner
 from csistore.store.home import Store
 from csistore.store.networks import Networks

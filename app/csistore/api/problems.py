@@ -11,7 +11,7 @@ from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
-from csistore.api.views import Problem
+from csistore.api.schemas.views import Problem
 from csistore.errors import CsiStoreError, InvalidInputError
 from csistore.store.faults import understood
 

@@ -8,9 +8,9 @@ from fastapi.responses import HTMLResponse
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from csistore.api.context import Served
-from csistore.api.fields import Index
 from csistore.api.page import charts
-from csistore.api.views import DatasetView
+from csistore.api.schemas.fields import Index
+from csistore.api.schemas.views import DatasetView
 from csistore.store import compressions, datasets
 
 router = APIRouter(include_in_schema=False)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Generic, TypeVar
 
 from pydantic import BaseModel, ConfigDict, WithJsonSchema
 
-from csistore.api.fields import COMPLEX_ARRAY
+from csistore.api.schemas.fields import COMPLEX_ARRAY
 from csistore.store.catalogue.records import Dataset, DatasetState, ImportStatus, LinkFile, Status
 from csistore.store.source import missing_links, serving_of
 

@@ -7,8 +7,8 @@ from fastapi import APIRouter, Query, Request, Response
 
 from csistore.api.bodies import FILE_BODY, Body, Key
 from csistore.api.context import Served
-from csistore.api.requests import ImportOptions
-from csistore.api.views import DatasetView, ImportView
+from csistore.api.schemas.requests import ImportOptions
+from csistore.api.schemas.views import DatasetView, ImportView
 from csistore.formats.drops import Drop
 from csistore.store import datasets, imports
 

@@ -11,8 +11,8 @@ from starlette.concurrency import run_in_threadpool
 from csistore import tucker
 from csistore.api.bodies import Body, Key, fields_body
 from csistore.api.context import Served
-from csistore.api.requests import CompressionFilter, NewCompression, WaitOptions
-from csistore.api.views import CompressionView, Page
+from csistore.api.schemas.requests import CompressionFilter, NewCompression, WaitOptions
+from csistore.api.schemas.views import CompressionView, Page
 from csistore.store import compressions, datasets, reader
 
 router = APIRouter(prefix="/v1", tags=["compressions"])

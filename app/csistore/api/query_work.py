@@ -5,7 +5,7 @@ from typing import Any
 from csistore import channel
 from csistore.api.answers import Answerer
 from csistore.api.context import Service
-from csistore.api.requests import ChannelQuery, SinrQuery
+from csistore.api.schemas.requests import ChannelQuery, SinrQuery
 from csistore.channel import Network, Schedule
 from csistore.channel.network import selection
 from csistore.channel.radio.lmmse import decibels

@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 from starlette.requests import Request
 
-from csistore.api.prefix import route_path
+from csistore.api.middleware.prefix import route_path
 from csistore.errors import ForbiddenError, UnauthorizedError
 from csistore.settings import Settings
 from csistore.store.objects import Folder

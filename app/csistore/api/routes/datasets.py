@@ -6,9 +6,9 @@ from fastapi import APIRouter, Path, Query, Response
 
 from csistore.api.bodies import FILE_BODY, Body, Key, fields_body
 from csistore.api.context import Served
-from csistore.api.fields import Index
-from csistore.api.requests import LinkOptions, NewDataset, PageOptions
-from csistore.api.views import DatasetView, LinkView, Page
+from csistore.api.schemas.fields import Index
+from csistore.api.schemas.requests import LinkOptions, NewDataset, PageOptions
+from csistore.api.schemas.views import DatasetView, LinkView, Page
 from csistore.store import datasets
 from csistore.store.catalogue.records import Dataset
 

@@ -12,9 +12,9 @@ from starlette.requests import Request
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from csistore import logs
-from csistore.api.access import PROBES
 from csistore.api.context import Service
-from csistore.api.prefix import route_path
+from csistore.api.middleware.access import PROBES
+from csistore.api.middleware.prefix import route_path
 from csistore.api.problems import answer_for
 from csistore.errors import BusyError
 from csistore.limits import Limits

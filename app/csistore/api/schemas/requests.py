@@ -5,7 +5,17 @@ from typing import Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from csistore.api.fields import Coefficients, Count, Dbm, Index, Name, Real, Scalar, Vector, Watts
+from csistore.api.schemas.fields import (
+    Coefficients,
+    Count,
+    Dbm,
+    Index,
+    Name,
+    Real,
+    Scalar,
+    Vector,
+    Watts,
+)
 from csistore.channel import Conditions, Grid, Shape
 from csistore.channel.network import serving_map
 from csistore.channel.radio.schedule import Interference

@@ -5,13 +5,13 @@ from typing import Annotated, Any
 from fastapi import APIRouter, Path, Response
 
 from csistore import tucker
-from csistore.api import questions
+from csistore.api import query_work
 from csistore.api.answers import Answer, answers
 from csistore.api.bodies import Body, fields_body
 from csistore.api.context import Served
-from csistore.api.fields import Index
-from csistore.api.requests import ChannelQuery, SinrQuery
-from csistore.api.views import ChannelAnswer, LinkAnswer, SinrAnswer
+from csistore.api.schemas.fields import Index
+from csistore.api.schemas.requests import ChannelQuery, SinrQuery
+from csistore.api.schemas.views import ChannelAnswer, LinkAnswer, SinrAnswer
 from csistore.channel import Schedule
 from csistore.store import compressions, datasets
 from csistore.tucker.targets.caveats import channel_warnings, sinr_warnings
@@ -36,7 +36,7 @@ def compressed_link(
     with service.networks.compressed(compressions.finished(service.store, id)) as network:
         datasets.check_pair(network.shape, user, station)
         error = {"X-Relative-Error": f"{network.errors[user, station]:.6g}"}
-        return answer(questions.link(answer, network, user, station), error)
+        return answer(query_work.link(answer, network, user, station), error)
 
 
 @router.post("/compressions/{id}/channels", **_CHANNELS)
@@ -44,7 +44,7 @@ def compressed_channels(service: Served, id: str, body: Body, answer: Answer) ->
     """Reconstructed channel matrices."""
     compression = compressions.finished(service.store, id)
     with service.networks.compressed(compression) as network:
-        found = questions.channels(service, answer, network, body.fields(ChannelQuery))
+        found = query_work.channels(service, answer, network, body.fields(ChannelQuery))
     errors = network.errors[found["users"]][:, found["stations"]]
     warnings = channel_warnings(tucker.Request.from_fields(compression.request), errors)
     return answer(found | {"warnings": warnings})
@@ -58,7 +58,7 @@ def compressed_sinr(service: Served, id: str, body: Body, answer: Answer) -> Res
     with service.networks.compressed(compression) as network:
         schedule = Schedule.of(network, query.conditions(), query.users, query.serving)
         request.check_streams(schedule.conditions)
-        found = questions.sinr(service, answer, network, (id, 0), schedule, query)
+        found = query_work.sinr(service, answer, network, (id, 0), schedule, query)
     return answer(found | {"warnings": sinr_warnings(request, network.serving, schedule)})
 
 
@@ -70,14 +70,14 @@ def source_link(
     dataset = datasets.find(service.store, id)
     datasets.check_pair(dataset.shape, user, station)
     with service.networks.source(dataset, (user, station)) as network:
-        return answer(questions.link(answer, network, user, station))
+        return answer(query_work.link(answer, network, user, station))
 
 
 @router.post("/datasets/{id}/channels", **_CHANNELS)
 def source_channels(service: Served, id: str, body: Body, answer: Answer) -> Response:
     """Exact channel matrices."""
     with service.networks.source(datasets.find(service.store, id)) as network:
-        found = questions.channels(service, answer, network, body.fields(ChannelQuery))
+        found = query_work.channels(service, answer, network, body.fields(ChannelQuery))
     return answer(found | {"warnings": []})
 
 
@@ -87,5 +87,5 @@ def source_sinr(service: Served, id: str, body: Body, answer: Answer) -> Respons
     dataset, query = datasets.find(service.store, id), body.fields(SinrQuery)
     with service.networks.source(dataset) as network:
         schedule = Schedule.of(network, query.conditions(), query.users, query.serving)
-        found = questions.sinr(service, answer, network, (id, dataset.revision), schedule, query)
+        found = query_work.sinr(service, answer, network, (id, dataset.revision), schedule, query)
     return answer(found | {"warnings": []})

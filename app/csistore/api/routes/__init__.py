@@ -1,0 +1,1 @@
+"""Routes. They parse, call and answer."""
