@@ -38,13 +38,16 @@ class Answerer:
         self, fields: Mapping[str, Any], headers: Mapping[str, str] | None = None
     ) -> Response:
         """The first field is the main array."""
-        headers = {"Vary": "Accept", **(headers or {})}
-        if fields.get("warnings"):  # also as a header, since .npy has no room for them
-            headers["X-Warnings"] = json.dumps(fields["warnings"])
+        headers = {"Vary": "Accept", **warning_header(fields.get("warnings")), **(headers or {})}
         pieces, media_type = encode(fields, self.form), MEDIA_TYPES[self.form]
         if self.form == "json" or next(iter(fields.values())).nbytes < _STREAMED_BYTES:
             return Response(b"".join(pieces), headers=headers, media_type=media_type)
         return StreamingResponse(pieces, headers=headers, media_type=media_type)
+
+
+def warning_header(warnings: list[str] | None) -> dict[str, str]:
+    """For answers that have no room for warnings: .npy, and those without a body."""
+    return {"X-Warnings": json.dumps(warnings)} if warnings else {}
 
 
 async def _negotiate(

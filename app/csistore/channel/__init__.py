@@ -5,6 +5,15 @@
 >>> schedule = Schedule.of(network, Conditions(noise_power=2.5e-14, streams=2))
 >>> sinr(network, schedule, Grid.of(frequencies=[0, 1e6, 2e6])).shape
 (3, 4, 2)
+
+A `Slot` says who is sent what on each frequency, and how:
+
+>>> from csistore.channel import Slot, slot_sinr
+>>> grid = Grid.of(frequencies=[0, 1e6])
+>>> power = [[[[1], [0], [0], [1]], [[0], [1], [1], [0]]]]  # (time, frequency, user, stream)
+>>> slot = Slot.of(network, grid, noise_power=2.5e-14, stream_power=power, precoder="rzf")
+>>> (slot_sinr(network, slot)[..., 0] > 0).tolist()
+[[True, False, False, True], [False, True, True, False]]
 """
 
 from csistore.channel.forms import Dense, Factored
@@ -12,9 +21,11 @@ from csistore.channel.instants import Grid, RandomPhases
 from csistore.channel.intake import from_arrays, make_link
 from csistore.channel.link import Link
 from csistore.channel.network import Bases, MemoryNetwork, Network, Shape
-from csistore.channel.radio.lmmse import sinr
+from csistore.channel.radio.effective import effective_sinr
 from csistore.channel.radio.schedule import Conditions, Schedule
-from csistore.channel.rebuild import channels
+from csistore.channel.radio.sinr import sinr, slot_sinr
+from csistore.channel.radio.slot import Slot
+from csistore.channel.rebuild import channels, gains
 from csistore.channel.runner import Runner
 from csistore.channel.sample import sample_arrays
 
@@ -31,9 +42,13 @@ __all__ = [
     "Runner",
     "Schedule",
     "Shape",
+    "Slot",
     "channels",
+    "effective_sinr",
     "from_arrays",
+    "gains",
     "make_link",
     "sample_arrays",
     "sinr",
+    "slot_sinr",
 ]

@@ -1,16 +1,15 @@
 """The two forms of a tensor of rx x tx slices. Both answer the same questions.
 
-`combine` and `apply` also work on a stack of tensors: every array then has one more leading axis.
+`combine` and `carry` also work on a stack of tensors: every array then has one more leading axis.
 """
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
 
-from csistore.channel.linalg import Array, adjoint, column_gram, energy, row_gram, squared
+from csistore.channel.linalg import Array, adjoint, column_gram, energy, row_gram, squared, times
 
 Side: TypeAlias = Literal["rx", "tx"]
 
@@ -87,9 +86,14 @@ class Dense:
         sums: Array = coefficients @ self.slices.reshape(*self.slices.shape[:-2], rx * tx)
         return sums.reshape(*sums.shape[:-1], rx, tx)
 
+    def carry(self, coefficients: Array, vectors: Array, transposed: bool = False) -> Array:
+        """`combine`, or its transpose, times each of the vectors (instant, stream, rank)."""
+        channels = self.combine(coefficients)
+        return np.asarray(vectors @ (channels if transposed else channels.mT))
+
     def apply(self, coefficients: Array, precoders: Array) -> Array:
-        """`combine` times precoders (tx, instant, stream) -> (instant, rx, stream)."""
-        return np.asarray(self.combine(coefficients) @ precoders.swapaxes(-3, -2))
+        """`carry` by columns: precoders (tx, instant, stream) -> (instant, rx, stream)."""
+        return self.carry(coefficients, np.moveaxis(precoders, -3, -1)).mT
 
 
 @dataclass(frozen=True)
@@ -138,8 +142,8 @@ class Factored:
     def project(self, rx_basis: Array | None = None, tx_basis: Array | None = None) -> "Factored":
         """A^H X B for each slice X. None leaves that side as it is."""
         return Factored(
-            self.left if rx_basis is None else _times(self.left, rx_basis.conj()),
-            self.right if tx_basis is None else _times(self.right, tx_basis),
+            self.left if rx_basis is None else times(self.left, rx_basis.conj()),
+            self.right if tx_basis is None else times(self.right, tx_basis),
         )
 
     def gram(self, side: Side, path_basis: Array | None = None) -> Array:
@@ -173,19 +177,22 @@ class Factored:
         left = _rows(self.left)[..., None, :, :] * weights
         return np.asarray(left.mT @ _rows(self.right)[..., None, :, :])
 
-    def apply(self, coefficients: Array, precoders: Array) -> Array:
-        """`combine` times precoders (tx, instant, stream) -> (instant, rx, stream).
+    def carry(self, coefficients: Array, vectors: Array, transposed: bool = False) -> Array:
+        """`combine`, or its transpose, times each of the vectors (instant, stream, rank).
 
-        Evaluated from the right, as two products over all instants: no channel is formed.
+        For few streams it is cheapest from the right, as two products that form no channel.
         """
-        count, rx, _ = self.shape
-        *own, tx, instants, streams = precoders.shape
-        stack = self.left.shape[:-3]
-        flat = precoders.reshape(*own, tx, instants * streams)
-        sent = self.right @ flat[:, None] if own else _times(self.right, flat)
-        sent *= coefficients.mT.repeat(streams, -1)[..., None, :]  # (slice, rank, instant * stream)
-        received: Array = sent.reshape(*stack, count * self.rank, -1).mT @ _rows(self.left)
-        return received.reshape(*stack, instants, streams, rx).mT
+        (_, rx, tx), (instants, streams) = self.shape, vectors.shape[-3:-1]
+        if rx * tx * (instants + 4 * self.rank) < instants * streams * self.rank * (rx + tx):
+            return self.dense().carry(coefficients, vectors, transposed)
+        near, far = (self.left, self.right) if transposed else (self.right, self.left)
+        by_path = times(vectors, _rows(near).mT)  # (instant, stream, slice * rank)
+        by_path *= coefficients.repeat(self.rank, -1)[..., None, :]
+        return times(by_path, _rows(far))
+
+    def apply(self, coefficients: Array, precoders: Array) -> Array:
+        """`carry` by columns: precoders (tx, instant, stream) -> (instant, rx, stream)."""
+        return self.carry(coefficients, np.moveaxis(precoders, -3, -1)).mT
 
 
 Form: TypeAlias = Dense | Factored
@@ -205,12 +212,6 @@ def _rows(factors: Array) -> Array:
     """(slice, rank, size) -> (slice * rank, size)"""
     *stack, count, rank, size = factors.shape
     return factors.reshape(*stack, count * rank, size)
-
-
-def _times(factors: Array, matrix: Array) -> Array:
-    """factors @ matrix as a single GEMM."""
-    product: Array = factors.reshape(math.prod(factors.shape[:-1]), len(matrix)) @ matrix
-    return product.reshape(*factors.shape[:-1], matrix.shape[1])
 
 
 def _slice_grams(factors: Array) -> Array:

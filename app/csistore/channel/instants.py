@@ -13,6 +13,8 @@ from csistore.channel.linalg import Array
 from csistore.channel.link import Link
 from csistore.errors import InvalidInputError
 
+ALL = slice(None)
+
 
 @dataclass(frozen=True)
 class Instants(ABC):
@@ -32,8 +34,13 @@ class Instants(ABC):
             yield replace(self, span=self.span[start : start + size])
 
     @abstractmethod
-    def coefficients(self, link: Link, user: Array | int, station: int) -> Array:
-        """c as (instant, path), over the paths that the link lists."""
+    def coefficients(
+        self, link: Link, user: Array | int, station: int, at: Array | slice = ALL
+    ) -> Array:
+        """c as (instant, path), over the paths that the link lists, at the positions `at`.
+
+        For a stack of links `user` is an array, and each may have a row of its own in `at`.
+        """
 
 
 @dataclass(frozen=True)
@@ -71,9 +78,12 @@ class Grid(Instants):
         seconds, hertz = self.times[time, None], self.frequencies[frequency, None]
         return time, seconds if seconds.any() else None, hertz if hertz.any() else None
 
-    def coefficients(self, link: Link, user: Array | int, station: int) -> Array:
-        time, seconds, hertz = self._moments
-        turns = np.zeros((*link.paths.shape[:-1], len(self), link.paths.shape[-1]))
+    def coefficients(
+        self, link: Link, user: Array | int, station: int, at: Array | slice = ALL
+    ) -> Array:
+        time, seconds, hertz = (None if x is None else x[at] for x in self._moments)
+        assert time is not None
+        turns = np.zeros((*link.paths.shape[:-1], time.shape[-1], link.paths.shape[-1]))
         if seconds is not None:
             turns += seconds * _needed(link.dopplers, "dopplers", "times")
         if hertz is not None:
@@ -81,7 +91,7 @@ class Grid(Instants):
         coefficients = phasors(turns)
         if self.gains is not None:
             users = np.asarray(user)[..., None, None]
-            coefficients *= self.gains[time[:, None], users, station, link.paths[..., None, :]]
+            coefficients *= self.gains[time[..., None], users, station, link.paths[..., None, :]]
         return coefficients
 
 
@@ -95,10 +105,13 @@ class RandomPhases(Instants):
     seed: int
     paths: int
 
-    def coefficients(self, link: Link, user: Array | int, station: int) -> Array:
+    def coefficients(
+        self, link: Link, user: Array | int, station: int, at: Array | slice = ALL
+    ) -> Array:
         bits = np.random.PCG64([self.seed, int(user), station])
         bits.advance(self.span.start * self.paths)
-        return phasors(np.random.Generator(bits).random((len(self), self.paths))[:, link.paths])
+        turns = np.random.Generator(bits).random((len(self), self.paths))
+        return phasors(turns[at][:, link.paths])
 
 
 def phasors(turns: Array) -> Array:

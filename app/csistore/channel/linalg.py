@@ -18,9 +18,22 @@ def adjoint(matrices: Array) -> Array:
     return matrices.conj().mT
 
 
+def times(rows: Array, matrix: Array) -> Array:
+    """(..., a, b, n) @ (..., n, m), as one product for each matrix."""
+    *stack, a, b, size = rows.shape
+    product: Array = rows.reshape(*stack, a * b, size) @ matrix
+    return product.reshape(*product.shape[:-2], a, b, matrix.shape[-1])
+
+
 def squared(values: Array) -> Array:
     """|values|^2 without the square root that `abs` takes."""
     return np.asarray(values.real**2 + values.imag**2)
+
+
+def decibels(ratios: Array) -> Array:
+    """10 log10, which is minus infinity at 0."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(10 * np.log10(ratios))
 
 
 def energy(values: Array) -> float:

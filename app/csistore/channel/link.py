@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from csistore.channel.forms import Dense, Factored, Form
-from csistore.channel.linalg import Array, adjoint
+from csistore.channel.linalg import Array, adjoint, times
 
 
 @dataclass(frozen=True)
@@ -93,19 +93,25 @@ class Link:
         tensor[:, :, self.paths] = slices.transpose(1, 2, 0)
         return tensor
 
-    def apply(self, coefficients: Array, precoders: Array) -> Array:
-        """H V without forming H: precoders (tx, instant, stream) -> (instant, rx, stream).
+    def carry(self, coefficients: Array, vectors: Array, to_station: bool = False) -> Array:
+        """H v, or H^H v `to_station`, for vectors (instant, stream, rank) and in the same layout.
 
-        A core that is narrower than the precoders is zero in the remaining columns.
+        A core that is narrower than the vectors is zero in the remaining columns.
         """
-        if self.tx_basis is None:
-            precoders = precoders[: self.core.shape[2]]
+        near, far = (self.rx_basis, self.tx_basis)[:: 1 if to_station else -1]
+        if to_station:  # H^H v is the conjugate of H^T conj(v)
+            vectors = vectors.conj()
+        if near is None:
+            vectors = vectors[..., : self.core.shape[1 if to_station else 2]]
         else:
-            tx, instants, streams = precoders.shape
-            precoders = (precoders.reshape(tx, -1).conj().T @ self.tx_basis).conj().mT
-            precoders = precoders.reshape(*precoders.shape[:-1], instants, streams)
-        received = self.core.apply(self._mixed(coefficients), precoders)
-        return received if self.rx_basis is None else self.rx_basis[..., None, :, :] @ received
+            vectors = times(vectors, near) if to_station else times(vectors.conj(), near).conj()
+        found = self.core.carry(self._mixed(coefficients), vectors, to_station)
+        found = found.conj() if to_station else found
+        return found if far is None else times(found, far.mT)
+
+    def apply(self, coefficients: Array, precoders: Array) -> Array:
+        """`carry` by columns: precoders (tx, instant, stream) -> (instant, rx, stream)."""
+        return self.carry(coefficients, np.moveaxis(precoders, -3, -1)).mT
 
     def _mixed(self, coefficients: Array) -> Array:
         if self.path_basis is None:

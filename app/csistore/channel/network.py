@@ -123,6 +123,29 @@ class MemoryNetwork(Network):
         return super().energies
 
 
+class Remembering(Network):
+    """Keeps the links that it reads, until they take `room` bytes."""
+
+    def __init__(self, network: Network, room: int) -> None:
+        self.shape, self.serving = network.shape, network.serving
+        self._network, self._room, self._links = network, room, dict[tuple[int, int], Link]()
+
+    def link(self, user: int, station: int) -> Link:
+        if (link := self._links.get((user, station))) is None:
+            link = self._network.link(user, station)
+            if link.nbytes <= self._room:
+                self._links[user, station], self._room = link, self._room - link.nbytes
+        return link
+
+    @property
+    def bases(self) -> Bases | None:
+        return self._network.bases
+
+    @property
+    def ranks(self) -> tuple[int, int]:
+        return self._network.ranks
+
+
 def indices(values: ArrayLike, count: int, name: str, noun: str) -> Array:
     """`values` as a vector of indices below `count`. `name` and `noun` word the error."""
     array = np.atleast_1d(np.asarray(values))

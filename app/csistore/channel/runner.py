@@ -26,8 +26,11 @@ class Runner:
 
     def split(self, items: Array, item_bytes: int = 1) -> list[Array]:
         """Even blocks that fit `block_bytes`, the same number for each worker."""
-        rounds = -(-len(items) // (self.workers * max(1, self.block_bytes // item_bytes)))
-        return np.array_split(items, min(len(items), rounds * self.workers))
+        return np.array_split(items, self.block_count(len(items), item_bytes))
+
+    def block_count(self, items: int, item_bytes: int) -> int:
+        rounds = -(-items // (self.workers * max(1, self.block_bytes // item_bytes)))
+        return min(items, rounds * self.workers)
 
     def run(self, tasks: Iterable[Callable[[], T]], count: int) -> Iterator[T]:
         """The results of `count` tasks, in order. Only a few are ever waiting in memory."""

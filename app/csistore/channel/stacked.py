@@ -13,7 +13,7 @@ import numpy as np
 
 from csistore.channel.linalg import Array
 from csistore.channel.link import Link
-from csistore.channel.network import Network
+from csistore.channel.network import Bases, Network
 from csistore.channel.runner import Runner
 
 # A link may add this many numbers of padding, and this share of its own. That costs about what
@@ -41,11 +41,11 @@ class _Stack:
 
 
 class StackedNetwork(Network):
-    """For SINR only: it has no bases, and its links may list padding paths."""
+    """For SINR and gains only: its links may list padding paths."""
 
     def __init__(self, network: Network, runner: Runner) -> None:
         self.shape, self.serving, self._ranks = network.shape, network.serving, network.ranks
-        stations = range(self.shape.stations)
+        self._bases, stations = network.bases, range(self.shape.stations)
         tasks = (partial(_stack_column, network, station) for station in stations)
         self._columns = list(runner.run(tasks, len(stations)))
         self._places = {
@@ -55,12 +55,21 @@ class StackedNetwork(Network):
             for row, user in enumerate(stack.users.tolist())
         }
         self.resident_bytes = sum(x.links.nbytes for column in self._columns for x in column)
+        self.resident_bytes += _basis_bytes(network)
 
     @staticmethod
     def most_bytes(network: Network, unpadded_bytes: int) -> int:
         """An upper bound on `resident_bytes`."""
         links = network.shape.users * network.shape.stations
-        return int(unpadded_bytes * (1 + _PADDING_SHARE)) + 8 * _PADDING * links
+        return (
+            int(unpadded_bytes * (1 + _PADDING_SHARE))
+            + 8 * _PADDING * links
+            + _basis_bytes(network)
+        )
+
+    @property
+    def bases(self) -> Bases | None:
+        return self._bases
 
     @property
     def ranks(self) -> tuple[int, int]:
@@ -80,6 +89,10 @@ class StackedNetwork(Network):
                 yield stack.users, stack.links
             elif rows:
                 yield from ((stack.users[part], stack.take(part)) for part in stack.parts(rows))
+
+
+def _basis_bytes(network: Network) -> int:
+    return network.bases.rx.nbytes + network.bases.tx.nbytes if network.bases else 0
 
 
 def _stack_column(network: Network, station: int) -> list[_Stack]:

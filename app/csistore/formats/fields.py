@@ -8,11 +8,19 @@ from csistore.formats.lazy import Lazy
 from csistore.formats.variables import arrays_of
 
 _LONGEST_LIST = 1 << 20
-_COEFFICIENT_AXES = 4
+
+# The fields that stay arrays, and how many axes each has. MATLAB drops trailing ones of length 1.
+_AXES = {
+    "coefficients": 4,
+    "stream_power": 4,
+    "stream_power_dbm": 4,
+    "codebook": 3,
+    "codebook_index": 3,
+}
 
 
 def as_fields(container: Container) -> dict[str, Any]:
-    """Dotted names become nested fields, and arrays other than `coefficients` become lists."""
+    """Dotted names become nested fields, and small arrays become lists."""
     if container.format == "JSON":
         return container.variables | container.fields
     fields: dict[str, Any] = dict(container.fields)
@@ -30,11 +38,11 @@ def as_fields(container: Container) -> dict[str, Any]:
 def _value(name: str, value: Any, matlab: bool) -> Any:
     if isinstance(value, str) or value.dtype.kind not in "biufcUS":
         raise InvalidInputError(f"{name} must be numbers or text.")
-    if name != "coefficients" and max(value.size, *value.shape, 0) > _LONGEST_LIST:
+    if name not in _AXES and max(value.size, *value.shape, 0) > _LONGEST_LIST:
         raise InvalidInputError(f"{name} has more than {_LONGEST_LIST:,} entries.")
     array = value.load() if isinstance(value, Lazy) else value
-    if name == "coefficients":
-        return array.reshape(array.shape + (1,) * (_COEFFICIENT_AXES - array.ndim) * matlab)
+    if name in _AXES and array.dtype.kind not in "US":
+        return array.reshape(array.shape + (1,) * (_AXES[name] - array.ndim) * matlab)
     try:
         return array.tolist() if array.size else []
     except (UnicodeError, SystemError) as error:

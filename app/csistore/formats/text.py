@@ -43,15 +43,18 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return dict(pairs)
 
 
-def json_array(name: str, value: Any) -> Array:
-    """Nested lists of numbers, or a real and an imaginary one, as an array."""
+def json_array(name: str, value: Any, null: float = np.nan) -> Array:
+    """Nested lists of numbers, or a real and an imaginary one, as an array.
+
+    JSON has no NaN or infinity, and most encoders write null for both.
+    """
     if not isinstance(value, dict):
-        return _real_array(name, value)
+        return _real_array(name, value, null)
     if set(value) != {"real", "imag"}:
         raise InvalidInputError(
             f"{name} has the fields {sorted(value)}, but a complex array has 'real' and 'imag'."
         )
-    real, imag = (_real_array(f"{name}.{part}", value[part]) for part in ("real", "imag"))
+    real, imag = (_real_array(f"{name}.{part}", value[part], null) for part in ("real", "imag"))
     if real.shape != imag.shape:
         raise InvalidInputError(
             f"{name}.real has the shape {real.shape}, but {name}.imag has {imag.shape}."
@@ -59,12 +62,11 @@ def json_array(name: str, value: Any) -> Array:
     return joined(real, imag)
 
 
-def _real_array(name: str, value: Any) -> Array:
+def _real_array(name: str, value: Any, null: float) -> Array:
     try:
         items = np.array(value, dtype=object)
-        # JSON has no NaN, and most encoders write null for it.
         if items.ndim <= 32 and set(map(type, items.flat)) <= {int, float, type(None)}:
-            return items.astype(np.float64)
+            return np.where(items == None, null, items).astype(np.float64)  # noqa: E711
     except (ValueError, OverflowError):
         pass
     raise InvalidInputError(f"{name} must be numbers in nested lists of equal length.")

@@ -17,7 +17,7 @@ from csistore.store.writer import GroupWriter
 from csistore.tucker import Request
 from csistore.tucker.pipeline import compress_into
 
-_REPORT_BYTES = 100  # room for the two fields that depend on the size
+_REPORT_BYTES = 150  # room for the three fields that depend on the size
 
 
 def load_source(store: Store, job: Compression) -> Source:
@@ -46,7 +46,9 @@ def run_compression(store: Store, job: Compression, source: Source, runner: Runn
     charts["trials"] = report.pop("trials")
     if report["sinr_error"]:
         charts["sinr_percentiles"] = report["sinr_error"].pop("percentiles").tolist()
+    nonempty = 8 * report.pop("nonempty_slices") * source.shape.rx * source.shape.tx
     size = writer.size() + _REPORT_BYTES + len(json.dumps([job.request, report]))
     report |= {"bytes": size, "byte_ratio": 8 * source.shape.size / size}
+    report["nonempty_byte_ratio"] = nonempty / size
     files = writer.describe(compressed, {"request": job.request, "report": report}, size)
     return Outcome(report, files, charts)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from csistore.errors import TooLargeError
 from csistore.store.source import Source
 from csistore.tucker import Request
+from csistore.tucker.targets.uses import variants
 
 _INTERPRETER = 130 << 20  # with NumPy, SciPy, Zarr and a shard's buffers
 _BLOCKS_HELD = 6  # a task's inputs, temporaries and results; and as many in the coordinator
@@ -30,7 +31,8 @@ def allowance(budget: int, cores: int, source: Source, request: Request) -> Allo
     tables = 32 * (users * rx**2 + stations * tx**2)
     if not request.ranks:
         tables += 24 * users * stations * (rx + tx)
-    coordinator = _INTERPRETER + 2 * tables
+    survey = 4 * len(variants(request.uses)) * users * stations * (rx + tx)
+    coordinator = _INTERPRETER + 2 * (tables + survey * bool(request.max_sinr_error))
     process = _INTERPRETER + 5 * link + 2 * dense + 64 * (paths**2 + rx**2 + tx**2) + tables // 2
     smallest, largest = _BLOCK_RANGE
     for workers in range(cores, 0, -1):

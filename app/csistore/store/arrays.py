@@ -20,18 +20,23 @@ from csistore.store.plain import PlainStore
 _CHUNKS_PER_SHARD = 16
 
 
-def _codecs(level: int) -> list[Any]:
-    return [BloscCodec(cname="zstd", clevel=level, shuffle="shuffle"), Crc32cCodec()]
+def _codecs(level: int, bits: bool = False) -> list[Any]:
+    return [
+        BloscCodec(cname="zstd", clevel=level, shuffle="bitshuffle" if bits else "shuffle"),
+        Crc32cCodec(),
+    ]
 
 
-def write_array(store: Store, name: str, values: Array, dimensions: tuple[str, ...]) -> None:
+def write_array(
+    store: Store, name: str, values: Array, dimensions: tuple[str, ...], bits: bool = False
+) -> None:
     """A small array, as one chunk."""
     zarr.create_array(
         store,
         name=name,
         data=values,
         chunks=tuple(max(size, 1) for size in values.shape),
-        compressors=_codecs(5),
+        compressors=_codecs(5, bits),
         dimension_names=dimensions,
         config={"write_empty_chunks": True},
     )
@@ -82,6 +87,7 @@ class Ragged:
     dtype: str
     chunk: int
     level: int
+    bits: bool = False  # small integers take less when they are shuffled bit by bit
 
     @property
     def shard(self) -> int:
@@ -96,7 +102,7 @@ class Ragged:
             dtype=self.dtype,
             chunks=(1, self.chunk),
             shards=(1, self.shard),
-            compressors=_codecs(self.level),
+            compressors=_codecs(self.level, self.bits),
             dimension_names=("station", self.dimension),
         )
 

@@ -11,6 +11,8 @@ from csistore.store.catalogue.records import Compression
 from csistore.store.catalogue.request_keys import RequestKey
 from csistore.store.home import Store
 from csistore.store.source import check_complete, check_kept, serving_of
+from csistore.tucker import Request
+from csistore.tucker.targets.caveats import Promise
 
 
 def find(store: Store, id: str) -> Compression:
@@ -30,6 +32,10 @@ def finished(store: Store, id: str) -> Compression:
     return compression
 
 
+def promise(compression: Compression) -> Promise:
+    return Promise(Request.from_fields(compression.request), (compression.report or {}).get("uses"))
+
+
 def page(
     store: Store, limit: int | None = None, offset: int = 0, **where: str | None
 ) -> tuple[list[Compression], int]:
@@ -41,7 +47,11 @@ def enqueue(
     store: Store, dataset_id: str, request: dict[str, Any], key: str | None = None
 ) -> Compression:
     """Seal the data set, which fixes its links and its serving map, and queue the job."""
-    compression, once = Compression(dataset_id, request), RequestKey(key, [dataset_id, request])
+    # A default scope is left out of what a key stands for, as it is in keys that predate scopes.
+    meaning = dict(request)
+    if request["scope"] == Request.from_fields(request | {"scope": None}).scope:
+        del meaning["scope"]
+    compression, once = Compression(dataset_id, request), RequestKey(key, [dataset_id, meaning])
     with store.database.writing() as connection:
         if earlier := once.earlier(connection):
             return rows.compression(connection, earlier)

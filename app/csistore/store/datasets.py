@@ -3,6 +3,7 @@
 import sqlalchemy as sa
 
 from csistore.channel import Shape
+from csistore.channel.linalg import Array
 from csistore.channel.network import indices
 from csistore.errors import ConflictError, InvalidInputError
 from csistore.formats.drops import Drop
@@ -11,7 +12,7 @@ from csistore.store.catalogue.records import Compression, Dataset, LinkFile, new
 from csistore.store.catalogue.request_keys import RequestKey
 from csistore.store.compressions import discard_files
 from csistore.store.home import Store
-from csistore.store.source import link_key, source_prefix, write_link
+from csistore.store.source import Source, link_key, source_prefix, write_link
 from csistore.store.verify import compression_faults
 
 
@@ -23,6 +24,11 @@ def find(store: Store, id: str) -> Dataset:
 def links(store: Store, id: str) -> list[LinkFile]:
     with store.database.reading() as connection:
         return rows.links(connection, id)
+
+
+def energies(store: Store, id: str) -> Array:
+    """The squared norm of every link, as (user, station). It outlasts the source."""
+    return Source.of(store.objects, find(store, id), links(store, id)).energies
 
 
 def page(store: Store, limit: int | None = None, offset: int = 0) -> tuple[list[Dataset], int]:

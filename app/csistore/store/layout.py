@@ -21,7 +21,7 @@ RAGGED = (
     Ragged("delays", "kept_path", "<f8", chunk=1 << 16, level=5),
     Ragged("dopplers", "kept_path", "<f8", chunk=1 << 16, level=5),
     Ragged("values", "value", "<c8", chunk=1 << 18, level=1),
-    Ragged("codes", "code", "<u4", chunk=1 << 18, level=5),
+    Ragged("codes", "code", "<u4", chunk=1 << 18, level=5, bits=True),
     Ragged("exponents", "exponent", "<i2", chunk=1 << 17, level=5),
 )
 

@@ -69,7 +69,9 @@ class GroupWriter(Destination[Written, Compressed]):
             group, antenna, column = f"{side}_group", side, f"{side}_column"
             if encoder.basis_codes:
                 codes = zigzag(getattr(encoder.basis_codes, side).mT)
-                write_array(store, f"{side}_basis_codes", codes, (group, column, antenna, "part"))
+                write_array(
+                    store, f"{side}_basis_codes", codes, (group, column, antenna, "part"), bits=True
+                )
             elif encoder.bases:
                 write_array(
                     store, f"{side}_basis", getattr(encoder.bases, side), (group, antenna, column)

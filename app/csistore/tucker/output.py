@@ -16,6 +16,7 @@ class _Tally(NamedTuple):
     error: float
     shape: tuple[int, int, int]
     numbers: int
+    source_slices: int
     objective: Sequence[float]
 
 
@@ -27,6 +28,7 @@ class Output(Generic[Result]):
     errors: Array
     ranks: Array  # (user, station, 3): rx, tx and path
     numbers: int
+    source_slices: int  # that are not empty
     objectives: Array  # (user, station, sweep), of the fits that links had on their own
 
 
@@ -50,6 +52,7 @@ def write(
         errors=np.array([[link.error for link in row] for row in rows]),
         ranks=np.array([[link.shape for link in row] for row in rows])[..., [1, 2, 0]],
         numbers=int(in_bases) + sum(link.numbers for row in rows for link in row),
+        source_slices=sum(link.source_slices for row in rows for link in row),
         objectives=np.array([[_held(link.objective, sweeps) for link in row] for row in rows]),
     )
 
@@ -61,9 +64,11 @@ def _write_station(
 
     def encode() -> Iterator[Encoded]:
         for user in range(source.shape.users):
-            encoded = encoder.encode(source.link(user, station), user, station)
+            encoded = encoder.encode(given := source.link(user, station), user, station)
             link, numbers = encoded.link, sum(tensor.size for tensor in encoded.link.tensors)
-            tallies.append(_Tally(encoded.error, link.core.shape, numbers, encoded.objective))
+            tallies.append(
+                _Tally(encoded.error, link.core.shape, numbers, len(given.paths), encoded.objective)
+            )
             yield encoded
 
     return destination.write_station(station, encode()), tallies

@@ -13,8 +13,9 @@ from csistore.tucker.fit.fixed_ranks import FixedRanks
 from csistore.tucker.fit.shares import link_shares
 from csistore.tucker.output import Output, write
 from csistore.tucker.request import Ranks, Request, storage_ratio
-from csistore.tucker.targets.check import SinrError, compare
+from csistore.tucker.targets.check import CHECK_PASSES, Check, SinrError, UseError
 from csistore.tucker.targets.plan import meet_targets
+from csistore.tucker.targets.uses import Use
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Report:
     objective: list[float]
     sinr_error: SinrError | None
     trials: list[float]  # under an SINR target, its error at each precision that was tried
+    uses: dict[Use, UseError] | None = None  # given conditions
+    nonempty_slices: int = 0  # of the source
 
 
 def compress(
@@ -55,8 +58,10 @@ def compress_into(
         relative_error=float(np.sqrt((energies * losses).sum() / (energies.sum() or 1))),
         max_link_error=float(output.errors.max()),
         objective=objective or [float((shares * losses).sum())],
-        sinr_error=measured,
+        sinr_error=measured.full_load if measured else None,
         trials=trials,
+        uses=measured.uses if measured else None,
+        nonempty_slices=output.source_slices,
     )
 
 
@@ -67,13 +72,13 @@ def _at_ranks(
     ranks: Ranks,
     shares: Array,
     runner: Runner,
-) -> tuple[Output[Result], list[float], SinrError | None]:
+) -> tuple[Output[Result], list[float], Check | None]:
     bases, objective = None, list[float]()
     if request.model != "individual":
         shared = request.model == "shared"
         bases, objective = fit_bases(source, shares, ranks, shared, request.max_sweeps, runner)
     runner.enter("writing", 0.9)
     output = write(source, FixedRanks(ranks, bases, request.max_sweeps), destination, runner)
-    runner.enter("measuring SINR", 0.99, passes=4)
-    measured = compare(source, output.network, request.conditions, 1, runner)
+    runner.enter("measuring SINR", 0.99, passes=CHECK_PASSES)
+    measured = Check.of(source, output.network, request, 1, runner)
     return output, objective or np.tensordot(shares, output.objectives, 2).tolist(), measured

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from csistore.channel import Conditions, Shape
+from csistore.channel.radio.checks import choice
+from csistore.channel.radio.schedule import check_streams
 from csistore.errors import InvalidInputError
+from csistore.tucker.targets.uses import SCOPES, Scope, Use
 
 Model: TypeAlias = Literal["groupwise", "shared", "individual"]
 Weighting: TypeAlias = Literal["sinr", "uniform"]
@@ -24,7 +27,7 @@ class Request:
     """Either fixed `ranks`, or a target for the SINR error, for every link's error, or for both.
 
     `conditions` are those under which the SINR error is measured. On their own they stand for a
-    target of 1%.
+    target of 1%. It holds in every use of `scope`, which by default is `scheduled`.
     """
 
     conditions: Conditions | None = None
@@ -34,6 +37,7 @@ class Request:
     model: Model = "groupwise"
     weighting: Weighting = "sinr"
     max_sweeps: int = 10
+    scope: Scope | None = None
 
     def __post_init__(self) -> None:
         targets = {"max_sinr_error": self.max_sinr_error, "max_link_error": self.max_link_error}
@@ -52,6 +56,17 @@ class Request:
             )
         if not self.ranks and not given:
             object.__setattr__(self, "max_sinr_error", DEFAULT_SINR_ERROR)
+        if self.scope is not None:
+            choice("scope", self.scope, list(SCOPES))
+        if self.conditions is None and self.scope not in (None, "full_load"):
+            raise InvalidInputError('scope needs conditions, such as {"noise_power": 2.5e-14}.')
+        if self.conditions and self.scope is None:  # with no target, nothing more is promised
+            object.__setattr__(self, "scope", "scheduled" if self.max_sinr_error else "full_load")
+
+    @property
+    def uses(self) -> tuple[Use, ...]:
+        """Those of the scope."""
+        return SCOPES[self.scope] if self.conditions and self.scope else ()
 
     @classmethod
     def from_fields(cls, fields: Mapping[str, Any]) -> "Request":
@@ -71,11 +86,14 @@ class Request:
                 )
         if self.conditions:
             self.conditions.check_antennas(shape)
-            self.check_streams(self.conditions)
+            self.check_ranks(self.conditions.streams)
 
     def check_streams(self, conditions: Conditions) -> None:
+        self.check_ranks(conditions.streams)
+
+    def check_ranks(self, streams: int) -> None:
         if self.ranks:
-            conditions.check_streams(self.ranks.rx, self.ranks.tx, "ranks")
+            check_streams(streams, self.ranks.rx, self.ranks.tx, "ranks")
 
 
 def storage_ratio(shape: Shape, ranks: Ranks, model: Model) -> float:

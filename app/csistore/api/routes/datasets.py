@@ -4,13 +4,15 @@ from typing import Annotated
 
 from fastapi import APIRouter, Path, Query, Response
 
+from csistore.api.answers import warning_header
 from csistore.api.bodies import FILE_BODY, Body, Key, fields_body
 from csistore.api.context import Served
 from csistore.api.schemas.fields import Index
 from csistore.api.schemas.requests import LinkOptions, NewDataset, PageOptions
 from csistore.api.schemas.views import DatasetView, LinkView, Page
-from csistore.store import datasets
+from csistore.store import compressions, datasets
 from csistore.store.catalogue.records import Dataset
+from csistore.tucker.targets.caveats import uncovered_warnings
 
 router = APIRouter(prefix="/v1/datasets", tags=["data sets"])
 
@@ -45,10 +47,16 @@ def delete_dataset(service: Served, id: str) -> None:
 
 
 @router.delete("/{id}/source", status_code=204)
-def delete_source(service: Served, id: str) -> None:
-    """Free the uploaded tensors. Finished compressions go on working."""
+def delete_source(service: Served, id: str, response: Response) -> None:
+    """Free the uploaded tensors. Finished compressions go on working.
+
+    The header X-Warnings names the uses in which none of them promises an SINR error.
+    """
     datasets.delete_source(service.store, id)
     service.networks.forget(id)
+    remaining, _ = compressions.page(service.store, dataset_id=id, status="done")
+    warnings = uncovered_warnings([compressions.promise(each) for each in remaining])
+    response.headers.update(warning_header(warnings))
 
 
 @router.put("/{id}/links/{user}/{station}", openapi_extra=FILE_BODY)

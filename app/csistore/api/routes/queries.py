@@ -1,5 +1,6 @@
-"""Routes that answer with links, channels and SINR, from a compression or from the source."""
+"""Routes that answer with links, channels, gains and SINR, from compressions or sources."""
 
+from functools import partial
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Path, Response
@@ -10,11 +11,10 @@ from csistore.api.answers import Answer, answers
 from csistore.api.bodies import Body, fields_body
 from csistore.api.context import Served
 from csistore.api.schemas.fields import Index
-from csistore.api.schemas.requests import ChannelQuery, SinrQuery
-from csistore.api.schemas.views import ChannelAnswer, LinkAnswer, SinrAnswer
-from csistore.channel import Schedule
+from csistore.api.schemas.queries import ChannelQuery, SinrQuery
+from csistore.api.schemas.views import ChannelAnswer, GainAnswer, LinkAnswer, SinrAnswer
 from csistore.store import compressions, datasets
-from csistore.tucker.targets.caveats import channel_warnings, sinr_warnings
+from csistore.tucker.targets.caveats import channel_warnings, gain_warnings, sinr_warnings
 
 router = APIRouter(prefix="/v1", tags=["queries"])
 
@@ -25,6 +25,7 @@ _CHANNELS: dict[str, Any] = {
     "responses": answers(ChannelAnswer),
     "openapi_extra": fields_body(ChannelQuery),
 }
+_GAINS: dict[str, Any] = _CHANNELS | {"responses": answers(GainAnswer)}
 _SINR: dict[str, Any] = {"responses": answers(SinrAnswer), "openapi_extra": fields_body(SinrQuery)}
 
 
@@ -50,16 +51,27 @@ def compressed_channels(service: Served, id: str, body: Body, answer: Answer) ->
     return answer(found | {"warnings": warnings})
 
 
+@router.post("/compressions/{id}/gains", **_GAINS)
+def compressed_gains(service: Served, id: str, body: Body, answer: Answer) -> Response:
+    """The power gain of each link, computed on the compressed data."""
+    with service.networks.compressed(compressions.finished(service.store, id)) as network:
+        found = query_work.gains(service, answer, network, (id, 0), body.fields(ChannelQuery))
+    errors = network.errors[found["users"]][:, found["stations"]]
+    return answer(found | {"warnings": gain_warnings(errors)})
+
+
 @router.post("/compressions/{id}/sinr", **_SINR)
 def compressed_sinr(service: Served, id: str, body: Body, answer: Answer) -> Response:
     """SINR of each stream, computed on the compressed data."""
     compression, query = compressions.finished(service.store, id), body.fields(SinrQuery)
-    request = tucker.Request.from_fields(compression.request)
+    promise = compressions.promise(compression)
     with service.networks.compressed(compression) as network:
-        schedule = Schedule.of(network, query.conditions(), query.users, query.serving)
-        request.check_streams(schedule.conditions)
-        found = query_work.sinr(service, answer, network, (id, 0), schedule, query)
-    return answer(found | {"warnings": sinr_warnings(request, network.serving, schedule)})
+        slot = query_work.slot_of(service, answer, network, query)
+        promise.request.check_ranks(slot.power.shape[2])
+        found = query_work.sinr(service, network, (id, 0), slot, query)
+    energies = partial(datasets.energies, service.store, compression.dataset_id)
+    warnings = sinr_warnings(promise, slot, network.serving, network.errors, energies)
+    return answer(found | {"warnings": warnings})
 
 
 @router.get("/datasets/{id}/links/{user}/{station}", **_LINK)
@@ -81,11 +93,20 @@ def source_channels(service: Served, id: str, body: Body, answer: Answer) -> Res
     return answer(found | {"warnings": []})
 
 
+@router.post("/datasets/{id}/gains", **_GAINS)
+def source_gains(service: Served, id: str, body: Body, answer: Answer) -> Response:
+    """The exact power gain of each link."""
+    dataset, query = datasets.find(service.store, id), body.fields(ChannelQuery)
+    with service.networks.source(dataset) as network:
+        found = query_work.gains(service, answer, network, (id, dataset.revision), query)
+    return answer(found | {"warnings": []})
+
+
 @router.post("/datasets/{id}/sinr", **_SINR)
 def source_sinr(service: Served, id: str, body: Body, answer: Answer) -> Response:
     """Exact SINR of each stream, to compare with."""
     dataset, query = datasets.find(service.store, id), body.fields(SinrQuery)
     with service.networks.source(dataset) as network:
-        schedule = Schedule.of(network, query.conditions(), query.users, query.serving)
-        found = query_work.sinr(service, answer, network, (id, dataset.revision), schedule, query)
+        slot = query_work.slot_of(service, answer, network, query)
+        found = query_work.sinr(service, network, (id, dataset.revision), slot, query)
     return answer(found | {"warnings": []})

@@ -1,16 +1,28 @@
 """Field types that take a value however a JSON, .npz or MATLAB writer had to spell it."""
 
+from functools import partial
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator, WithJsonSchema
+from numpy.typing import ArrayLike
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    TypeAdapter,
+    ValidationInfo,
+    WithJsonSchema,
+)
 
 from csistore.channel.linalg import Array
+from csistore.channel.radio.checks import weights
 from csistore.formats.text import json_array
 
 T = TypeVar("T")
 
-_LARGEST_COEFFICIENT = 1e9  # keeps sums of paths within complex64
+_LARGEST_DBM = 900
+_NUMBER = TypeAdapter(float)
 
 
 def _scalar(value: Any) -> Any:
@@ -34,13 +46,37 @@ def _storable(text: str) -> str:
     return text
 
 
-def _coefficients(value: Any) -> Array:
-    array = value if isinstance(value, np.ndarray) else json_array("coefficients", value)
-    if array.dtype.kind not in "iufc":
-        raise ValueError(f"must hold numbers, but has the dtype {array.dtype}")
-    if not all((np.abs(part) <= _LARGEST_COEFFICIENT).all() for part in (array.real, array.imag)):
-        raise ValueError(f"holds NaN, infinity or a value past {_LARGEST_COEFFICIENT:g}")
-    return array.astype(np.complex64)
+def _coefficients(value: Any, field: ValidationInfo) -> Array:
+    name = str(field.field_name)
+    return weights(name, value if isinstance(value, np.ndarray) else json_array(name, value))
+
+
+def _numbers(value: Any, field: ValidationInfo, null: float = np.nan) -> Array | None:
+    """An array whose shape and values the slot will check."""
+    if value is None or isinstance(value, np.ndarray):
+        return value
+    value = _scalar(value)
+    if isinstance(value, str):  # from a form
+        return np.array(_NUMBER.validate_python(value))
+    return json_array(str(field.field_name), value, null)
+
+
+def _levels(value: Any, field: ValidationInfo, may_be_off: bool) -> Array | None:
+    if (levels := _numbers(value, field, -np.inf if may_be_off else np.nan)) is None:
+        return None
+    if levels.dtype.kind not in "iuf":
+        raise ValueError(f"must hold real numbers, but has the dtype {levels.dtype}")
+    levels = levels.astype(np.float64)
+    if not ((np.abs(levels) <= _LARGEST_DBM) | (may_be_off & (levels == -np.inf))).all():
+        raise ValueError(f"must be finite, from -{_LARGEST_DBM} to {_LARGEST_DBM}")
+    return levels
+
+
+def watts_of(watts: ArrayLike | None, dbm: ArrayLike | None) -> Array:
+    """Whichever is given, or else 1 W."""
+    if watts is not None:
+        return np.asarray(watts)
+    return np.asarray(1.0 if dbm is None else 10 ** (np.asarray(dbm) / 10 - 3))
 
 
 Scalar = Annotated[T, BeforeValidator(_scalar)]
@@ -50,7 +86,7 @@ Index = Annotated[int, Field(ge=0, lt=2**31)]
 Count = Annotated[int, Field(ge=1, lt=2**31)]
 Real = Annotated[float, Field(allow_inf_nan=False, ge=-1e100, le=1e100)]
 Watts = Annotated[float, Field(allow_inf_nan=False, gt=0)]
-Dbm = Annotated[float, Field(allow_inf_nan=False, ge=-900, le=900)]
+Dbm = Annotated[float, Field(allow_inf_nan=False, ge=-_LARGEST_DBM, le=_LARGEST_DBM)]
 Name = Annotated[str, Field(max_length=200), AfterValidator(_storable)]
 
 _NESTED = {"type": "array", "items": {}}
@@ -60,3 +96,21 @@ COMPLEX_ARRAY = {
     "required": ["real", "imag"],
 }
 Coefficients = Annotated[Any, PlainValidator(_coefficients), WithJsonSchema(COMPLEX_ARRAY)]
+
+
+def _number_or(number: Any, *others: dict[str, Any]) -> WithJsonSchema:
+    return WithJsonSchema({"anyOf": [TypeAdapter(number).json_schema(), {"type": "null"}, *others]})
+
+
+# A number or an array of them, or None. They are arrays once they are validated.
+WattList = Annotated[Any, PlainValidator(_numbers), _number_or(Watts, _NESTED)]
+WattGrid = Annotated[Any, PlainValidator(_numbers), _number_or(Watts, _NESTED, {"const": 0})]
+DbmList = Annotated[
+    Any, PlainValidator(partial(_levels, may_be_off=False)), _number_or(Dbm, _NESTED)
+]
+DbmGrid = Annotated[
+    Any, PlainValidator(partial(_levels, may_be_off=True)), _number_or(Dbm, _NESTED)
+]
+Indices = Annotated[
+    Any, PlainValidator(_numbers), WithJsonSchema({"anyOf": [{"type": "integer"}, _NESTED]})
+]

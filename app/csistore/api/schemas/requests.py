@@ -6,7 +6,6 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from csistore.api.schemas.fields import (
-    Coefficients,
     Count,
     Dbm,
     Index,
@@ -15,15 +14,16 @@ from csistore.api.schemas.fields import (
     Scalar,
     Vector,
     Watts,
+    watts_of,
 )
-from csistore.channel import Conditions, Grid, Shape
+from csistore.channel import Conditions, Shape
 from csistore.channel.network import serving_map
 from csistore.channel.radio.schedule import Interference
-from csistore.errors import InvalidInputError
 from csistore.formats.answers import Format
 from csistore.formats.drops import Choices
 from csistore.store.catalogue.records import Dataset, Status
 from csistore.tucker.request import Model, Request, Weighting
+from csistore.tucker.targets.uses import Scope
 
 
 class Strict(BaseModel):
@@ -70,13 +70,9 @@ class ConditionFields(Strict):
         return self
 
     def conditions(self) -> Conditions:
-        noise = _watts(self.noise_power, self.noise_power_dbm)
-        stream = _watts(self.stream_power, self.stream_power_dbm)
+        noise = float(watts_of(self.noise_power, self.noise_power_dbm))
+        stream = float(watts_of(self.stream_power, self.stream_power_dbm))
         return Conditions(noise, stream, self.streams, self.interference)
-
-
-def _watts(watts: float | None, dbm: float | None) -> float:
-    return watts or (1.0 if dbm is None else 10 ** (dbm / 10 - 3))
 
 
 class RankFields(Strict):
@@ -91,6 +87,8 @@ class NewCompression(Strict):
     """Where the SINR error is measured. On their own they stand for `max_sinr_error` 0.01."""
     max_sinr_error: Scalar[Real] | None = None
     """The mean relative SINR error to stay within. Needs `conditions`."""
+    scope: Scalar[Scope] | None = None
+    """The uses in which `max_sinr_error` holds; `scheduled` by default."""
     max_link_error: Scalar[Real] | None = None
     """The relative Frobenius error that every link stays within."""
     ranks: RankFields | None = None
@@ -104,42 +102,8 @@ class NewCompression(Strict):
         """The request as it is recorded: defaults filled in, and powers in watts."""
         conditions = self.conditions and asdict(self.conditions.conditions())
         fields = self.model_dump() | {"conditions": conditions}
-        return fields | {"max_sinr_error": Request.from_fields(fields).max_sinr_error}
-
-
-class InstantFields(Strict):
-    times: Vector[Real] | None = None
-    """Seconds; [0] by default. Other values need stored Dopplers."""
-    frequencies: Vector[Real] | None = None
-    """Offsets from the carrier in hertz; [0] by default. Other values need stored delays."""
-    coefficients: Coefficients | None = None
-    """(time, user, station, path) over the whole network, in place of `times`."""
-
-    @model_validator(mode="after")
-    def _check_times(self) -> Self:
-        self.refuse_both("times", "coefficients")
-        return self
-
-    def grid(self, shape: Shape) -> Grid:
-        gains, wanted = self.coefficients, (shape.users, shape.stations, shape.paths)
-        if gains is not None and (gains.shape[1:] != wanted or len(gains) == 0):
-            raise InvalidInputError(
-                f"coefficients has the shape {gains.shape}, but must be (time, user, station, "
-                f"path) with the last three {wanted}."
-            )
-        return Grid.of(self.times or 0, self.frequencies or 0, gains)
-
-
-class ChannelQuery(InstantFields):
-    users: Vector[Index] | None = None
-    stations: Vector[Index] | None = None
-
-
-class SinrQuery(InstantFields, ConditionFields):
-    users: Vector[Index] | None = None
-    """The scheduled users; all by default. The others are sent nothing."""
-    serving: Vector[Index] | None = None
-    """A station for every user of the network, in place of the stored ones."""
+        request = Request.from_fields(fields)
+        return fields | {"max_sinr_error": request.max_sinr_error, "scope": request.scope}
 
 
 class LinkOptions(Strict):

@@ -94,6 +94,19 @@ class SinrErrorView(View):
     seed: int
 
 
+class UseErrorView(View):
+    mean: float
+    """The mean of |SINR - SINR~| / max(SINR, 0.01); under full load, of that over SINR."""
+    bound: float
+    """The mean plus three standard errors."""
+    p99_db: float | None
+    """Null where it is infinite, because streams were lost altogether; so is `max_db`."""
+    max_db: float | None
+    streams: int
+    """How many were compared. It is 0 if the network has no such use."""
+    in_scope: bool
+
+
 class ReportView(View):
     ranks: RanksView
     """As asked for, or under a target the largest that any link has."""
@@ -103,6 +116,8 @@ class ReportView(View):
     """The size of the stored group: everything that a query needs."""
     byte_ratio: float
     """The size of the dense complex64 tensors over `bytes`."""
+    nonempty_byte_ratio: float | None = None
+    """The same without the slices that are all zero. Null in reports of earlier releases."""
     source_bytes: int
     relative_error: float
     """The Frobenius error of the whole network, relative to its norm."""
@@ -111,6 +126,9 @@ class ReportView(View):
     """The weighted, squared relative error at the start and after each sweep."""
     seconds: float
     sinr_error: SinrErrorView | None
+    """Under full load."""
+    uses: dict[str, UseErrorView] | None = None
+    """The SINR error in each use. Null without conditions, and in reports of earlier releases."""
 
 
 class CompressionView(View):
@@ -143,12 +161,22 @@ class ChannelAnswer(View):
     warnings: list[str]
 
 
+class GainAnswer(View):
+    gains: list[list[list[list[float]]]]
+    """The mean of |H|^2 over antenna pairs, as (time, frequency, user, station)."""
+    users: list[int]
+    stations: list[int]
+    warnings: list[str]
+
+
 class SinrAnswer(View):
     sinr: list[list[list[list[float]]]]
     """(time, frequency, user, stream)"""
     sinr_db: list[list[list[list[float | None]]]]
     """Null where SINR is 0."""
     users: list[int]
+    effective_sinr: list[list[float]] | None = None
+    """(time, user), given `eesm_beta`. It is 0 for a user who is sent nothing."""
     warnings: list[str]
 
 

@@ -11,7 +11,7 @@ from csistore.channel.linalg import Array
 from csistore.channel.network import Network, Shape, selection, serving_map
 from csistore.errors import InvalidInputError
 
-Interference: TypeAlias = Literal["all", "first_user"]
+Interference: TypeAlias = Literal["all", "first_user", "none"]
 
 POWER_RANGE = 1e-100, 1e100  # keeps every square within double precision
 
@@ -21,7 +21,7 @@ class Conditions:
     """Powers in watts, and the number of streams that each user is sent.
 
     Interference comes from `all` other scheduled users, or, as in the paper's experiments, only
-    from the `first_user` that is scheduled in each other cell.
+    from the `first_user` that is scheduled in each other cell, or from `none`.
     """
 
     noise_power: float
@@ -36,10 +36,9 @@ class Conditions:
                 raise InvalidInputError(
                     f"{name} must be positive, from {low} to {high} W, but is {power}."
                 )
-        if self.streams < 1:
-            raise InvalidInputError(f"streams must be at least 1, but is {self.streams}.")
+        check_streams(self.streams, self.streams, self.streams, "conditions")
         if self.interference not in get_args(Interference):
-            raise InvalidInputError("interference must be 'all' or 'first_user'.")
+            raise InvalidInputError("interference must be 'all', 'first_user' or 'none'.")
 
     @property
     def noise(self) -> float:
@@ -50,11 +49,26 @@ class Conditions:
         self.check_streams(shape.rx, shape.tx, "antennas")
 
     def check_streams(self, rx: int, tx: int, limit: str) -> None:
-        if self.streams > min(rx, tx):
-            raise InvalidInputError(
-                f"streams is {self.streams}, but the {limit} (rx {rx}, tx {tx}) "
-                f"allow at most {min(rx, tx)}."
-            )
+        check_streams(self.streams, rx, tx, limit)
+
+
+def check_streams(streams: int, rx: int, tx: int, limit: str) -> None:
+    if streams < 1:
+        raise InvalidInputError(f"streams must be at least 1, but is {streams}.")
+    if streams > min(rx, tx):
+        raise InvalidInputError(
+            f"streams is {streams}, but the {limit} (rx {rx}, tx {tx}) allow at most {min(rx, tx)}."
+        )
+
+
+def scheduled(
+    network: Network, users: ArrayLike | None, serving: ArrayLike | None
+) -> tuple[Array, Array]:
+    """The checked users, and every user's station. By default all, at the network's own."""
+    chosen = selection(users, network.shape.users, "user")
+    if (repeats := np.flatnonzero(np.bincount(chosen) > 1)).size:
+        raise InvalidInputError(f"users lists user {repeats[0]} more than once.")
+    return chosen, network.serving if serving is None else serving_map(serving, network.shape)
 
 
 @dataclass(frozen=True)
@@ -74,13 +88,8 @@ class Schedule:
         serving: ArrayLike | None = None,
     ) -> "Schedule":
         """By default every user is scheduled, at the network's own serving station."""
-        shape = network.shape
-        conditions.check_antennas(shape)
-        chosen = selection(users, shape.users, "user")
-        if (repeats := np.flatnonzero(np.bincount(chosen) > 1)).size:
-            raise InvalidInputError(f"users lists user {repeats[0]} more than once.")
-        stations = network.serving if serving is None else serving_map(serving, shape)
-        return cls(chosen, stations, conditions)
+        conditions.check_antennas(network.shape)
+        return cls(*scheduled(network, users, serving), conditions)
 
     @cached_property
     def cells(self) -> dict[int, Array]:
@@ -93,7 +102,7 @@ class Schedule:
     @cached_property
     def interferers(self) -> dict[int, Array]:
         """The users of each cell whose streams others hear."""
-        count = 1 if self.conditions.interference == "first_user" else None
+        count = {"all": None, "first_user": 1, "none": 0}[self.conditions.interference]
         return {station: users[:count] for station, users in self.cells.items()}
 
     def exposed(self, users: Array, station: int) -> Array:

@@ -12,13 +12,12 @@ _WORTH = 8  # the energy along a column, for each of its entries, at which it is
 _PRECISION = 0.04  # the energy of a column's codes, over the energy along the column
 
 
-def basis_codes(
-    bases: Bases, spectra: Profiles, weights: Profiles | None, link_error: float | None
-) -> Bases:
-    """Complete bases, cut and rounded for `weights`, for a bound on link errors, or for both.
+def basis_codes(bases: Bases, spectra: Profiles, weights: Profiles | None, bounds: Array) -> Bases:
+    """Complete bases, cut and rounded for `weights`, for `bounds` on link errors, or for both.
 
     With weights, a column stays if the weighted energy along it is worth its own entries. With a
     bound, cutting and rounding each take at most an eighth of any link's squared error, a side.
+    `bounds` is (user, station), and 1 is no bound.
     """
     sides = []
     for side, other, axis in ("rx", "tx", 1), ("tx", "rx", 0):
@@ -31,11 +30,10 @@ def basis_codes(
             energies = (across * getattr(weights, side) * shares).sum(links)
             needed |= energies > _WORTH * size
             precision += _PRECISION * energies
-        if link_error:
-            allowed = link_error**2 / 8
-            tails = shares[..., ::-1].cumsum(-1, np.float64)[..., ::-1].max(links)
-            needed |= tails > allowed
-            precision += shares.max(links) * size * needed.sum(-1, keepdims=True) / (6 * allowed)
+        if (bounds < 1).any():
+            over_allowed = shares * np.where(bounds < 1, 8 / bounds**2, 0)[..., None]
+            needed |= over_allowed[..., ::-1].cumsum(-1)[..., ::-1].max(links) > 1
+            precision += over_allowed.max(links) * size * needed.sum(-1, keepdims=True) / 6
         sides.append(_codes(complete, needed, precision))
     return Bases(*sides)
 

@@ -31,14 +31,14 @@ _WEIGHT_RANGE = 1e8  # between the entries of a profile; keeps every step within
 class LinkCoder:
     """Encodes each link so that an error e in an entry of weight w has w e^2 of about 1/6.
 
-    `weights` are for cores of norm 1. A link is also kept within `link_error`, and is left
+    `weights` are for cores of norm 1. A link is also kept within its entry of `bounds`, and is left
     unrounded if it is in `exact`. Without `bases`, every link gets bases of its own.
     """
 
     bases: Bases | None
     basis_codes: Bases | None
     weights: Profiles | None
-    link_error: float | None
+    bounds: Array  # (user, station); 1 is no bound
     exact: frozenset[tuple[int, int]]
 
     def for_station(self, station: int) -> "LinkCoder":
@@ -55,7 +55,7 @@ class LinkCoder:
                 np.full_like(weights[0], weights[0].mean()),
                 np.full_like(weights[1], weights[1].mean()),
             )
-        codes = self._own_bases(link, weights)
+        codes = self._own_bases(link, weights, self.bounds[user, station])
         rx_basis, tx_basis = map(basis_from, codes)
         encoded = self._on_bases(link, rx_basis, tx_basis, weights, (user, station))
         _, rx, tx = encoded.link.core.shape
@@ -63,7 +63,9 @@ class LinkCoder:
         whole = replace(encoded.link, rx_basis=rx_basis[:, :rx], tx_basis=tx_basis[:, :tx])
         return Encoded(whole, encoded.error, codes=encoded.codes and own | encoded.codes)
 
-    def _own_bases(self, link: Link, weights: tuple[Array, Array] | None) -> tuple[Array, Array]:
+    def _own_bases(
+        self, link: Link, weights: tuple[Array, Array] | None, bound: float
+    ) -> tuple[Array, Array]:
         network = alone(link)
         sizes = network.shape.rx, network.shape.tx
         complete = hosvd(
@@ -71,7 +73,7 @@ class LinkCoder:
         )
         profiles = Profiles(*(side[None, None] for side in weights)) if weights else None
         spectra = link_spectra(network, complete, Runner())
-        return basis_codes(complete, spectra, profiles, self.link_error).of(0, 0)
+        return basis_codes(complete, spectra, profiles, np.array([[bound]])).of(0, 0)
 
     def _on_bases(
         self,
@@ -92,15 +94,15 @@ class LinkCoder:
             (weights[0][:rx], weights[1][:tx]) if weights else (np.zeros(rx), np.zeros(tx))
         )
         encoded = core.rounded(rx_weights, tx_weights)
-        if self.link_error is None or encoded.error <= self.link_error:
+        if (bound := float(self.bounds[pair])) == 1 or encoded.error <= bound:
             return encoded
 
         @cache
         def floored(level: float) -> Encoded:
             return core.rounded(np.ones(rx), np.maximum(rx_weights.max() * tx_weights, 1 / level))
 
-        start = 8 * self.link_error**2 / numbers(core.unit)
-        level = coarsest(lambda level: floored(level).error, self.link_error, start, trials=6)
+        start = 8 * bound**2 / numbers(core.unit)
+        level = coarsest(lambda level: floored(level).error, bound, start, trials=6)
         return floored(level) if level else core.unrounded()
 
 

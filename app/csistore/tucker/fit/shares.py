@@ -32,7 +32,8 @@ def _sinr_shares(source: Network, request: Request) -> Array:
         (request.conditions.streams, request.conditions.noise) if request.conditions else (1, 0)
     )
     served = source.serving[:, None] == np.arange(stations)
-    interference = source.energies * streams * (served.sum(0) - served)
+    senders = np.maximum(served.sum(0) - served, 1)  # a query may give any station a user
+    interference = source.energies * streams * senders * ~served
     floor = interference.sum(1, keepdims=True) + noise * rx * tx
     shares = np.divide(interference, floor, out=np.zeros((users, stations)), where=floor > 0)
     return np.where(served, _SERVING_SHARE * (source.energies > 0), shares)

@@ -1,38 +1,128 @@
-"""Telling a caller when a query goes beyond what a compression was checked for."""
+"""Telling a caller when a query goes beyond what a compression promises, and how bad that is."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from csistore.channel import Schedule
-from csistore.channel.linalg import Array
+from csistore.channel import Conditions, Slot
+from csistore.channel.linalg import Array, decibels, squared
 from csistore.tucker.request import Request
+from csistore.tucker.targets.trials import neighbours
+from csistore.tucker.targets.uses import USES, Use, narrowest_scope
 
 _SAME_NOISE = 0.99  # noise that was rounded differently, or given in dBm, is the same noise
+_LIGHT_LOAD = 0.5  # the share of the cells that are on, at most
+_COARSE_LINK = 0.33  # a relative error that can take 0.5 dB off a link's gain
 
 
-def sinr_warnings(request: Request, serving: Array, schedule: Schedule) -> list[str]:
-    """One sentence for each way in which the query differs from the measured conditions."""
-    if (checked := request.conditions) is None:
+@dataclass(frozen=True)
+class Promise:
+    """What a compression was asked to be, and `uses` as its report has them, if it does."""
+
+    request: Request
+    uses: Mapping[str, Mapping[str, Any]] | None
+
+    def measured(self, use: Use) -> str:
+        if not (found := (self.uses or {}).get(use)) or not found["streams"]:
+            return "was not measured, and other schedules can be off by tens of dB"
+        worst = "infinite" if found["max_db"] is None else f"{found['max_db']:.2g} dB"
+        return f"was {found['mean']:.1%} on average and {worst} at worst"
+
+
+def sinr_warnings(
+    promise: Promise, slot: Slot, serving: Array, link_errors: Array, energies: Callable[[], Array]
+) -> list[str]:
+    """One for each way in which the slot leaves the promise. `serving` is the stored map."""
+    on = slot.on
+    if not (active := np.flatnonzero(on.any(0))).size:
         return []
-    asked, users = schedule.conditions, schedule.users
-    verified = []
-    if asked.noise < _SAME_NOISE * checked.noise:
-        verified.append(f"noise_power / stream_power of {checked.noise:.3g}, not {asked.noise:.3g}")
-    # Fewer streams leave less interference to hide errors, so they count as well as more.
-    if asked.streams != checked.streams:
-        verified.append(f"{checked.streams} streams, not {asked.streams}")
-    if asked.interference != checked.interference:
-        verified.append(f"interference '{checked.interference}', not '{asked.interference}'")
-    if len(users) < len(serving):
-        verified.append(f"a schedule of all {len(serving)} users, not of {len(users)}")
-    elif any(heard.min() != schedule.cells[k].min() for k, heard in schedule.interferers.items()):
-        verified.append("a schedule with other users first in their cells")
-    warnings = [f"The SINR error was verified for {x}: here it may be larger." for x in verified]
-    if moved := int((schedule.serving[users] != serving[users]).sum()):
-        warnings.append(
-            f"serving moves {moved} user(s) from the stations of the verified SINR error, "
-            "so it may be far larger. Compress with max_link_error for other serving maps."
-        )
+    users, stations = slot.users[active], slot.stations[active]
+    warnings = list(_over_dropped_links(users, stations, link_errors))
+    if (checked := promise.request.conditions) is None:
+        return warnings
+    uses = _nearest_uses(slot, on, serving, checked)
+    warnings += [
+        f"The SINR error was verified for {difference}. There it {promise.measured(uses[0])}; here "
+        "it may be larger. Compress with the conditions of this query."
+        for difference in _other_conditions(slot, active, checked)
+    ]
+    warnings += [
+        f"The SINR error was verified for the schedules of scope '{promise.request.scope}'. This "
+        f"query is nearest to the use '{use}', whose error {promise.measured(use)}. Compress with "
+        f"scope '{narrowest_scope(use)}'."
+        for use in uses
+        if use not in promise.request.uses
+    ]
+    if "handover" in uses and "handover" in promise.request.uses:
+        known = np.column_stack([serving, neighbours(energies(), serving)])[users]
+        if (far := (known != stations[:, None]).all(1)).any():
+            warnings.append(
+                f"serving moves {far.sum()} user(s) past their third strongest station, over links "
+                f"with relative errors of up to {link_errors[users, stations][far].max():.2g}. "
+                "Compress with max_link_error for any serving map."
+            )
     return warnings
+
+
+def _over_dropped_links(users: Array, stations: Array, link_errors: Array) -> Iterator[str]:
+    if (dropped := np.flatnonzero(link_errors[users, stations] >= 1)).size:
+        yield (
+            f"{dropped.size} user(s) are served over links that this compression dropped, first "
+            f"user {users[dropped[0]]} at station {stations[dropped[0]]}, and so have SINR 0. "
+            "Compress with scope 'any' or with max_link_error."
+        )
+
+
+def _nearest_uses(slot: Slot, on: Array, serving: Array, checked: Conditions) -> list[Use]:
+    """The uses that the slot draws on. `on` is (instant, connection)."""
+    uses: list[Use] = []
+    if slot.uplink:
+        uses.append("uplink")
+    if slot.precoder == "codebook":
+        uses.append("codebook")
+    if (on.any(0) & (slot.stations != serving[slot.users])).any():
+        uses.append("handover")
+    return uses or [_nearest_schedule(slot, on, serving, checked)]
+
+
+def _nearest_schedule(slot: Slot, on: Array, serving: Array, checked: Conditions) -> Use:
+    if slot.precoder != "svd":
+        return "multi_user"
+    if _is_full_load(slot, serving, checked):
+        return "full_load"
+    by_cell = np.array([on[:, slot.stations == k].sum(1) for k in np.unique(slot.stations)])
+    if slot.interference == "all" and by_cell.max() > 1:
+        return "multi_user"
+    cells = np.count_nonzero(by_cell, axis=0)
+    few = cells[cells > 0].min() <= _LIGHT_LOAD * len(np.unique(serving))
+    return "light_load" if few or slot.interference == "none" else "one_per_cell"
+
+
+def _is_full_load(slot: Slot, serving: Array, checked: Conditions) -> bool:
+    firsts = (
+        np.unique(slot.stations, return_index=True)[1],
+        np.unique(serving, return_index=True)[1],
+    )
+    return bool(
+        slot.power.shape[1:] == (len(serving), checked.streams)
+        and slot.power.min() >= _SAME_NOISE * slot.power.max()
+        and slot.csi is None
+        and slot.interference == checked.interference
+        and (slot.interference != "first_user" or (slot.users[firsts[0]] == firsts[1]).all())
+    )
+
+
+def _other_conditions(slot: Slot, active: Array, checked: Conditions) -> Iterator[str]:
+    loudest = slot.power.max()
+    if slot.codebook is not None and slot.codebook_index is not None:
+        used = np.unique(slot.codebook_index[slot.on])
+        loudest *= squared(slot.codebook[used].astype(complex)).sum(1).max()
+    if (quietest := slot.noise[active].min()) < _SAME_NOISE * checked.noise * loudest:
+        yield f"noise_power / stream_power of {checked.noise:.3g}, not {quietest / loudest:.3g}"
+    if (streams := np.flatnonzero(slot.sent.any((0, 1)))[-1] + 1) > checked.streams:
+        yield f"{checked.streams} streams, not {streams}"
 
 
 def channel_warnings(request: Request, errors: Array) -> list[str]:
@@ -47,3 +137,32 @@ def channel_warnings(request: Request, errors: Array) -> list[str]:
             f"up to {errors.max():.2g}. Compress with max_link_error for accurate channels."
         ]
     return []
+
+
+def gain_warnings(errors: Array) -> list[str]:
+    """`errors` are those of the links that were asked for. What is dropped is missing power."""
+    if not (coarse := errors[errors > _COARSE_LINK]).size:
+        return []
+    losses = [f"{(coarse >= 1).sum()} dropped, with gain 0"] if coarse.max() >= 1 else []
+    if (kept := coarse[coarse < 1]).size:
+        losses.append(f"{kept.size} too low by up to about {-decibels(1 - kept.max() ** 2):.1f} dB")
+    return [
+        f"Of these {errors.size} links, the compression has {' and '.join(losses)}. Ask the data "
+        "set, or compress with max_link_error."
+    ]
+
+
+def uncovered_warnings(promises: Sequence[Promise]) -> list[str]:
+    """For whoever deletes a source: the uses in which no compression has an SINR target."""
+    covered = {use for x in promises if x.request.max_sinr_error for use in x.request.uses}
+    if not (others := [use for use in USES if use not in covered]):
+        return []
+
+    def with_figure(use: Use) -> str:
+        means = [x.uses[use]["mean"] for x in promises if x.uses and x.uses[use]["streams"]]
+        return f"{use} ({min(means):.1%} measured)" if means else use
+
+    return [
+        "The source is deleted, and no remaining compression promises an SINR error for these "
+        f"uses: {', '.join(map(with_figure, others))}. They need the data uploaded again."
+    ]

@@ -1,19 +1,24 @@
-"""How far a compression's SINR is from its source's."""
+"""How far a compression's SINR is from its source's, in each use."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
-from csistore.channel import (
-    Conditions,
-    Network,
-    RandomPhases,
-    Runner,
-    Schedule,
-    sinr,
-)
-from csistore.channel.linalg import Array
-from csistore.channel.radio.lmmse import decibels
+from csistore.channel import Network, Runner
+from csistore.channel.linalg import Array, decibels
+from csistore.channel.radio.sinr import sinr_of_each
+from csistore.tucker.request import Request
+from csistore.tucker.targets.trials import Case, Trials
+from csistore.tucker.targets.uses import TAIL_FACTOR, TAIL_SHARE, USES, VARIANTS, Use, sinr_floor
+
+STANDARD_ERRORS = 3  # what a promise keeps to spare
+
+CHECK_PASSES = 9  # over the links, if each direction fits in one round
+
+# About how many streams are compared in a use. Outside the scope a rough figure will do.
+CHECKED_STREAMS, _ROUGH_STREAMS = 8192, 1024
 
 
 @dataclass(frozen=True)
@@ -33,38 +38,149 @@ class SinrError:
     percentiles: Array = field(repr=False, compare=False)  # (exact or compressed, 0 to 100)
 
 
-def phase_draws(source: Network, schedule: Schedule, seed: int) -> RandomPhases:
-    """Enough draws for some eight thousand SINR values."""
-    streams = len(schedule.users) * schedule.conditions.streams
-    return RandomPhases(range(int(np.clip(8192 // streams, 16, 1024))), seed, source.shape.paths)
+@dataclass(frozen=True)
+class UseError:
+    """The error in one use, over so many `streams`. The fields are as in `SinrError`."""
+
+    mean: float
+    bound: float
+    p99_db: float | None
+    max_db: float | None
+    streams: int
+    in_scope: bool
 
 
-def compare(
-    source: Network, compressed: Network, conditions: Conditions | None, seed: int, runner: Runner
-) -> SinrError | None:
-    """The SINR error with every user scheduled, if there are conditions to measure it under."""
-    if conditions is None:
-        return None
-    schedule = Schedule.of(source, conditions)
-    draws = phase_draws(source, schedule, seed)
-    exact, ours = (sinr(network, schedule, draws, runner) for network in (source, compressed))
-    return sinr_error(exact, ours, draws)
+class Pair(NamedTuple):
+    """Exact and compressed SINR as (trial, connection, stream), and which of them count."""
+
+    exact: Array
+    ours: Array
+    counted: Array
 
 
-def sinr_error(exact: Array, compressed: Array, draws: RandomPhases) -> SinrError:
-    """Compare two SINR arrays of (draw, user, stream)."""
-    live = exact > 0
-    if not live.any():
-        return SinrError(0.0, 0.0, 0.0, 0.0, len(draws), draws.seed, np.zeros((2, 0)))
-    ratios = np.divide(compressed, exact, out=np.ones_like(exact), where=live)
-    by_draw = np.abs(ratios - 1).sum((1, 2)) * len(draws) / live.sum()
-    bound = by_draw.mean() + 3 * by_draw.std(ddof=1) / np.sqrt(len(draws))
-    offsets = np.abs(decibels(ratios[live]))
-    p95, worst = (
-        float(value) if np.isfinite(value) else None
-        for value in (np.quantile(offsets, 0.95, method="higher"), offsets.max())
-    )
-    percentiles = np.percentile([exact[live], compressed[live]], np.arange(101), axis=1).T
-    return SinrError(
-        float(by_draw.mean()), float(bound), p95, worst, len(draws), draws.seed, percentiles
-    )
+class Comparison:
+    """The errors of one use, over the trials of all of its cases."""
+
+    def __init__(self, use: Use, pairs: Sequence[Pair]) -> None:
+        self.use, self.pairs, floor = use, pairs, sinr_floor(use)
+        # A stream that is silent on both sides would only flatter the mean.
+        masks = [x.counted & ((x.exact > 0) | (x.ours * floor > 0)) for x in pairs]
+        self.exact, self.ours = (
+            np.concatenate([[], *(x[side][mask] for x, mask in zip(pairs, masks, strict=True))])
+            for side in (0, 1)
+        )
+        self.errors = np.abs(self.ours - self.exact) / np.maximum(self.exact, floor)
+        self.count = len(self.errors)
+        self.mean = float(self.errors.sum() / max(self.count, 1))
+        # Streams of one trial are not independent, so the spread is that of the trials' sums.
+        sizes = np.concatenate([[], *(mask.sum((1, 2)) for mask in masks)]).astype(int)
+        trials = np.repeat(np.arange(len(sizes)), sizes)
+        sums = np.bincount(trials, self.errors - self.mean, len(sizes))
+        spread = np.sqrt((sums**2).sum() * len(sums) / max(len(sums) - 1, 1))
+        self.standard_error = float(spread / max(self.count, 1))
+
+    def bound(self, standard_errors: float = STANDARD_ERRORS) -> float:
+        return self.mean + standard_errors * self.standard_error
+
+    def excess(self, target: float, standard_errors: float) -> float:
+        """At most 1 if the promise holds with so many standard errors to spare."""
+        worst = self.bound(standard_errors)
+        if self.use != "full_load" and self.count:
+            spare = standard_errors * np.sqrt(TAIL_SHARE * (1 - TAIL_SHARE) / self.count)
+            tail = np.quantile(self.errors, min(TAIL_SHARE + spare, 1), method="higher")
+            worst = max(worst, float(tail) / TAIL_FACTOR)
+        return worst / target
+
+    def offset_db(self, share: float) -> float | None:
+        """How many dB this share of the streams is within; None if that is infinite."""
+        if not self.count:
+            return 0.0
+        floor = sinr_floor(self.use)
+        offsets = np.abs(decibels(np.maximum(self.ours, floor) / np.maximum(self.exact, floor)))
+        found = np.quantile(offsets, share, method="higher")
+        return float(found) if np.isfinite(found) else None
+
+
+class Comparisons:
+    """Exact and compressed SINR of some cases, by use and by variant."""
+
+    def __init__(
+        self, cases: Sequence[Case], exact: Sequence[Array], ours: Sequence[Array]
+    ) -> None:
+        pairs = [
+            Pair(a, b, case.slot.counted) for case, a, b in zip(cases, exact, ours, strict=True)
+        ]
+
+        def pooled(use: Use, names: Sequence[str]) -> Comparison:
+            chosen = [x for x, case in zip(pairs, cases, strict=True) if case.variant in names]
+            return Comparison(use, chosen)
+
+        self.uses = {use: pooled(use, VARIANTS[use]) for use in USES}
+        self._variants = {name: pooled(use, [name]) for use in USES for name in VARIANTS[use]}
+
+    def excess(self, uses: Sequence[Use], target: float, caution: float = 0) -> Array:
+        """For each variant, at most 1 if its mean is within the target and its use's promise holds.
+
+        `caution` is a number of further standard errors to spare.
+        """
+        return np.array(
+            [
+                max(
+                    self._variants[variant].bound(caution) / target,
+                    self.uses[use].excess(target, STANDARD_ERRORS + caution),
+                )
+                for use in uses
+                for variant in VARIANTS[use]
+            ]
+        )
+
+
+def sinr_in(network: Network, cases: Sequence[Case], runner: Runner) -> list[Array]:
+    return sinr_of_each(network, [case.slot for case in cases], runner)
+
+
+@dataclass(frozen=True)
+class Check:
+    """A compression as it is stored, measured on the trials of one seed."""
+
+    found: Comparisons
+    scope: Sequence[Use]
+    seed: int
+
+    @classmethod
+    def of(
+        cls, source: Network, compressed: Network, request: Request, seed: int, runner: Runner
+    ) -> "Check | None":
+        """None if the request has no conditions to measure under."""
+        if (conditions := request.conditions) is None:
+            return None
+        scope = request.uses
+        outside = [use for use in USES if use not in scope]
+        cases = [
+            *Trials(source, conditions, seed, CHECKED_STREAMS, runner).of(scope),
+            *Trials(source, conditions, seed + (1 << 16), _ROUGH_STREAMS, runner).of(outside),
+        ]
+        exact, ours = (sinr_in(network, cases, runner) for network in (source, compressed))
+        return cls(Comparisons(cases, exact, ours), scope, seed)
+
+    @property
+    def uses(self) -> dict[Use, UseError]:
+        return {
+            use: UseError(
+                x.mean,
+                x.bound(),
+                x.offset_db(TAIL_SHARE),
+                x.offset_db(1),
+                x.count,
+                use in self.scope,
+            )
+            for use, x in self.found.uses.items()
+        }
+
+    @property
+    def full_load(self) -> SinrError:
+        found, percentiles = self.found.uses["full_load"], np.zeros((2, 0))
+        if found.count:
+            percentiles = np.percentile([found.exact, found.ours], np.arange(101), axis=1).T
+        p95, worst, draws = found.offset_db(0.95), found.offset_db(1), len(found.pairs[0].exact)
+        return SinrError(found.mean, found.bound(), p95, worst, draws, self.seed, percentiles)

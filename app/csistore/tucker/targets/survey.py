@@ -1,118 +1,137 @@
-"""What an error in each entry of each core does to SINR.
+"""What an error in each entry of each core does to SINR, in each variant of each use.
 
-With a receive filter w that lets interference plus noise through at power 1, an error E in an
-interfering link changes log SINR by -2 Re(conj(z) w^H E v) - |w^H E v|^2, where z = w^H H v. So an
-error matters as far as its link is heard (z), and only along the directions in which the user
-listens (w) and the station sends (v). An error in a serving link also turns that user's precoder
-by E^H u / sigma, which everyone who hears the station then feels.
-
-All of this is averaged over draws of path phases, and reduced to a weight for each link that is a
-product of an rx and a tx profile. The weights only share out precision: a search sets its level.
+A link costs as an interferer (`listening`), and as a serving link (`turning`). The survey only
+shares out precision: a search sets its level.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from csistore.channel import Bases, Network, Runner, Schedule
-from csistore.channel.instants import Instants
-from csistore.channel.linalg import Array, adjoint, row_gram, squared
-from csistore.channel.radio.beams import Beams, form_beams
-from csistore.channel.radio.lmmse import lmmse, receive, split_instants, split_users
-from csistore.tucker.coding.spectra import Profiles
+from csistore.channel import Bases, Network, Runner, Slot
+from csistore.channel.linalg import Array, squared
+from csistore.channel.radio.beams import Beams
+from csistore.channel.radio.passes import all_beams, cell_groups, cut, receiver_blocks, rounds
+from csistore.channel.radio.traffic import Traffic
+from csistore.tucker.targets.listening import interfering_costs
+from csistore.tucker.targets.trials import Case
+from csistore.tucker.targets.turning import LinkCosts, Pulls, serving_costs
 
-# Singular values that lie close together turn a precoder further than E^H u / sigma alone.
-_TURNING = 8
+_LARGEST_SNR = 1e11  # of a link's whole energy; past that, derivatives drown in rounding
 
 
-@dataclass(frozen=True)
-class Survey:
-    """The exact network over some draws. Apart from `sinr`, each array is a mean over them."""
+class Survey(NamedTuple):
+    """A *cost* is the variance of a stream's error for a unit squared error in a core of norm 1.
 
-    sinr: Array  # (draw, user, stream)
-    heard: Array  # (user, station): the sum of |z|^2 over the station's and the user's streams
-    listening: Array  # (user, rx): |w|^2 along each column of A
-    sending: Array  # (station, tx): |v|^2 along each column of B
-    weakness: Array  # (user,): 1 / sigma^2 of the streams that are sent
-    deficient: Array  # (user,): whether a stream is ever silent for lack of rank
+    A link has one for each column of A and of B. `rx` and `tx` are the sums of that matrix by row
+    and by column, as (variant, user, station, column).
+    """
+
+    rx: Array
+    tx: Array
+    deficient: Array  # (user, station): whether a stream is ever silent for lack of rank
 
 
 def survey(
-    source: Network, schedule: Schedule, bases: Bases, draws: Instants, runner: Runner
+    source: Network,
+    bases: Bases,
+    variants: list[str],
+    cases: Sequence[Case],
+    target: float,
+    runner: Runner,
 ) -> Survey:
-    users, stations, rx, tx, _ = source.shape
-    found = Survey(
-        sinr=np.zeros((len(draws), users, schedule.conditions.streams)),
-        heard=np.zeros((users, stations)),
-        listening=np.zeros((users, rx)),
-        sending=np.zeros((stations, tx)),
-        weakness=np.zeros(users),
-        deficient=np.zeros(users, bool),
-    )
-    for part in split_instants(source, schedule, draws, runner):
-        beams = form_beams(source, schedule, part, runner)
-        _note_beams(found, beams, bases, len(draws))
-        blocks = split_users(source, schedule.users, beams, part, runner)
-        tasks = (partial(_listen, source, schedule, part, beams.for_users(b), b) for b in blocks)
-        for block, (sinr, heard, filters) in zip(
-            blocks, runner.run(tasks, len(blocks)), strict=True
-        ):
-            found.sinr[part.span.start : part.span.stop, block] = sinr.swapaxes(0, 1)
-            found.heard[block] += heard / len(draws)
-            for user, covariance in zip(block, filters, strict=True):
-                found.listening[user] += _along(bases.of(user, 0)[0], covariance) / len(draws)
+    surveyor = _Surveyor(source, bases, variants, target, runner)
+    slots = [_with_some_noise(case.slot, source.energies) for case in cases]
+    for pieces in rounds(source, slots, runner):
+        surveyor.add([piece.traffic for piece in pieces], [cases[x.number] for x in pieces])
+    found = surveyor.found
+    for place, variant in enumerate(variants):
+        streams = max(sum(int(x.slot.counted.sum()) for x in cases if x.variant == variant), 1)
+        found.rx[place] /= streams
+        found.tx[place] /= streams
     return found
 
 
-def _note_beams(found: Survey, beams: Beams, bases: Bases, draws: int) -> None:
-    for station, precoders in beams.interfering.items():
-        covariance = row_gram(precoders.reshape(len(precoders), -1))
-        along = _along(bases.of(0, station)[1], covariance)
-        found.sending[station] += along / (draws * precoders.shape[2])
-    for user, signals in beams.signals.items():
-        gains = squared(signals.astype(np.complex128)).sum(1)  # (draw, stream)
-        found.weakness[user] += (1 / gains[gains > 0]).sum() / (draws * gains.shape[1])
-        found.deficient[user] |= gains.any() and not gains.all()
+def _with_some_noise(slot: Slot, energies: Array) -> Slot:
+    strongest = energies.max(0)[slot.stations] if slot.uplink else energies.max(1)[slot.users]
+    return replace(slot, noise=np.maximum(slot.noise, slot.power.max() * strongest / _LARGEST_SNR))
 
 
-def _listen(
-    source: Network, schedule: Schedule, draws: Instants, beams: Beams, users: Array
-) -> tuple[Array, Array, Array]:
-    """For these users: SINR, and the sums over draws of `heard` and of w w^H."""
-    own, interfering = receive(source, schedule, draws, beams, users)
-    sinr, filters = lmmse(own, interfering)
-    scales = np.divide(1 + sinr, np.sqrt(sinr), out=np.zeros_like(sinr), where=sinr > 0)
-    filters *= scales[..., None, :]
-    by_stream = squared(adjoint(filters) @ interfering).sum((1, 2))
-    senders = np.repeat(list(beams.interfering), [v.shape[2] for v in beams.interfering.values()])
-    heard = by_stream @ (senders[:, None] == np.arange(source.shape.stations))
-    covariances = np.einsum("utis,utjs->uij", filters, filters.conj(), optimize=True)
-    return sinr, heard, covariances / (schedule.conditions.noise * schedule.conditions.streams)
+class _Surveyor:
+    """Sums costs over streams into `found`, in three passes for each round."""
 
+    def __init__(
+        self, source: Network, bases: Bases, variants: list[str], target: float, runner: Runner
+    ) -> None:
+        self._source, self._bases, self._variants = source, bases, variants
+        self._target, self._runner, self._energies = target, runner, source.energies
+        links = len(variants), *source.shape[:2]
+        rx, tx = (np.zeros((*links, size), np.float32) for size in source.ranks)
+        self.found = Survey(rx, tx, np.zeros(links[1:], bool))
 
-def _along(basis: Array, covariance: Array) -> Array:
-    return np.asarray((basis.conj() * (covariance @ basis)).real.sum(0).clip(0))
+    def add(self, traffics: list[Traffic], cases: list[Case]) -> None:
+        beams = all_beams(self._source, traffics, self._runner)
+        pulls = self._add_interfering(traffics, beams, cases)
+        self._add_serving(traffics, beams, cases, pulls)
+        for traffic, each in zip(traffics, beams, strict=True):
+            silent = np.flatnonzero(~each.precoders[:-1].any(1))
+            self.found.deficient[traffic.users[silent], traffic.stations[silent]] = True
 
+    def _add_interfering(
+        self, traffics: list[Traffic], beams: list[Beams], cases: list[Case]
+    ) -> list[Pulls]:
+        source, uplink = self._source, traffics[0].slot.uplink
+        pulls, totals = list(map(Pulls.zero, beams)), np.zeros((len(beams), *source.shape[:2]))
+        receiving, sending = (self.found.rx, self.found.tx)[:: -1 if uplink else 1]
+        places, uses = [self._variants.index(x.variant) for x in cases], [x.use for x in cases]
+        task = partial(interfering_costs, source, self._bases, self._target, traffics, beams, uses)
+        blocks = receiver_blocks(source, traffics, self._runner)
+        for pulled, costs in self._runner.run((partial(task, x) for x in blocks), len(blocks)):
+            for whole, part in zip(pulls, pulled, strict=True):
+                whole.add(part)
+            for (number, user, station), cost in costs.items():
+                receiving[places[number], user, station] += cost * self._energies[user, station]
+                totals[number, user, station] = cost.sum() * self._energies[user, station]
+        for number, traffic in enumerate(traffics):
+            shares = self._sending(traffic, beams[number], pulls[number])
+            sending[places[number]] += totals[number, ..., None] * shares
+        return pulls
 
-def sinr_weights(
-    source: Network, schedule: Schedule, found: Survey, spectra: Profiles, target: float
-) -> Profiles:
-    """The variance of log SINR for a unit squared error in each entry of cores of norm 1."""
-    users, stations, rx, _, _ = source.shape
-    streams, energies = schedule.conditions.streams, source.energies
-    senders = np.array([len(schedule.interferers.get(k, ())) for k in range(stations)])
-    # The squared term adds up over links, to a bias of about the size of the target.
-    exposure = 2 * (found.heard + target * streams**2 * senders)
-    rx_weights = (exposure * energies)[..., None] * found.listening[:, None]
-    tx_weights = np.repeat(found.sending[None], users, 0)
+    def _sending(self, traffic: Traffic, beams: Beams, pulls: Pulls) -> Array:
+        """Where each sender's streams go, as far as others feel them: shares along its basis."""
+        uplink = traffic.slot.uplink
+        senders = traffic.users if uplink else traffic.stations
+        shares = np.zeros((self._source.shape[not uplink], beams.precoders.shape[1]))
+        for sender in np.unique(senders[:-1]).tolist():
+            basis, own = self._bases.of(sender, sender)[not uplink], senders == sender
+            along = pulls.felt[own] @ squared(beams.precoders[own] @ basis.conj())
+            shares[sender] = along / (along.sum() or 1)
+        return shares[:, None] if uplink else shares
 
-    through = 2 * found.heard * energies * (spectra.rx * found.listening[:, None]).sum(-1)
-    victims = np.einsum("uk,ukj->kj", through, spectra.tx) / np.maximum(senders, 1)[:, None]
-    for user, station in enumerate(schedule.serving):
-        link = user, station
-        turned = 2 * spectra.tx[link] + victims[station] * (user in schedule.interferers[station])
-        turned *= _TURNING / rx * found.weakness[user] * energies[link]
-        tx_weights[link] = turned + rx_weights[link].mean() * tx_weights[link]
-        rx_weights[link] = 1
-    return Profiles(rx_weights, tx_weights)
+    def _add_serving(
+        self, traffics: list[Traffic], beams: list[Beams], cases: list[Case], pulls: list[Pulls]
+    ) -> None:
+        def task(part: Network, chosen: list[Array]) -> partial[list[LinkCosts]]:
+            rows = [
+                np.append(x.sent_over(c), x.none) for x, c in zip(traffics, chosen, strict=True)
+            ]
+            precoders = [x.precoders[own] for x, own in zip(beams, rows, strict=True)]
+            pulled = [x.take(own) for x, own in zip(pulls, rows, strict=True)]
+            station = np.concatenate(
+                [x.slot.stations[c] for x, c in zip(traffics, chosen, strict=True)]
+            )
+            bases = self._bases if np.ptp(station) else self._bases.for_station(station[0])
+            slots, room = cut(traffics, chosen), self._runner.block_bytes
+            return partial(serving_costs, part, bases, slots, precoders, pulled, self._target, room)
+
+        groups = cell_groups(self._source, traffics, self._runner)
+        for served in self._runner.run((task(*group) for group in groups), len(groups)):
+            for case, links in zip(cases, served, strict=True):
+                for link, sides in links.items():
+                    for total, cost in zip(self.found[:2], sides, strict=True):
+                        total[self._variants.index(case.variant), *link] += (
+                            cost * self._energies[link]
+                        )

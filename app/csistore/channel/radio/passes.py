@@ -1,0 +1,109 @@
+"""Slots cut into tasks of bounded memory, in which each link is read once for all of them."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from csistore.channel.linalg import Array
+from csistore.channel.network import Network, Remembering
+from csistore.channel.radio.beams import Beams, form_beams
+from csistore.channel.radio.slot import Slot
+from csistore.channel.radio.traffic import Traffic
+from csistore.channel.runner import Runner
+
+_ROUND_BLOCKS = 2  # the beams of a round may take this many of the runner's blocks
+
+
+class Piece(NamedTuple):
+    """The instants `run` of the slot with this `number`."""
+
+    number: int
+    run: Array
+    traffic: Traffic
+
+
+def rounds(network: Network, slots: Sequence[Slot], runner: Runner) -> Iterator[list[Piece]]:
+    """Pieces of one direction whose beams fit in memory together."""
+    budget = _ROUND_BLOCKS * runner.block_bytes
+    pieces, held = list[Piece](), 0
+    for number, slot in sorted(enumerate(slots), key=lambda item: item[1].uplink):
+        costs = _instant_bytes(network, slot)
+        cuts = np.flatnonzero(np.diff((costs.cumsum() - 1) // budget)) + 1
+        for run in np.split(np.arange(len(costs)), cuts):
+            size = int(costs[run].sum())
+            if pieces and (held + size > budget or pieces[0].traffic.slot.uplink != slot.uplink):
+                yield pieces
+                pieces, held = [], 0
+            pieces.append(Piece(number, run, Traffic(slot.during(run))))
+            held += size
+    if pieces:
+        yield pieces
+
+
+def _instant_bytes(network: Network, slot: Slot) -> Array:
+    """For each instant: its beams and numbers, a link's coefficients, and its channel."""
+    (rx, tx), (_, connections, streams) = network.ranks, slot.power.shape
+    sent = np.count_nonzero(slot.power, axis=(1, 2))
+    beams = 8 * sent * (rx + tx * (2 if slot.uplink else 1))
+    return np.asarray(beams + 24 * connections * streams + 32 * network.shape.paths + 2 * rx * tx)
+
+
+def cell_groups(
+    network: Network, traffics: Sequence[Traffic], runner: Runner
+) -> list[tuple[Network, list[Array]]]:
+    """For each task of a pass over the cells: its network, and its connections in each traffic."""
+    stations = np.unique([station for traffic in traffics for station in traffic.cells])
+    if network.resident_bytes:  # even shares keep every thread busy
+        groups = [(network, group) for group in runner.split(stations)] if len(stations) else []
+    else:
+        groups = [
+            (network.for_station(station), np.array([station])) for station in stations.tolist()
+        ]
+    return [
+        (part, [np.flatnonzero(np.isin(each.slot.stations, group)) for each in traffics])
+        for part, group in groups
+    ]
+
+
+def all_beams(network: Network, traffics: Sequence[Traffic], runner: Runner) -> list[Beams]:
+    ranks = network.ranks if traffics[0].slot.uplink else network.ranks[::-1]
+    tables = [Beams(*map(traffic.table, ranks)) for traffic in traffics]
+    groups = cell_groups(network, traffics, runner)
+    tasks = (
+        partial(_form, part, cut(traffics, chosen), runner.block_bytes) for part, chosen in groups
+    )
+    for (_, chosen), found in zip(groups, runner.run(tasks, len(groups)), strict=True):
+        for traffic, connections, whole, part in zip(traffics, chosen, tables, found, strict=True):
+            numbers = traffic.sent_over(connections)
+            whole.precoders[numbers], whole.signals[numbers] = (rows[:-1] for rows in part)
+    return tables
+
+
+def cut(traffics: Sequence[Traffic], connections: Sequence[Array]) -> list[Slot]:
+    return [each.slot.only(own) for each, own in zip(traffics, connections, strict=True)]
+
+
+def _form(network: Network, slots: Sequence[Slot], block_bytes: int) -> list[Beams]:
+    links = Remembering(network, block_bytes)
+    return [form_beams(links, Traffic(slot)) for slot in slots]
+
+
+def receiver_blocks(network: Network, traffics: Sequence[Traffic], runner: Runner) -> list[Array]:
+    """Ascending blocks of the receivers that listen, small enough for what they hear to fit."""
+    uplink, (rx, tx) = traffics[0].slot.uplink, network.ranks
+    sizes = np.zeros(network.shape[uplink], np.int64)
+    for traffic in traffics:
+        slot = traffic.slot
+        numbers = (traffic.interfering.shape[1] + 1) * network.ranks[uplink]
+        if network.resident_bytes:  # a stack's channels are formed together
+            numbers += rx * tx + 8 * network.shape.paths
+        instants = slot.counted.any(2).sum(0)
+        np.add.at(sizes, slot.stations if uplink else slot.users, 8 * max(numbers, 1) * instants)
+    receivers = np.flatnonzero(sizes)
+    if not len(receivers):
+        return []
+    count = runner.block_count(len(receivers), int(sizes.sum()) // len(receivers))
+    starts = sizes[receivers].cumsum() - sizes[receivers]
+    return np.split(receivers, np.flatnonzero(np.diff(starts * count // sizes.sum())) + 1)

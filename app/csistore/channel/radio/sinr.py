@@ -1,0 +1,94 @@
+"""SINR of every stream, computed on cores alone.
+
+sinr(network, Schedule.of(network, Conditions(noise_power=2.5e-14)), grid)
+slot_sinr(network, Slot.of(network, grid, noise_power=2.5e-14, precoder="rzf"))
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from csistore.channel.instants import Instants
+from csistore.channel.linalg import Array
+from csistore.channel.network import Network
+from csistore.channel.radio.beams import Beams
+from csistore.channel.radio.hearing import Hearing, crossings
+from csistore.channel.radio.lmmse import lmmse
+from csistore.channel.radio.passes import all_beams, receiver_blocks, rounds
+from csistore.channel.radio.schedule import Schedule
+from csistore.channel.radio.slot import Slot
+from csistore.channel.radio.traffic import Traffic
+from csistore.channel.runner import Runner
+
+# On decoded links, a small query is fastest in one thread, and a long one split by instants.
+_WORTH_THREADS = 64 << 20  # bytes of links, times instants
+_LONG_RUN = 16  # instants
+
+
+def sinr(
+    network: Network,
+    schedule: Schedule,
+    instants: Instants,
+    runner: Runner | None = None,
+    listeners: Array | None = None,
+) -> Array:
+    """Linear SINR as (instant, user, stream), of the scheduled users or of some `listeners`."""
+    slot = Slot.steady(schedule, instants)
+    if listeners is None:
+        return slot_sinr(network, slot, runner)
+    places = {user: place for place, user in enumerate(slot.users.tolist())}
+    found = slot_sinr(network, replace(slot, listeners=np.isin(slot.users, listeners)), runner)
+    return found[:, [places[user] for user in listeners.tolist()]]
+
+
+def slot_sinr(network: Network, slot: Slot, runner: Runner | None = None) -> Array:
+    """Linear SINR as (instant, user, stream). It is 0 for a stream that is not sent."""
+    runner, count = runner or Runner(), len(slot.instants)
+    if network.resident_bytes and runner.executor:
+        inline = Runner(block_bytes=runner.block_bytes)
+        if network.resident_bytes * count < _WORTH_THREADS:
+            return slot_sinr(network, slot, inline)
+        if count >= _LONG_RUN * runner.workers:
+            runs = runner.split(np.arange(count), runner.block_bytes // (8 * _LONG_RUN))
+            tasks = (partial(slot_sinr, network, slot.during(run), inline) for run in runs)
+            return np.concatenate(list(runner.run(tasks, len(runs))))
+    return sinr_of_each(network, [slot], runner)[0]
+
+
+def sinr_of_each(network: Network, slots: Sequence[Slot], runner: Runner) -> list[Array]:
+    """`slot_sinr` of several slots, which share their passes over the links."""
+    answers = [np.zeros(slot.power.shape) for slot in slots]
+    for pieces in rounds(network, slots, runner):
+        traffics = [piece.traffic for piece in pieces]
+        beams = all_beams(network, traffics, runner)
+        blocks = receiver_blocks(network, traffics, runner)
+        tasks = (partial(_listen, network, traffics, beams, block) for block in blocks)
+        tables = [np.zeros(traffic.none + 1) for traffic in traffics]
+        for found in runner.run(tasks, len(blocks)):
+            for place, numbers, values in found:
+                tables[place][numbers] = values
+        for (number, run, traffic), table in zip(pieces, tables, strict=True):
+            answers[number][run] = table[traffic.numbers]
+    return answers
+
+
+def listen(
+    network: Network, traffics: Sequence[Traffic], beams: Sequence[Beams], receivers: Array
+) -> list[Hearing]:
+    hearings = [Hearing.of(network, *each, receivers) for each in zip(traffics, beams, strict=True)]
+    for hearing, crossing in crossings(network, hearings):
+        hearing.add(crossing)
+    return hearings
+
+
+def _listen(
+    network: Network, traffics: Sequence[Traffic], beams: Sequence[Beams], receivers: Array
+) -> list[tuple[int, Array, Array]]:
+    """The place of a traffic, the numbers of some of its streams, and their SINR."""
+    return [
+        (place, each.numbers[:, : each.own], lmmse(each.vectors, each.own))
+        for place, hearing in enumerate(listen(network, traffics, beams, receivers))
+        for each in hearing.receptions()
+    ]

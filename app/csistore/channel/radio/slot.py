@@ -1,0 +1,153 @@
+"""A slot: who is sent what, through which precoder, in which direction and against what noise."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias, get_args
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from csistore.channel.instants import Grid, Instants
+from csistore.channel.linalg import Array
+from csistore.channel.network import Network
+from csistore.channel.radio import checks
+from csistore.channel.radio.schedule import Interference, Schedule, scheduled
+
+Precoder: TypeAlias = Literal["svd", "rzf", "rzf_antennas", "conjugate", "codebook"]
+Direction: TypeAlias = Literal["downlink", "uplink"]
+
+
+@dataclass(frozen=True)
+class Slot:
+    """What is sent over some *connections*, each a user and the station that serves it.
+
+    A query has one connection for each of its users. A user may have several, as long as no two
+    are on at one instant. `Slot.of` checks what it is given; the constructor does not.
+    """
+
+    instants: Instants
+    users: Array  # (connection,)
+    stations: Array  # (connection,)
+    power: Array  # (instant, connection, stream) in watts; 0 is not sent
+    noise: Array  # (connection,) in watts, at its receiver
+    precoder: Precoder = "svd"
+    regularization: float | None = None
+    codebook: Array | None = None  # (entry, sending antenna, stream)
+    codebook_index: Array | None = None  # (instant, connection)
+    csi: Instants | None = None  # where each instant's precoders were measured, if elsewhere
+    direction: Direction = "downlink"
+    interference: Interference = "all"
+    listeners: Array | None = None  # (connection,): whose SINR is wanted, if not everyone's
+
+    @classmethod
+    def of(
+        cls,
+        network: Network,
+        grid: Grid,
+        *,
+        noise_power: ArrayLike,
+        stream_power: ArrayLike = 1.0,
+        streams: int | None = None,
+        users: ArrayLike | None = None,
+        serving: ArrayLike | None = None,
+        precoder: Precoder = "svd",
+        regularization: float | None = None,
+        codebook: ArrayLike | None = None,
+        codebook_index: ArrayLike | None = None,
+        csi_times: ArrayLike | None = None,
+        csi_frequencies: ArrayLike | None = None,
+        direction: Direction = "downlink",
+        interference: Interference = "all",
+    ) -> "Slot":
+        """From the fields of an SINR query.
+
+        `stream_power` is a number or (time, frequency, user, stream), and `codebook_index` is
+        (time, frequency, user); an axis of length 1 is repeated. `noise_power` is a number or one
+        for each receiver: `users`, or in the uplink all stations. `codebook` is (entry, sending
+        antenna, stream).
+        """
+        shape, uplink = network.shape, direction == "uplink"
+        checks.choice("precoder", precoder, get_args(Precoder))
+        checks.choice("direction", direction, get_args(Direction))
+        checks.choice("interference", interference, get_args(Interference))
+        checks.precoding(precoder, uplink, regularization, codebook, codebook_index)
+        chosen, everyones = scheduled(network, users, serving)
+        stations, axes = everyones[chosen], (*grid.shape, len(chosen))
+        streams = checks.stream_count(shape, streams, stream_power, codebook)
+        book = index = None
+        if codebook is not None:
+            book = checks.codebook(codebook, shape.rx if uplink else shape.tx, streams)
+            index = checks.codebook_index(codebook_index, axes, len(book))
+        if uplink:
+            noise = checks.noise(noise_power, shape.stations, "stations")[stations]
+        else:
+            noise = checks.noise(noise_power, len(chosen), "users")
+        return cls(
+            instants=grid,
+            users=chosen,
+            stations=stations,
+            power=checks.power(stream_power, (*axes, streams)),
+            noise=noise,
+            precoder=precoder,
+            regularization=regularization,
+            codebook=book,
+            codebook_index=index,
+            csi=checks.csi(grid, csi_times, csi_frequencies),
+            direction=direction,
+            interference=interference,
+        )
+
+    @classmethod
+    def steady(cls, schedule: Schedule, instants: Instants) -> "Slot":
+        """Every scheduled user is sent the same at every instant."""
+        users, conditions = schedule.users, schedule.conditions
+        shape = len(instants), len(users), conditions.streams
+        return cls(
+            instants,
+            users,
+            schedule.serving[users],
+            power=np.broadcast_to(float(conditions.stream_power), shape),
+            noise=np.full(len(users), float(conditions.noise_power)),
+            interference=conditions.interference,
+        )
+
+    @property
+    def uplink(self) -> bool:
+        return self.direction == "uplink"
+
+    @property
+    def sent(self) -> Array:
+        """(instant, connection, stream)"""
+        return np.asarray(self.power > 0)
+
+    @property
+    def on(self) -> Array:
+        """(instant, connection)"""
+        return np.asarray(self.sent.any(2))
+
+    @property
+    def counted(self) -> Array:
+        """The streams that are sent to listeners, as (instant, connection, stream)."""
+        return self.sent if self.listeners is None else self.sent & self.listeners[:, None]
+
+    def during(self, run: Array) -> "Slot":
+        """The slot at these consecutive instants."""
+        span, index = slice(run[0], run[-1] + 1), self.codebook_index
+        return replace(
+            self,
+            instants=self.instants.take(run),
+            power=self.power[span],
+            codebook_index=None if index is None else index[span],
+            csi=self.csi and self.csi.take(run),
+        )
+
+    def only(self, connections: Array) -> "Slot":
+        index, listeners = self.codebook_index, self.listeners
+        return replace(
+            self,
+            users=self.users[connections],
+            stations=self.stations[connections],
+            power=self.power[:, connections],
+            noise=self.noise[connections],
+            codebook_index=None if index is None else index[:, connections],
+            listeners=None if listeners is None else listeners[connections],
+        )

@@ -1,0 +1,191 @@
+"""Random slots that stand for each use. Every instant of a slot is a trial, on fresh phases."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from itertools import cycle
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from csistore.channel import Conditions, Network, RandomPhases, Runner, Slot
+from csistore.channel.linalg import Array, squared
+from csistore.channel.radio.beams import served
+from csistore.channel.radio.passes import cell_groups
+from csistore.channel.radio.slot import Precoder
+from csistore.channel.radio.traffic import Traffic
+from csistore.tucker.targets.uses import NEIGHBOURS, VARIANTS, Use
+
+_LIGHT_CELLS = 0.1, 0.5  # the share of the cells that are on under light load
+_LIGHT_BACK_OFF_DB = 20
+_MOVED = 0.2  # the share of the users that are handed over
+
+_FEWEST_TRIALS = 16  # for a standard error to mean something, and for each user to be seen
+_MOST_FULL_LOADS = 1024
+_MOST_TRIALS = 4096
+_MOST_CHOICES = 1 << 21  # trials times users
+
+
+class Case(NamedTuple):
+    use: Use
+    variant: str
+    slot: Slot
+
+
+class Trials:
+    """Draws slots in which about `streams` streams of each use count."""
+
+    def __init__(
+        self, source: Network, conditions: Conditions, seed: int, streams: int, runner: Runner
+    ) -> None:
+        self._source, self._conditions, self._runner = source, conditions, runner
+        self._seed, self._streams, self._rng = seed, streams, np.random.default_rng(seed)
+        self._users = source.shape.users
+        self._cells = [np.flatnonzero(source.serving == k) for k in np.unique(source.serving)]
+
+    def of(self, uses: Iterable[Use]) -> list[Case]:
+        draw: dict[Use, Callable[[], list[Slot]]] = {
+            "full_load": self._full_load,
+            "one_per_cell": self._one_per_cell,
+            "light_load": self._light_load,
+            "multi_user": self._multi_user,
+            "codebook": self._codebook,
+            "handover": self._handover,
+            "uplink": self._uplink,
+        }
+        return [
+            Case(use, variant, slot)
+            for use in uses
+            for variant, slot in zip(cycle(VARIANTS[use]), draw[use]())
+        ]
+
+    def _full_load(self) -> list[Slot]:
+        slot = self._slot(self._everyone(cases=1))
+        draws = RandomPhases(slot.instants.span, self._seed, self._source.shape.paths)
+        return [replace(slot, instants=draws, interference=self._conditions.interference)]
+
+    def _one_per_cell(self) -> list[Slot]:
+        return self._fresh_and_stale(lambda: self._one_of_each_cell(0.75, cases=2))
+
+    def _light_load(self) -> list[Slot]:
+        def levels() -> Array:
+            cells = len(self._cells)
+            on = self._one_of_each_cell(0.75 * max(sum(_LIGHT_CELLS) / 2, 2 / cells), cases=2)
+            counts = np.rint(cells * self._rng.uniform(*_LIGHT_CELLS, len(on))).clip(2)
+            on &= self._some(len(on), cells, counts)[:, self._cell_numbers()]
+            return np.asarray(on * 10 ** self._rng.uniform(-_LIGHT_BACK_OFF_DB / 10, 0, on.shape))
+
+        return self._fresh_and_stale(levels)
+
+    def _multi_user(self) -> list[Slot]:
+        precoders: list[Precoder] = ["rzf", "rzf_antennas", "conjugate"]
+        half = -(-self._users // 2)
+        count = self._count(half, len(precoders))
+        return [
+            replace(self._slot(self._some(count, self._users, half)), precoder=precoder)
+            for precoder in precoders
+        ]
+
+    def _codebook(self) -> list[Slot]:
+        slot = self._slot(self._one_of_each_cell(1, cases=1))
+        beams: Array = np.zeros(slot.power.shape, np.int64)
+        groups = cell_groups(self._source, [Traffic(slot)], self._runner)
+        tasks = (partial(_best_beams, part, slot.only(cell)) for part, (cell,) in groups)
+        for (_, (cell,)), found in zip(groups, self._runner.run(tasks, len(groups)), strict=True):
+            beams[:, cell] = found
+        chosen: Array = beams.reshape(-1, slot.power.shape[2])
+        entries, index = np.unique(chosen, axis=0, return_inverse=True)
+        dft = scipy.fft.fft(np.eye(self._source.shape.tx, dtype=np.complex64), norm="ortho")
+        book, index = dft[entries].mT, index.reshape(beams.shape[:2])
+        return [replace(slot, precoder="codebook", codebook=book, codebook_index=index)]
+
+    def _handover(self) -> list[Slot]:
+        """Each user has a connection to its own station, and then one to each neighbour."""
+        source, everyone = self._source, np.arange(self._users)
+        others = neighbours(source.energies, source.serving)
+        if not others.size:
+            return []
+        moved = max(1, round(_MOVED * self._users))
+        count = self._count(2 * moved, cases=1)  # fewer, since everyone must be precoded
+        choices = self._rng.integers(others.shape[1], size=(count, self._users))
+        choices = self._some(count, self._users, moved) * (1 + choices)
+        stations = np.concatenate([source.serving, *others.T])
+        on = np.hstack([choices == choice for choice in range(1 + others.shape[1])])
+        users, listeners = np.resize(everyone, len(stations)), np.arange(len(stations))
+        slot = self._slot(on)
+        return [replace(slot, users=users, stations=stations, listeners=listeners >= self._users)]
+
+    def _uplink(self) -> list[Slot]:
+        loads = self._one_of_each_cell(1, cases=2), self._everyone(cases=2)
+        return [replace(self._slot(on), direction="uplink") for on in loads]
+
+    def _fresh_and_stale(self, levels: Callable[[], Array]) -> list[Slot]:
+        """With from one to all streams for each user. Stale CSI has phases of its own."""
+        slots, streams = [], self._conditions.streams
+        for stale in False, True:
+            slot = self._slot(levels())
+            ranks = self._rng.integers(streams, size=(*slot.power.shape[:2], 1))
+            csi = self._phases(len(slot.instants)) if stale else None
+            slots.append(replace(slot, power=slot.power * (np.arange(streams) <= ranks), csi=csi))
+        return slots
+
+    def _slot(self, levels: Array) -> Slot:
+        """All streams through SVD precoders, at `levels` (trial, connection) of the power."""
+        conditions, shape = self._conditions, (*levels.shape, self._conditions.streams)
+        return Slot(
+            self._phases(len(levels)),
+            np.arange(self._users),
+            self._source.serving,
+            power=np.broadcast_to(conditions.stream_power * levels[..., None].astype(float), shape),
+            noise=np.full(levels.shape[1], float(conditions.noise_power)),
+        )
+
+    def _phases(self, count: int) -> RandomPhases:
+        seed = int(self._rng.integers(1 << 32, 1 << 62))
+        return RandomPhases(range(count), seed, self._source.shape.paths)
+
+    def _count(self, users: float, cases: int) -> int:
+        """How many trials a case needs, if so many users count in each."""
+        wanted = max(self._streams / self._conditions.streams, _FEWEST_TRIALS * self._users / 2)
+        most = min(_MOST_TRIALS, _MOST_CHOICES // self._users)
+        return max(int(min(wanted / users, most)) // cases, _FEWEST_TRIALS // cases, 4)
+
+    def _everyone(self, cases: int) -> Array:
+        count = self._streams // (self._users * self._conditions.streams)
+        return np.ones((np.clip(count, _FEWEST_TRIALS, _MOST_FULL_LOADS) // cases, self._users))
+
+    def _one_of_each_cell(self, share: float, cases: int) -> Array:
+        """Users take turns, in random order, so that all are seen. `share` of them will count."""
+        count = self._count(share * len(self._cells), cases)
+        on = np.zeros((count, self._users), bool)
+        for cell in self._cells:
+            turns = np.resize(self._rng.permutation(cell), count)
+            on[np.arange(count), self._rng.permutation(turns)] = True
+        return on
+
+    def _some(self, trials: int, among: int, counts: Array | int) -> Array:
+        """(trial, among): so many at random in each trial."""
+        ranks = self._rng.permuted(np.tile(np.arange(among), (trials, 1)), axis=1)
+        return np.asarray(ranks < np.reshape(counts, (-1, 1)))
+
+    def _cell_numbers(self) -> Array:
+        return np.unique(self._source.serving, return_inverse=True)[1]
+
+
+def neighbours(energies: Array, serving: Array) -> Array:
+    """The strongest stations of each user other than its own, as (user, neighbour)."""
+    others = np.where(np.arange(energies.shape[1]) == serving[:, None], -1, energies)
+    return np.argsort(-others, kind="stable")[:, : min(NEIGHBOURS, energies.shape[1] - 1)]
+
+
+def _best_beams(source: Network, slot: Slot) -> Array:
+    """The DFT beams that reach each user best, as (instant, connection, stream)."""
+    traffic = Traffic(slot)
+    beams = np.zeros(traffic.none + 1, np.int64)
+    for each in served(source, traffic):
+        channels = each.link.channels(each.coefficients(slot.instants)).astype(complex)
+        powers = squared(scipy.fft.fft(channels)).sum(1)
+        beams[each.numbers] = np.argsort(-powers)[:, : each.numbers.shape[1]]
+    beams[traffic.none] = 0
+    return np.asarray(beams[traffic.numbers])

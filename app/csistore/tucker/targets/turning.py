@@ -1,0 +1,143 @@
+"""What an error in a serving link costs: through its own signal, and by turning precoders.
+
+This is the chain rule, run backwards through `channel.radio.precoders`. A *pull* on x is a g with
+d(error) = Re(g^H dx), where the error is a sum over all streams with random signs. So the mean of
+|g|^2 / 2 is the variance, summed over streams, that a unit error in x causes.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from csistore.channel import Bases, Factored, Network, Slot
+from csistore.channel.linalg import Array, adjoint
+from csistore.channel.network import Remembering
+from csistore.channel.radio import beams
+from csistore.channel.radio.precoders import norms
+from csistore.channel.radio.traffic import Traffic
+
+# By (user, station): the costs summed for each column of A, and for each column of B.
+LinkCosts: TypeAlias = dict[tuple[int, int], tuple[Array, Array]]
+
+_TIED = 1e-6  # eigenvalues this close, relatively, have no order that rounding could keep
+
+
+class Pulls(NamedTuple):
+    """Tables of a `Traffic`: the pulls on its `Beams`, and how much others feel each stream."""
+
+    precoders: Array
+    signals: Array
+    felt: Array
+
+    @classmethod
+    def zero(cls, like: beams.Beams) -> "Pulls":
+        tables = [np.zeros(table.shape, table.dtype) for table in like]
+        return cls(tables[0], tables[1], np.zeros(len(like.signals)))
+
+    def add(self, other: "Pulls") -> None:
+        for table, more in zip(self, other, strict=True):
+            table[:-1] += more[:-1]
+
+    def take(self, rows: Array) -> "Pulls":
+        return Pulls(*(table[rows] for table in self))
+
+
+def serving_costs(
+    source: Network,
+    bases: Bases,
+    slots: Sequence[Slot],
+    precoders: Sequence[Array],
+    pulls: Sequence[Pulls],
+    target: float,
+    block_bytes: int,
+) -> list[LinkCosts]:
+    links = Remembering(source, block_bytes)
+    return [
+        _costs(links, bases, Traffic(slot), sent, pulled, target)
+        for slot, sent, pulled in zip(slots, precoders, pulls, strict=True)
+    ]
+
+
+def _costs(
+    source: Network, bases: Bases, traffic: Traffic, precoders: Array, pulls: Pulls, target: float
+) -> LinkCosts:
+    slot, costs = traffic.slot, LinkCosts()
+    through_signals = beams.carried(source, traffic, slot.instants, pulls.signals, not slot.uplink)
+    on_precoders = pulls.precoders + through_signals + _wasted_power(precoders, target)
+    if slot.precoder != "codebook":
+        left, directions = beams.stream_directions(source, traffic)
+        on_directions = 0 * directions if slot.uplink else _back(traffic, directions, on_precoders)
+    for each in beams.served(source, traffic):
+        rows = each.numbers
+        # The pull on H is a sum of terms a b^H, each kept as rows (instant, term, size).
+        terms = [(pulls.signals[rows], precoders[rows])[:: -1 if slot.uplink else 1]]
+        if slot.precoder in ("svd", "rzf"):
+            h = each.link.channels(each.coefficients(slot.csi or slot.instants)).astype(complex)
+            on_left = on_precoders[rows] if slot.uplink else on_directions[rows] @ h.mT
+            turns = _eigenvector_turns(h, on_left)
+            terms += [
+                (turns, directions[rows]),
+                (left[rows], on_directions[rows] + turns @ h.conj()),
+            ]
+        elif slot.precoder != "codebook":
+            terms += [(left[rows], on_directions[rows])]
+        # Stale CSI has phases of its own, so its errors are independent of the signal's.
+        for group in [terms[:1], terms[1:]] if slot.csi and terms[1:] else [terms]:
+            a, b = (np.concatenate(side, 1, dtype=complex) for side in zip(*group, strict=True))
+            rx, tx = _typical(Factored(a, b.conj()).project(*bases.of(each.user, each.station)))
+            before = costs.get((each.user, each.station), (0, 0))
+            costs[each.user, each.station] = before[0] + rx / 2, before[1] + tx / 2
+    return costs
+
+
+def _wasted_power(precoders: Array, target: float) -> Array:
+    """A pull that stands for what no derivative shows.
+
+    A precoder that turns by dv towards where nobody listens loses the share |dv|^2 of its power.
+    That is a bias of about the size of the target, and so adds 2 target |dv|^2 to the variance.
+    """
+    parts = np.random.default_rng(0).normal(0, np.sqrt(2 * target), (*precoders.shape, 2))
+    return np.asarray(parts.view(complex)[..., 0] * precoders.any(1, keepdims=True))
+
+
+def _back(traffic: Traffic, directions: Array, on_precoders: Array) -> Array:
+    """From the pull on unit precoders to that on the directions that they were made of."""
+    steered = beams.steered(traffic, directions)
+    sizes = np.where(steered.any(1, keepdims=True), norms(steered), np.inf)
+    units = steered / sizes
+    pull = (on_precoders - units * np.vecdot(units, on_precoders).real[:, None]) / sizes
+    if traffic.slot.precoder.startswith("rzf"):
+        for numbers, alpha in beams.jointly_precoded(traffic):
+            d, w, g = directions[numbers], steered[numbers], pull[numbers]
+            outside = g - _chain(g, w, d)
+            inverted = (outside - _chain(w, d, outside)) / alpha[:, None, None]  # by Woodbury
+            pull[numbers] = inverted - _chain(w, g, w)
+    return np.asarray(pull)
+
+
+def _chain(a: Array, b: Array, c: Array) -> Array:
+    """a b^H c, in the cheaper order."""
+    return np.asarray(a @ adjoint(b) @ c if a.shape[1] < a.shape[2] else a @ (adjoint(b) @ c))
+
+
+def _eigenvector_turns(channels: Array, on_left: Array) -> Array:
+    """The q_r that make Re(q_r^H dM u_r) of the pull on each eigenvector u_r of M = H H^H."""
+    values, vectors = (x[..., ::-1] for x in np.linalg.eigh(channels @ adjoint(channels)))
+    scale = np.where(values[:, :1] > 0, values[:, :1], 1)[..., None]
+    own = values[:, : on_left.shape[1], None] / scale
+    gaps = own - values[:, None] / scale  # (instant, stream, eigenvector)
+    inverses = gaps / (gaps**2 + (_TIED * own) ** 2 + 1e-40) / scale
+    return np.asarray((on_left @ vectors.conj() * inverses) @ vectors.mT)
+
+
+def _typical(pulls: Factored) -> tuple[Array, Array]:
+    """The energy by row and by column, with rare, sensitive instants counted for less.
+
+    The promise is on the mean error, to which an instant adds only the root of its variance.
+    """
+    by_instant = pulls.spectra()[0]
+    typical = np.sqrt(by_instant).mean() ** 2
+    shares = np.divide(typical, by_instant, out=np.zeros_like(by_instant), where=by_instant > 0)
+    _, rx, tx = Factored(pulls.left * shares[:, None, None] ** 0.25, pulls.right).spectra()
+    return rx, tx

@@ -1,0 +1,46 @@
+"""The ways in which a simulator uses a network, and the scopes of a target that hold them."""
+
+from collections.abc import Iterable
+from typing import Literal, TypeAlias
+
+Scope: TypeAlias = Literal["full_load", "scheduled", "any"]
+Use: TypeAlias = Literal[
+    "full_load", "one_per_cell", "light_load", "multi_user", "codebook", "handover", "uplink"
+]
+
+_SCHEDULED: tuple[Use, ...] = "full_load", "one_per_cell", "light_load", "multi_user"
+
+# From the narrowest to the widest.
+SCOPES: dict[Scope, tuple[Use, ...]] = {
+    "full_load": ("full_load",),
+    "scheduled": _SCHEDULED,
+    "any": (*_SCHEDULED, "codebook", "handover", "uplink"),
+}
+USES = SCOPES["any"]
+
+# A simulator keeps to one of these, so none of them may hide behind the others in a use's mean.
+VARIANTS: dict[Use, tuple[str, ...]] = {use: (use,) for use in USES} | {
+    "multi_user": ("rzf", "rzf_antennas", "conjugate"),
+    "uplink": ("uplink of one user a cell", "uplink of all users"),
+}
+
+# Except under full load, errors are relative to at least this SINR: weaker streams carry nothing.
+SINR_FLOOR = 0.01
+
+# Except under full load, this share of the streams is within so many times the target.
+TAIL_SHARE, TAIL_FACTOR = 0.99, 12
+
+# A user may be handed over to this many stations: its strongest, other than its own.
+NEIGHBOURS = 2
+
+
+def variants(uses: Iterable[Use]) -> list[str]:
+    return [variant for use in uses for variant in VARIANTS[use]]
+
+
+def sinr_floor(use: Use) -> float:
+    return 0.0 if use == "full_load" else SINR_FLOOR
+
+
+def narrowest_scope(use: Use) -> Scope:
+    return next(scope for scope, uses in SCOPES.items() if use in uses)
