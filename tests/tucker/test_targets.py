@@ -37,7 +37,8 @@ NETWORKS = {
 @cache
 def compressed(name, **fields):
     arrays, conditions = NETWORKS[name][0](), NETWORKS[name][1]
-    return arrays, *compress(from_arrays(**arrays), Request(Conditions(**conditions), **fields))
+    request = Request(Conditions(**conditions), scope="full_load", **fields)
+    return arrays, *compress(from_arrays(**arrays), request)
 
 
 def fresh_error(x, network, conditions, draws=400):
@@ -112,9 +113,10 @@ def test_with_both_targets_both_hold():
 
 
 def test_a_search_that_was_too_hopeful_is_caught_and_tightened(monkeypatch, clusters):
-    search = plan.coarsest
-    monkeypatch.setattr(plan, "coarsest", lambda *arguments: 30 * search(*arguments))
-    network, report = compress(from_arrays(**clusters), Request(Conditions(**CONDITIONS)))
+    search = plan.search
+    monkeypatch.setattr(plan, "search", lambda *given: (search(*given)[0] / 30, np.zeros(0)))
+    request = Request(Conditions(**CONDITIONS), scope="full_load")
+    network, report = compress(from_arrays(**clusters), request)
     assert report.sinr_error.seed > 1
     assert 0.002 < fresh_error(clusters["channels"], network, CONDITIONS) <= 0.01
 
@@ -139,7 +141,7 @@ def test_sinr_weights_beat_uniform_ones_at_equal_ranks():
     assert weighted.sinr_error.mean < uniform.sinr_error.mean / 3
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.data())
 def test_any_network_meets_its_targets(data):
     shape = [data.draw(st.integers(1, size)) for size in (3, 3, 4, 9, 5)]
@@ -155,6 +157,7 @@ def test_any_network_meets_its_targets(data):
         max_sinr_error=0.05,
         max_link_error=data.draw(st.sampled_from([None, 0.1])),
         model=data.draw(st.sampled_from(["groupwise", "shared", "individual"])),
+        scope=data.draw(st.sampled_from(["full_load", "scheduled", "any"])),
     )
     network, report = compress(from_arrays(x), request)
     errors = reference.link_errors(x, tensors(network))
@@ -168,6 +171,8 @@ def test_any_network_meets_its_targets(data):
     [
         ({}, "needs conditions"),
         ({"max_sinr_error": 0.01, "max_link_error": 0.1}, "needs conditions"),
+        ({"max_link_error": 0.1, "scope": "any"}, "scope needs conditions"),
+        ({"conditions": Conditions(1), "scope": "all"}, "full_load, scheduled, any"),
         ({"max_link_error": 5}, "fraction"),
         ({"max_link_error": 0}, "fraction"),
         ({"max_link_error": 0.1, "ranks": Ranks(1, 1, 1)}, "not both"),

@@ -13,7 +13,8 @@ from csistore.tucker.request import Request
 from csistore.tucker.targets.trials import Case, Trials
 from csistore.tucker.targets.uses import TAIL_FACTOR, TAIL_SHARE, USES, VARIANTS, Use, sinr_floor
 
-STANDARD_ERRORS = 3  # what a promise keeps to spare
+# The standard errors that are kept to spare by a use, and by each of its variants alone.
+STANDARD_ERRORS, _VARIANT_ERRORS = 3, 2
 
 CHECK_PASSES = 9  # over the links, if each direction fits in one round
 
@@ -126,7 +127,7 @@ class Comparisons:
         return np.array(
             [
                 max(
-                    self._variants[variant].bound(caution) / target,
+                    self._variants[variant].bound(_VARIANT_ERRORS + caution) / target,
                     self.uses[use].excess(target, STANDARD_ERRORS + caution),
                 )
                 for use in uses

@@ -17,7 +17,7 @@ _SEARCH_LINKS = 1000  # a larger network is searched on a sample of its receiver
 _TRIALS = 8
 _CLOSE = 0.8, 1.2  # from an error this near its goal, the forecast is trusted for the last step
 
-CAUTION = 2.5  # standard errors more to spare than the check wants, so that few fail by chance
+CAUTION = 2  # standard errors more to spare than the check wants, so that few fail by chance
 
 
 def search(
