@@ -1,6 +1,7 @@
-"""What the sections share: drops, a running service, timing and tables."""
+"""What the sections share: drops, a running service, timing and units."""
 
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -17,7 +18,7 @@ from types import SimpleNamespace
 import numpy as np
 import psutil
 
-from tests.support.data import CONDITIONS, npz
+from tests.support.data import CONDITIONS, load, npz
 from tests.support.service import Service
 
 ROOT = Path(__file__).parents[1]
@@ -28,6 +29,11 @@ DROPS = {
     "rays-small": "--level ray --users-per-cell 5 --rx 8 --tx 256",
     "rays-large": "--level ray --users-per-cell 5 --rx 64 --tx 512",
 }
+CITIES = "etoile", "munich", "florence"
+
+RELEASED = "e4438dd"  # the commit that costs and speeds are compared with
+DEFAULT_SCOPE = "scheduled"
+FULL_LOAD = {"conditions": CONDITIONS, "scope": "full_load"}
 
 
 @dataclass(frozen=True)
@@ -80,24 +86,62 @@ class Drop:
         return np.ascontiguousarray(self.slices(user, station).transpose(1, 2, 0))
 
 
+class City(Drop):
+    """A file from Sionna RT, in place of the folder. The strongest station serves."""
+
+    @classmethod
+    def whole(cls, file):
+        users, stations = load(file)["tau"].shape[:2]
+        return cls(file, tuple(range(users)), tuple(range(stations)))
+
+    @cached_property
+    def arrays(self):
+        traced = load(self.folder)
+        channel = traced["a"][..., 0].swapaxes(1, 2)  # (user, station, rx, tx, path)
+        return {"channel": channel, "delays": traced["tau"], "dopplers": traced["doppler"]}
+
+    @cached_property
+    def serving(self):
+        return (np.abs(self.arrays["channel"].astype(complex)) ** 2).sum((2, 3, 4)).argmax(1)
+
+
 class Bench(ExitStack):
-    def __init__(self, work, quick):
+    def __init__(self, work, quick, drops=()):
         super().__init__()
-        self.work, self.quick, self._made = work, quick, {}
+        self.work, self.quick, self._drops = work, quick, set(drops)
+        self._uploads, self._compressions = {}, {}
         work.mkdir(parents=True, exist_ok=True)
         self.threads = self.enter_context(ThreadPoolExecutor(THREADS))
 
-    def sionna(self, script, *arguments):
-        """Run a script in Sionna's own environment, which is made on first use."""
+    def chosen(self, drops, quick_drops):
+        """Those (name, seed) of a section that this run measures."""
+        if self._drops:
+            return [(name, seed) for name, seed in drops if {name, f"{name}-{seed}"} & self._drops]
+        return quick_drops if self.quick else drops
+
+    def sionna(self, script, *arguments, packages=("torch==2.13.0", "sionna-no-rt==2.2.0")):
+        """Run a script in Sionna's own environment, which gets its `packages` on first use."""
         python = self.work / "sionna" / "bin" / "python"
-        if not any(self.work.glob("sionna/lib/*/site-packages/sionna")):
+        if not python.exists():
             subprocess.run([sys.executable, "-m", "venv", python.parents[1]], check=True)
-            for package in "torch==2.13.0", "sionna-no-rt==2.2.0":
+        for package in packages:
+            stem = package.replace("-", "_").replace("==", "-")
+            if not any(self.work.glob(f"sionna/lib/*/site-packages/{stem}*.dist-info")):
                 subprocess.run([python, "-m", "pip", "install", "--quiet", package], check=True)
         command = [python, ROOT / "benchmarks" / script, *map(str, arguments)]
         return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
 
+    def city(self, name):
+        file = (
+            ROOT / "examples" / "rt_etoile.npz" if name == "etoile" else self.work / f"{name}.npz"
+        )
+        if name != "etoile" and not file.exists():
+            self.sionna("rt_drop.py", file, "--scene", name, packages=["sionna-rt==2.2.0"])
+        return City.whole(file)
+
     def drop(self, name, seed=1):
+        if name in CITIES:
+            return self.city(name)
         folder = self.work / f"{name}-{seed}{'-quick' * self.quick}"
         if not (folder / "serving.npy").exists():
             smaller = ["--stations", 2 if "rays" in name else 7] if self.quick else []
@@ -116,22 +160,65 @@ class Bench(ExitStack):
     def service(self):
         return self.enter_context(self.fresh_service())
 
-    def reference(self, name):
-        """A reference drop on the shared service, at the 1% target. It is made once a run."""
-        if name not in self._made:
-            drop = self.drop(name)
-            upload_seconds, dataset = timed(upload, self.service, drop)
-            with peak_memory(self.service.children) as memory:
-                seconds, path = timed(compress, self.service, dataset, conditions=CONDITIONS)
-            self._made[name] = SimpleNamespace(
-                drop=drop,
-                dataset=dataset,
-                path=path,
-                upload_seconds=upload_seconds,
-                seconds=seconds,
-                memory=memory.peak,
+    def released(self, *arguments, **settings):
+        """A fresh service of the commit RELEASED, which is installed on first use."""
+        environment = self.work / f"csistore-{RELEASED}"
+        if not (environment / "installed").exists():
+            install(RELEASED, environment)
+        # A PYTHONPATH that names this tree would take the place of what is installed.
+        command = ["env", "-u", "PYTHONPATH", environment / "bin" / "python", "-m", "csistore"]
+        return self.fresh_service(*arguments, command=command, **settings)
+
+    def uploaded(self, name, seed=1):
+        """A drop on the shared service. It is uploaded once a run."""
+        if (name, seed) not in self._uploads:
+            drop = self.drop(name, seed)
+            seconds, dataset = timed(upload, self.service, drop)
+            self._uploads[name, seed] = SimpleNamespace(
+                drop=drop, dataset=dataset, upload_seconds=seconds
             )
-        return self._made[name]
+        return self._uploads[name, seed]
+
+    def compressed(self, name, seed, scope, target=0.01):
+        """A compression on the shared service, with its upload. It is made once a run."""
+        if (key := (name, seed, scope, target)) not in self._compressions:
+            source = self.uploaded(name, seed)
+            made = watched_compression(
+                self.service, source.dataset, scope=scope, max_sinr_error=target
+            )
+            self._compressions[key] = SimpleNamespace(**vars(source), **vars(made))
+        return self._compressions[key]
+
+    def reference(self, name):
+        """What speeds are measured on: the first seed, at 1% and the scope `full_load`."""
+        return self.compressed(name, 1, "full_load")
+
+    def finished_with(self, name, seed):
+        """Free the disk of a drop, unless it is a first seed, which other sections use."""
+        if seed != 1:
+            self.service.call("DELETE", self._uploads.pop((name, seed)).dataset, 204)
+            made = self._compressions.items()
+            self._compressions = {key: x for key, x in made if key[:2] != (name, seed)}
+
+
+def install(commit, environment):
+    """A commit of this repository with the packages of its own lock file."""
+    uv = shutil.which("uv", path=Path(sys.executable).parent) or "uv"
+    into = [uv, "pip", "install", "--quiet", "--compile-bytecode", "--python", environment]
+    with tempfile.TemporaryDirectory(dir=environment.parent) as tree:
+        for command in (
+            ["git", "-C", ROOT, "archive", "--output", f"{tree}/tree.tar", commit],
+            ["tar", "--extract", "--file", "tree.tar"],
+            [sys.executable, "-m", "venv", "--clear", "--without-pip", environment],
+            [*into, "--require-hashes", "--requirement", "locks/run.txt"],
+            [*into, "--no-deps", "."],
+        ):
+            subprocess.run(command, check=True, cwd=tree)
+    (environment / "installed").touch()
+
+
+def label(name, seed):
+    return name.title() if name in CITIES else f"{name}, seed {seed}"
 
 
 def declare(service, shape, serving=None):
@@ -157,6 +244,30 @@ def compress(service, dataset, **request):
         pass
     service.report(path)
     return path
+
+
+def watched_compression(service, dataset, **request):
+    """A compression at the reference conditions, with its bytes on disk and what it cost."""
+    before = worker_cpu_seconds(service)
+    with peak_memory(service.children) as memory:
+        seconds, path = timed(compress, service, dataset, conditions=CONDITIONS, **request)
+    cpu_seconds = worker_cpu_seconds(service) - before
+    files = (service.folder / path.removeprefix("/v1/")).rglob("*")
+    size = sum(file.stat().st_size for file in files if file.is_file())
+    return SimpleNamespace(
+        path=path, size=size, seconds=seconds, cpu_seconds=cpu_seconds, memory=memory.peak
+    )
+
+
+def worker_cpu_seconds(service):
+    """Of all processes below the server. One that has ended counts with its parent."""
+    server = psutil.Process(service.process.pid).cpu_times()
+    seconds = server.children_user + server.children_system
+    for process in service.children():
+        with suppress(psutil.NoSuchProcess):
+            own = process.cpu_times()
+            seconds += own.user + own.system + own.children_user + own.children_system
+    return seconds
 
 
 def timed(function, *arguments, **options):
@@ -217,11 +328,6 @@ def peak_memory(processes):
     finally:
         done.set()
         watcher.join()
-
-
-def table(header, rows):
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
 def times(ratio):

@@ -2,9 +2,9 @@
 
 import psutil
 
-from benchmarks.bench import compress, duration, mib, table, upload
+from benchmarks.bench import FULL_LOAD, compress, duration, mib, upload
+from benchmarks.page import table
 from tests.support.backends import dask_cluster
-from tests.support.data import CONDITIONS
 from tests.support.processes import job_worker
 
 
@@ -22,9 +22,7 @@ def run(bench):
                 job_worker(folder, dask_scheduler=dask.address),
             ):
                 before = loopback_bytes()
-                reports.append(
-                    x := service.report(compress(service, dataset, conditions=CONDITIONS))
-                )
+                reports.append(x := service.report(compress(service, dataset, **FULL_LOAD)))
                 sent = loopback_bytes() - before
             rows.append(
                 [

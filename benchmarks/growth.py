@@ -5,7 +5,8 @@ import tempfile
 import numpy as np
 import psutil
 
-from benchmarks.bench import compress, duration, mib, peak_memory, table, timed, upload
+from benchmarks.bench import FULL_LOAD, compress, duration, mib, peak_memory, timed, upload
+from benchmarks.page import table
 from tests.support.data import CONDITIONS, noise
 
 BUDGET = 1 << 30
@@ -27,7 +28,7 @@ def ten_times_the_links(bench):
         for drop in small, whole:
             dataset = upload(service, drop)
             with peak_memory(service.children) as memory:
-                path = compress(service, dataset, conditions=CONDITIONS)
+                path = compress(service, dataset, **FULL_LOAD)
             results.append(seconds := service.report(path)["seconds"])
             rows.append(
                 [

@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import httpx
 import numpy as np
 
-from benchmarks.bench import duration, table, timed, upload
+from benchmarks.bench import FULL_LOAD, duration, timed, upload
+from benchmarks.page import table
 from tests.support.data import CONDITIONS
 
 CLIENTS = 16
@@ -48,7 +49,7 @@ def run(bench):
     service.sinr(path, **CONDITIONS)
     rows = [["idle", *under_load(service, path, seconds)]]
     dataset = upload(service, bench.drop("rays-small"))
-    job = service.submit(dataset, conditions=CONDITIONS)
+    job = service.submit(dataset, **FULL_LOAD)
     rows.append(["during a compression", *under_load(service, path, seconds)])
     if service.call("GET", job).json()["status"] != "running":
         raise RuntimeError("The compression ended before the load did.")

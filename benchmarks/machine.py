@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from benchmarks.bench import THREADS, table, timed
+from benchmarks.bench import THREADS, timed
+from benchmarks.page import table
 
 
 @cache

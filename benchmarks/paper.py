@@ -7,8 +7,9 @@ import numpy as np
 import psutil
 
 from benchmarks.baseline import DenseBaseline
-from benchmarks.bench import compress, duration, in_turns, restart_without_workers, table, upload
+from benchmarks.bench import compress, duration, in_turns, restart_without_workers, upload
 from benchmarks.machine import limits
+from benchmarks.page import table
 from tests.support.data import CONDITIONS
 
 # The ranks, and for each model the paper's R_s, R_t and e_c.
@@ -31,7 +32,7 @@ SETTINGS = {
     ),
 }
 PAPER = CONDITIONS | {"interference": "first_user"}
-REQUEST = {"weighting": "uniform", "conditions": PAPER, "max_sweeps": 0}
+REQUEST = {"scope": "full_load", "weighting": "uniform", "conditions": PAPER, "max_sweeps": 0}
 FREQUENCY = 1e6
 
 

@@ -12,11 +12,11 @@ from benchmarks.bench import (
     in_turns,
     median_seconds,
     restart_without_workers,
-    table,
     timed,
     times,
 )
 from benchmarks.machine import limits
+from benchmarks.page import table
 from tests.support.data import CONDITIONS
 from tests.support.reference import sinr_error
 
