@@ -60,7 +60,7 @@ def test_only_the_probes_answer_without_a_key_and_a_read_key_changes_nothing(gua
             for headers in strangers:
                 if http.request(method, path, headers=headers, **body).status_code != 401:
                     answered.add(path)
-            reads = method == "GET" or path.endswith(("/sinr", "/channels"))
+            reads = method == "GET" or path.endswith(("/sinr", "/channels", "/gains"))
             found = http.request(
                 method, path, headers={"Authorization": f"Bearer {READER}"}, **body
             )

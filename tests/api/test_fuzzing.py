@@ -34,7 +34,7 @@ def test_no_request_from_the_openapi_document_breaks_the_service(service, mode, 
     schema = schemathesis.openapi.from_dict(service.call("GET", "/openapi.json").json())
     timing = np.ones((2, 2, 2))
     dataset = service.upload(channels=noise(2, 2, 2, 3, 2), delays=timing, dopplers=timing)
-    job = service.compress(dataset, conditions={"noise_power": 1})
+    job = service.compress(dataset, conditions={"noise_power": 1}, scope="full_load")
     ids = {path.split("/")[2]: path.split("/")[3] for path in (dataset, job)}
     operations = [result.ok() for result in schema.get_all_operations()]
     statuses = set()

@@ -54,7 +54,7 @@ def test_other_spellings_are_refused_by_name(service, dataset, body, status, cau
 
 
 def test_matlab_structs_go_in_and_matlab_arrays_come_out(service, dataset):
-    request = mat(conditions={"noise_power": 0.25, "streams": 2.0}, model="shared")
+    request = mat(conditions={"noise_power": 0.25, "streams": 2.0}, scope="full_load")
     job = service.call("POST", f"{dataset}/compressions", 202, content=request)
     assert job.json()["request"]["conditions"]["streams"] == 2
     service.report(path := job.headers["location"])

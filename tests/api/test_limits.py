@@ -23,6 +23,7 @@ SECONDS = 20
 
 IMPORT = "/v1/datasets/import"
 X = noise(2, 2, 4, 16, 4)
+FOUR_STREAMS = {"noise_power": 1, "stream_power": [[[[1, 1, 1, 1]], [[1, 1, 1, 0]]] * 1500]}
 PAPER = {"users": 210, "stations": 21, "rx_antennas": 64, "tx_antennas": 512, "paths": 401}
 
 
@@ -75,6 +76,10 @@ def grid(count):
     return {"times": list(range(count)), "frequencies": list(range(count))}
 
 
+def large_codebook():
+    return hdf5(lambda root: root.create_dataset("codebook", (1 << 24, 16, 1), "c8", chunks=True))
+
+
 CASES = [
     ("max_decoded_bytes", IMPORT, lambda: zip_bomb(1 << 40)),
     ("max_decoded_bytes", IMPORT, lambda: hollow_hdf5(210, 21, 64, 512, 401)),
@@ -96,6 +101,10 @@ CASES = [
     ("max_response_bytes", "/channels", lambda: grid(2000)),
     ("max_response_bytes", "/sinr", lambda: grid(10**5) | {"noise_power": 1}),
     ("max_query_work", "/sinr?format=npy", lambda: grid(5000) | {"noise_power": 1}),
+    ("max_response_bytes", "/gains", lambda: grid(10**4)),
+    ("max_response_bytes", "/sinr", lambda: grid(3000) | FOUR_STREAMS),
+    ("max_query_work", "/sinr?format=npy", lambda: grid(3000) | FOUR_STREAMS),
+    ("max_query_bytes", "/sinr", large_codebook),
 ]
 
 

@@ -54,7 +54,7 @@ def schema(document, name):
         (lambda x: schema(x, "SinrQuery")["properties"]["streams"].update(multipleOf=2), True),
         (lambda x: schema(x, "NewCompression")["properties"]["model"]["enum"].pop(), True),
         (lambda x: schema(x, "NewCompression")["properties"]["model"]["enum"].append("cp"), False),
-        (lambda x: schema(x, "SinrQuery")["properties"].update(precoder={}), False),
+        (lambda x: schema(x, "SinrQuery")["properties"].update(novelty={}), False),
         (lambda x: x["paths"]["/v1/datasets"].update(patch={}), False),
     ],
 )

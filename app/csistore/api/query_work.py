@@ -67,6 +67,8 @@ def slot_of(
     grid, users = query.grid(stored.shape), len(query.users or stored.serving)
     effective = 0 if query.eesm_beta is None else grid.shape[0] * users
     answer.expect(2 * len(grid) * users * query.stream_count(stored.shape) + effective, width=8)
+    # The slot repeats the powers over the whole grid, so what is plainly too much stops here.
+    _expect_work(service, int(query.share_on() * len(grid) * users) * _USER_WORK)
     slot = query.slot(stored, grid)
     if query.eesm_beta is not None:
         checks.eesm_beta(query.eesm_beta, users)

@@ -33,7 +33,7 @@ def finished(store: Store, id: str) -> Compression:
 
 
 def promise(compression: Compression) -> Promise:
-    return Promise(Request.from_fields(compression.request), (compression.report or {}).get("uses"))
+    return Promise.of(compression.request, compression.report or {})
 
 
 def page(

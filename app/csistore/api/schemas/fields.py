@@ -55,9 +55,8 @@ def _numbers(value: Any, field: ValidationInfo, null: float = np.nan) -> Array |
     """An array whose shape and values the slot will check."""
     if value is None or isinstance(value, np.ndarray):
         return value
-    value = _scalar(value)
-    if isinstance(value, str):  # from a form
-        return np.array(_NUMBER.validate_python(value))
+    if isinstance(lone := _scalar(value), str):  # from a form
+        return np.array(_NUMBER.validate_python(lone))
     return json_array(str(field.field_name), value, null)
 
 

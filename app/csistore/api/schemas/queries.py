@@ -87,6 +87,11 @@ class SinrQuery(InstantFields, ConditionFields):
         powers = self.stream_power_dbm if self.stream_power is None else self.stream_power
         return stream_count(shape, given, np.asarray(powers), self.codebook)
 
+    def share_on(self) -> float:
+        """The share of users and instants at which anything is sent."""
+        sent = np.atleast_1d(watts_of(self.stream_power, self.stream_power_dbm) != 0)
+        return float(sent.any(-1).mean()) if sent.size else 0.0
+
     def slot(self, network: Network, grid: Grid) -> Slot:
         names = ["precoder", "regularization", "codebook", "codebook_index", "direction"]
         names += ["users", "serving", "csi_times", "csi_frequencies", "interference"]

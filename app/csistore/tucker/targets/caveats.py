@@ -19,15 +19,32 @@ _COARSE_LINK = 0.33  # a relative error that can take 0.5 dB off a link's gain
 
 @dataclass(frozen=True)
 class Promise:
-    """What a compression was asked to be, and `uses` as its report has them, if it does."""
+    """What a compression was asked to be, and the figures of each use that was measured."""
 
     request: Request
     uses: Mapping[str, Mapping[str, Any]] | None
 
+    @classmethod
+    def of(cls, request: Mapping[str, Any], report: Mapping[str, Any]) -> "Promise":
+        """From their JSON forms. A report that predates scopes has measured only full load."""
+        uses = report.get("uses")
+        if not uses and (error := report.get("sinr_error")):
+            uses = {"full_load": error | {"streams": error["draws"]}}
+        return cls(Request.from_fields(request), uses)
+
+    @property
+    def worst_mean(self) -> float | None:
+        """The largest mean error among the uses of the scope."""
+        return max((x["mean"] for x in map(self.figures, self.request.uses) if x), default=None)
+
+    def figures(self, use: Use) -> Mapping[str, Any] | None:
+        found = (self.uses or {}).get(use)
+        return found if found and found["streams"] else None
+
     def measured(self, use: Use) -> str:
-        if not (found := (self.uses or {}).get(use)) or not found["streams"]:
+        if not (found := self.figures(use)):
             return "was not measured, and other schedules can be off by tens of dB"
-        worst = "infinite" if found["max_db"] is None else f"{found['max_db']:.2g} dB"
+        worst = "infinite" if found["max_db"] is None else f"{found['max_db']:.2f} dB"
         return f"was {found['mean']:.1%} on average and {worst} at worst"
 
 
@@ -43,15 +60,17 @@ def sinr_warnings(
     if (checked := promise.request.conditions) is None:
         return warnings
     uses = _nearest_uses(slot, on, serving, checked)
+    there = f"There it {promise.measured(uses[0])}; here" if promise.figures(uses[0]) else "Here"
+    target = "" if promise.request.max_sinr_error else "max_sinr_error and "
     warnings += [
-        f"The SINR error was verified for {difference}. There it {promise.measured(uses[0])}; here "
-        "it may be larger. Compress with the conditions of this query."
+        f"The SINR error was verified for {difference}. {there} it may be larger. Compress with "
+        "the conditions of this query."
         for difference in _other_conditions(slot, active, checked)
     ]
     warnings += [
         f"The SINR error was verified for the schedules of scope '{promise.request.scope}'. This "
         f"query is nearest to the use '{use}', whose error {promise.measured(use)}. Compress with "
-        f"scope '{narrowest_scope(use)}'."
+        f"{target}scope '{narrowest_scope(use)}'."
         for use in uses
         if use not in promise.request.uses
     ]
@@ -159,7 +178,7 @@ def uncovered_warnings(promises: Sequence[Promise]) -> list[str]:
         return []
 
     def with_figure(use: Use) -> str:
-        means = [x.uses[use]["mean"] for x in promises if x.uses and x.uses[use]["streams"]]
+        means = [found["mean"] for x in promises if (found := x.figures(use))]
         return f"{use} ({min(means):.1%} measured)" if means else use
 
     return [
