@@ -1,14 +1,22 @@
-function result = csistore(action, varargin)
+function [result, effective] = csistore(action, varargin)
 %CSISTORE Upload channels, compress them and ask for SINR, from MATLAB or Octave.
-%   Users and stations count from 1 here. Needs curl, which current systems ship.
+%   Users, stations and codebook entries count from 1 here.
+%   Needs curl, which current systems ship.
 %
 %   dataset = csistore('upload', H, 'delays', tau, 'serving', serving)
 %       H is user x station x rx x tx x path; delays and dopplers are user x station x path.
 %       'name' labels it. Above 256 MiB, or with 'link_by_link', true, each link is sent alone.
 %   compression = csistore('compress', dataset, 'noise_power', 2.5e-14, 'streams', 2)
-%       Takes the conditions, and max_sinr_error, max_link_error, model and so on.
+%       Takes the conditions, and max_sinr_error, scope, max_link_error, model and so on.
+%       Here stream_power is one number: the most that a slot will give a stream.
 %   sinr = csistore('sinr', compression, 'noise_power', 2.5e-14, 'streams', 2, 'users', [1 3])
 %       sinr is time x frequency x user x stream. A dataset gives exact values.
+%       Takes the fields of a slot: stream_power (time x frequency x user x stream), precoder,
+%       codebook (entry x tx x stream), codebook_index (time x frequency x user), and so on.
+%   [sinr, effective] = csistore('sinr', compression, ..., 'eesm_beta', beta)
+%       effective is the linear effective SINR, as time x user.
+%   gains = csistore('gains', compression, 'users', [1 3], 'stations', 2)
+%       gains is the mean of |H|^2 over antenna pairs, as time x frequency x user x station.
 %
 %   The environment variables CSISTORE_URL and CSISTORE_API_KEY say where the service is.
 %   Bodies are MAT files, because jsonencode can round a noise power to zero.
@@ -16,9 +24,15 @@ function result = csistore(action, varargin)
 fields = struct();
 for k = 2:2:numel(varargin)
     fields.(varargin{k}) = varargin{k + 1};
+    if isa(varargin{k + 1}, 'string')  % a MAT file holds it as an object that only MATLAB reads
+        fields.(varargin{k}) = char(varargin{k + 1});
+    end
 end
-for name = intersect(fieldnames(fields)', {'users', 'serving'})
+for name = intersect(fieldnames(fields)', {'users', 'stations', 'serving', 'codebook_index'})
     fields.(name{1}) = double(fields.(name{1})) - 1;
+end
+if nargout > 1 && ~(strcmp(action, 'sinr') && isfield(fields, 'eesm_beta'))
+    error('csistore:action', 'A second output needs the action sinr, with eesm_beta.');
 end
 
 switch action
@@ -41,14 +55,17 @@ switch action
             error('csistore:failed', '%s', result.error);
         end
         result.path = path;
-    case 'sinr'
-        answer = request('POST', [varargin{1}.path '/sinr?format=mat'], fields);
+    case {'sinr', 'gains'}
+        answer = request('POST', [varargin{1}.path '/' char(action) '?format=mat'], fields);
         for k = 1:numel(answer.warnings)
             warning('csistore:unverified', '%s', answer.warnings{k});
         end
-        result = answer.sinr;
+        result = answer.(char(action));
+        if nargout > 1
+            effective = answer.effective_sinr;
+        end
     otherwise
-        error('csistore:action', 'The action must be upload, compress or sinr.');
+        error('csistore:action', 'The action must be upload, compress, sinr or gains.');
 end
 end
 
@@ -134,7 +151,9 @@ retries = 6;
 if nargin > 2
     body = [tempname() '.mat'];
     cleanup = onCleanup(@() remove({body}));
-    if isstruct(fields)
+    if isequal(fields, struct())  % which save cannot write
+        write_text(body, '{}');
+    elseif isstruct(fields)
         save(body, '-struct', 'fields', '-v7');
     else
         write_text(body, fields);

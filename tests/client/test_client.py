@@ -7,6 +7,7 @@ import pytest
 
 import csistore
 from csistore import Client, errors
+from tests.support import reference
 from tests.support.data import CLUSTERS, CONDITIONS, RAYS, load, noise
 
 
@@ -35,7 +36,7 @@ def intercept(monkeypatch, meddle):
 def test_arrays_go_in_and_come_out(client, clusters, tmp_path):
     dataset = client.upload(**clusters)
     np.testing.assert_array_equal(dataset.link(4, 1), clusters["channels"][4, 1])
-    compression = dataset.compress(**CONDITIONS)
+    compression = dataset.compress(**CONDITIONS, scope="full_load")
     frequencies = np.linspace(0, 5e7, 50)
     exact = dataset.sinr(frequencies=frequencies, **CONDITIONS)
     assert 0 < np.abs(compression.sinr(frequencies=frequencies) / exact - 1).mean() < 0.01
@@ -48,6 +49,38 @@ def test_arrays_go_in_and_come_out(client, clusters, tmp_path):
     assert [each.id for each in dataset.compressions()] == [compression.id]
     compression.export(tmp_path / "out.zip")
     assert [file.name for file in tmp_path.iterdir()] == ["out.zip"]
+
+
+def test_a_slots_arrays_say_how_many_streams_it_has(client):
+    arrays, serving = {"channels": noise(3, 2, 3, 4, 2), "delays": np.zeros((3, 2, 2))}, [0, 1, 1]
+    dataset = client.upload(**arrays, serving=serving)
+    compression = dataset.compress(ranks=(3, 4, 2), noise_power=0.1, streams=3, scope="any")
+    power, book = np.reshape([1, 0, 0, 0.1, 1, 1], (1, 1, 3, 2)), noise(2, 4, 1) / 9
+    beams = {"precoder": "codebook", "codebook": book, "codebook_index": [[[1, 0, 1]]]}
+    levels = [[[[30, None], [-np.inf, 20], [30, 30]]]]
+    uplink = {"direction": "uplink", "noise_power": [0.1, 0.2]}
+    for query, meant in [
+        ({"stream_power": power, "precoder": "rzf"}, None),
+        ({"stream_power": power[..., :1]}, None),
+        ({"stream_power_dbm": levels}, {"stream_power": power}),
+        (beams, None),
+        (beams | {"codebook": {"real": book.real, "imag": book.imag}}, beams),
+        (uplink, uplink | {"streams": 3}),
+    ]:
+        expected = reference.query_sinr(arrays, serving, **{"noise_power": 0.1} | (meant or query))
+        np.testing.assert_allclose(compression.sinr(**query), expected, rtol=1e-3, strict=True)
+    with pytest.raises(errors.InvalidInputError, match="stream_power"):
+        compression.sinr(stream_power=[[1, 2], [3]])
+
+    sinr, effective = compression.sinr_with_effective([1, 2, 3], stream_power=power)
+    np.testing.assert_array_equal(sinr, compression.sinr(stream_power=power))
+    np.testing.assert_allclose(effective, reference.effective_sinr(sinr, power > 0, [1, 2, 3]))
+    gains = (np.abs(arrays["channels"].sum(-1)) ** 2).mean((2, 3))
+    np.testing.assert_allclose(compression.gains(stations=1)[0, 0], gains[:, 1:], rtol=1e-3)
+    with pytest.warns(errors.UnverifiedWarning) as caught:
+        compression.sinr_with_effective(1, noise_power=1e-3), dataset.delete_source()
+    assert ["source" in str(x.message) for x in caught] == [False, True]
+    assert {x.filename for x in caught} == {__file__}
 
 
 def test_path_factors_go_up_link_by_link(client, service):

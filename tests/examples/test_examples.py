@@ -15,7 +15,8 @@ OCTAVE_SESSION = """
 load drop.mat
 dataset = csistore('upload', H, 'delays', tau, 'serving', [2 1 2]);
 question = {'noise_power', 1e-16, 'streams', 2};
-compression = csistore('compress', dataset, question{:}, 'max_sinr_error', 0.001);
+compression = csistore('compress', dataset, question{:}, 'max_sinr_error', 0.001, ...
+                       'scope', 'full_load', 'stream_power', 1);
 exact = csistore('sinr', dataset, question{:}, 'users', [3 1], 'frequencies', [0 2e6]);
 whole = csistore('sinr', compression, question{:});
 csistore('sinr', compression, question{:}, 'users', 1);
@@ -46,7 +47,7 @@ def test_the_matlab_function_runs_in_octave_and_counts_from_one(tmp_path):
         )
         np.testing.assert_array_equal(service.tensors(saved.headers["location"], 3, 2), x)
     assert "out of range" in done.stdout
-    assert "was verified for a schedule" in done.stderr
+    assert "Compress with scope 'scheduled'" in done.stderr
     out = scipy.io.loadmat(tmp_path / "out.mat")
     h = reference.channels(x, reference.coefficients(DELAYS, 0, 0, [0, 2e6]))
     assert out["serving"].ravel().tolist() == [2, 1, 2]

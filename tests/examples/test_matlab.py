@@ -4,7 +4,9 @@ import os
 
 import numpy as np
 import pytest
+import scipy.io
 
+from tests.support import reference
 from tests.support.data import noise
 from tests.support.files import mat
 from tests.support.nginx import Nginx
@@ -44,6 +46,33 @@ def test_link_by_link_gives_what_one_file_gives_with_its_name(service, tmp_path,
     instant = {"times": 0.3, "frequencies": 0.7}
     whole, apart = (service.array("POST", f"{path}/channels", json=instant) for path in found)
     np.testing.assert_array_equal(apart, whole)
+
+
+def test_slots_and_gains_count_from_one(service, tmp_path):
+    x, book = noise(3, 2, 2, 4, 2), noise(3, 4, 1)
+    power = np.reshape([2.0, 0, 1, 1], (1, 2, 2, 1))
+    (tmp_path / "in.mat").write_bytes(mat(H=x, book=book, power=power))
+    code = """
+    load in.mat
+    dataset = csistore('upload', H, 'delays', zeros(3, 2, 2), 'serving', [1 2 2]);
+    [sinr, effective] = csistore('sinr', dataset, 'users', [3 1], 'frequencies', [0 1], ...
+        'noise_power_dbm', [30; 40], 'stream_power_dbm', 30 + 10 * log10(power), ...
+        'precoder', 'codebook', 'codebook', book, 'codebook_index', cat(3, 3, 1), 'eesm_beta', 2);
+    gains = csistore('gains', dataset);
+    gain = csistore('gains', dataset, 'users', 3, 'stations', 2);
+    save -v7 out.mat sinr effective gains gain
+    """ + ATTEMPT.format("[a, b] = csistore('sinr', dataset, 'noise_power', 1)")
+    assert "eesm_beta" in octave(code, tmp_path, url=service.url).stdout
+    out = scipy.io.loadmat(tmp_path / "out.mat")
+    query = {"users": [2, 0], "frequencies": [0, 1], "noise_power": [1, 10], "stream_power": power}
+    query |= {"precoder": "codebook", "codebook": book, "codebook_index": [2, 0]}
+    expected = reference.query_sinr({"channels": x, "delays": 0}, [0, 1, 1], **query)
+    np.testing.assert_allclose(out["sinr"], expected[..., 0], rtol=1e-3)
+    effective = reference.effective_sinr(expected, power > 0, 2)
+    np.testing.assert_allclose(out["effective"], effective, rtol=1e-3)
+    gains = (np.abs(x.sum(-1)) ** 2).mean((2, 3))
+    np.testing.assert_allclose(out["gains"][0, 0], gains, rtol=1e-3)
+    np.testing.assert_allclose(out["gain"], gains[2, 1], rtol=1e-3)
 
 
 def test_cells_go_link_by_link_too(service, tmp_path):

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from csistore.cli import remote, service
+from csistore.cli import queries, remote, service
 from csistore.errors import CsiStoreError
 
 app = typer.Typer(
@@ -15,6 +15,7 @@ app = typer.Typer(
 )
 app.add_typer(service.commands)
 app.add_typer(remote.commands)
+app.add_typer(queries.commands)
 
 
 def main() -> None:

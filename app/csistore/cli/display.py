@@ -2,6 +2,8 @@
 
 import itertools
 import json
+import math
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -34,8 +36,27 @@ def print_table(
     console.print(table)
 
 
+def print_warnings(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
 def print_record(info: dict[str, Any]) -> None:
-    print_table(["", ""], _flattened(info))
+    """A compression's `uses` follow in a table of their own."""
+    rows = (row for row in _flattened(info) if not row[0].startswith("report.uses."))
+    print_table(["", ""], rows)
+    if uses := (info.get("report") or {}).get("uses"):
+        print()
+        header = ["use", "in scope", "mean SINR error", "99% within (dB)", "worst (dB)"]
+        print_table(header, ([name, *_use(error)] for name, error in uses.items()))
+
+
+def _use(error: dict[str, Any]) -> list[str]:
+    in_scope = "yes" if error["in_scope"] else "no"
+    if not error["streams"]:
+        return [in_scope, "not in this network", "", ""]
+    tails = ("infinite" if x is None else f"{x:.2f}" for x in (error["p99_db"], error["max_db"]))
+    return [in_scope, f"{error['mean']:.2%}", *tails]
 
 
 def _flattened(info: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
@@ -69,23 +90,48 @@ def print_listing(datasets: list[dict[str, Any]]) -> None:
 def _outcome(job: dict[str, Any]) -> list[str]:
     if not (report := job["report"]):
         return [job["status"], "", job["error"] or f"{job['progress']:.0%}"]
-    error = f", {report['sinr_error']['mean']:.2%} SINR error" if report["sinr_error"] else ""
-    return [job["status"], decimal(report["bytes"]), f"{report['byte_ratio']:.1f}x smaller{error}"]
+    summary = f"{report['byte_ratio']:.1f}x smaller"
+    if report["sinr_error"]:
+        in_scope = [x for x in (report.get("uses") or {}).values() if x["in_scope"]]
+        worst = max(x["mean"] for x in (report["sinr_error"], *in_scope))
+        summary += f", {worst:.2%} SINR error in scope {job['request'].get('scope', 'full_load')}"
+    return [job["status"], decimal(report["bytes"]), summary]
 
 
 def print_sinr(
     answer: dict[str, Any], times: Sequence[float], frequencies: Sequence[float]
 ) -> None:
-    decibels = answer["sinr_db"]
-    streams = [f"stream {number} (dB)" for number in range(len(decibels[0][0][0]))]
-    places = itertools.product(*map(enumerate, (times, frequencies, answer["users"])))
+    streams = [f"stream {number} (dB)" for number in range(len(answer["sinr"][0][0][0]))]
+    _print_grid(answer["sinr"], times, frequencies, answer["users"], streams)
+    if effective := answer.get("effective_sinr"):
+        print()
+        places = itertools.product(*map(enumerate, (times, answer["users"])))
+        rows = ([f"{time:g}", user, _decibels(effective[t][u])] for (t, time), (u, user) in places)
+        print_table(["time (s)", "user", "effective SINR (dB)"], rows, justify="right")
+
+
+def print_gains(
+    answer: dict[str, Any], times: Sequence[float], frequencies: Sequence[float]
+) -> None:
+    stations = [f"station {number} (dB)" for number in answer["stations"]]
+    _print_grid(answer["gains"], times, frequencies, answer["users"], stations)
+
+
+def _print_grid(
+    values: list[list[list[list[float]]]],
+    times: Sequence[float],
+    frequencies: Sequence[float],
+    users: Sequence[int],
+    columns: Sequence[str],
+) -> None:
+    """Linear `values` (time, frequency, user, column), in decibels."""
+    places = itertools.product(*map(enumerate, (times, frequencies, users)))
     rows = (
-        [
-            f"{time:g}",
-            f"{frequency:g}",
-            user,
-            *("none" if x is None else f"{x:.2f}" for x in decibels[t][f][u]),
-        ]
+        [f"{time:g}", f"{frequency:g}", user, *map(_decibels, values[t][f][u])]
         for (t, time), (f, frequency), (u, user) in places
     )
-    print_table(["time (s)", "frequency (Hz)", "user", *streams], rows, justify="right")
+    print_table(["time (s)", "frequency (Hz)", "user", *columns], rows, justify="right")
+
+
+def _decibels(value: float) -> str:
+    return f"{10 * math.log10(value):.2f}" if value else "none"

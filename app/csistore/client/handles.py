@@ -4,7 +4,6 @@ import io
 import json
 import os
 import time
-import warnings
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeAlias
 
@@ -13,13 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from csistore.client.bars import bar
+from csistore.client.queries import CONDITIONS, encoded, warn_of, with_defaults
 from csistore.client.transport import Transport, given, npz, plain
-from csistore.errors import CompressionFailedError, NotFoundError, UnverifiedWarning
+from csistore.errors import CompressionFailedError, NotFoundError
 
 Array: TypeAlias = NDArray[Any]
-
-_POWERS = "noise_power", "stream_power"
-_CONDITIONS = *_POWERS, "noise_power_dbm", "stream_power_dbm", "streams", "interference"
 
 
 class Handle:
@@ -52,6 +49,17 @@ class Handle:
         """Linear SINR as (time, frequency, user, stream). Takes the fields of the SINR route."""
         return self._array(self.ask("sinr", "npy", **query))
 
+    def sinr_with_effective(self, eesm_beta: ArrayLike, **query: Any) -> tuple[Array, Array]:
+        """`sinr`, and from the same request the linear effective SINR as (time, user)."""
+        response = self.ask("sinr", "npz", eesm_beta=eesm_beta, **query)
+        warn_of(response, stacklevel=2)
+        with np.load(io.BytesIO(response.content)) as answer:
+            return answer["sinr"], answer["effective_sinr"]
+
+    def gains(self, **query: Any) -> Array:
+        """Mean |H|^2 as (time, frequency, user, station). Takes the fields of the gains route."""
+        return self._array(self.ask("gains", "npy", **query))
+
     def channels(self, **query: Any) -> Array:
         """H as (time, frequency, user, station, rx, tx). Takes the fields of the channel route."""
         return self._array(self.ask("channels", "npy", **query))
@@ -62,17 +70,14 @@ class Handle:
         return self._array(self._transport.send("GET", path, params={"format": "npy"}))
 
     def ask(self, question: str, format: str, **query: Any) -> httpx.Response:
-        """The whole answer to `sinr` or `channels`, as json, npy, npz or mat."""
-        fields = given(query)
-        body = npz(fields) if "coefficients" in fields else json.dumps(plain(fields)).encode()
+        """The whole answer to `sinr`, `gains` or `channels`, as json, npy, npz or mat."""
         return self._transport.send(
-            "POST", f"{self.path}/{question}", body, params={"format": format}
+            "POST", f"{self.path}/{question}", encoded(given(query)), params={"format": format}
         )
 
     @staticmethod
     def _array(response: httpx.Response) -> Array:
-        for warning in json.loads(response.headers.get("x-warnings", "[]")):
-            warnings.warn(warning, UnverifiedWarning, stacklevel=3)
+        warn_of(response, stacklevel=3)
         return np.asarray(np.load(io.BytesIO(response.content)))
 
 
@@ -104,8 +109,7 @@ class Compression(Handle):
     def ask(self, question: str, format: str, **query: Any) -> httpx.Response:
         fields = given(query)
         if question == "sinr":
-            verified = self.info["request"]["conditions"] or {}
-            fields = {k: v for k, v in verified.items() if f"{k}_dbm" not in fields} | fields
+            fields = with_defaults(fields, self.info["request"]["conditions"] or {})
         return super().ask(question, format, **fields)
 
     def export(self, file: str | os.PathLike[str]) -> None:
@@ -140,7 +144,7 @@ class Dataset(Handle):
     def compress(self, *, wait: bool = True, **request: Any) -> Compression:
         """Takes the fields of a request. Conditions may be given beside them; ranks as a tuple."""
         fields = given(request)
-        if conditions := {name: fields.pop(name) for name in _CONDITIONS if name in fields}:
+        if conditions := {name: fields.pop(name) for name in CONDITIONS if name in fields}:
             fields["conditions"] = fields.get("conditions", {}) | conditions
         if isinstance(ranks := fields.get("ranks"), tuple | list):
             fields["ranks"] = dict(zip(("rx", "tx", "path"), ranks, strict=True))
@@ -155,5 +159,8 @@ class Dataset(Handle):
         return [Compression(self._transport, info, self._progress) for info in found]
 
     def delete_source(self) -> None:
-        """Free the uploaded tensors. Finished compressions go on working."""
-        self._transport.send("DELETE", f"{self.path}/source")
+        """Free the uploaded tensors. Finished compressions go on working.
+
+        It warns of the uses in which none of them promises an SINR error.
+        """
+        warn_of(self._transport.send("DELETE", f"{self.path}/source"), stacklevel=2)

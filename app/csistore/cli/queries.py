@@ -1,0 +1,155 @@
+"""Commands that ask a network for SINR, gains or channels."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+from typer import Option
+
+from csistore.cli import display
+from csistore.cli.options import Id, Interference, Json, Url, connect, find, numbers, request_fields
+from csistore.client.session import DEFAULT_URL
+from csistore.client.transport import given
+
+commands = typer.Typer()
+
+
+def _values(help: str, metavar: str = "LIST|FILE") -> Any:
+    return Option(metavar=metavar, help=help)
+
+
+Numbers = Annotated[str | None, _values("Numbers separated by commas, or a file of them.")]
+Output = Annotated[Path | None, Option("--output", "-o", help="A .npy, .npz, .mat or .json file.")]
+QueryFile = Annotated[
+    Path | None,
+    Option(exists=True, dir_okay=False, help="Fields from a .npz, .mat or .json. Options win."),
+]
+
+_FORMATS = ".npy", ".npz", ".mat", ".json"
+_AS_GIVEN = "streams", "interference", "precoder", "regularization", "direction"
+_GRID = "NUMBER|FILE"
+
+
+@commands.command()
+def sinr(
+    id: Id,
+    noise_power: Annotated[str | None, _values("In watts: one, or one a receiver.")] = None,
+    noise_power_dbm: Annotated[str | None, _values("Likewise, in dBm.")] = None,
+    stream_power: Annotated[
+        str | None, _values("In watts: one, or (time, frequency, user, stream).", _GRID)
+    ] = None,
+    stream_power_dbm: Annotated[str | None, _values("Likewise, in dBm.", _GRID)] = None,
+    streams: int | None = None,
+    interference: Interference = None,
+    users: Numbers = None,
+    serving: Numbers = None,
+    times: Numbers = None,
+    frequencies: Numbers = None,
+    precoder: Annotated[
+        str | None, Option(help="svd, rzf, rzf_antennas, conjugate or codebook.")
+    ] = None,
+    regularization: Annotated[float | None, Option(help="Of RZF; 0 is zero forcing.")] = None,
+    codebook: Annotated[str | None, _values("(entry, transmit antenna, stream)", "FILE")] = None,
+    codebook_index: Annotated[str | None, _values("(time, frequency, user)", _GRID)] = None,
+    csi_times: Numbers = None,
+    csi_frequencies: Numbers = None,
+    direction: Annotated[str | None, Option(help="downlink or uplink.")] = None,
+    eesm_beta: Annotated[str | None, _values("One, or one a user. Adds effective SINR.")] = None,
+    query: QueryFile = None,
+    output: Output = None,
+    url: Url = DEFAULT_URL,
+    as_json: Json = False,
+) -> None:
+    """SINR of each stream. A compression's conditions default to those it was verified for."""
+    fields = _fields(locals())
+    if (answer := _ask(url, id, "sinr", output, fields)) and as_json:
+        display.print_json(answer)
+    elif answer:
+        display.print_sinr(answer, *_instants(fields, len(answer["sinr"])))
+
+
+@commands.command()
+def gains(
+    id: Id,
+    users: Numbers = None,
+    stations: Numbers = None,
+    times: Numbers = None,
+    frequencies: Numbers = None,
+    query: QueryFile = None,
+    output: Output = None,
+    url: Url = DEFAULT_URL,
+    as_json: Json = False,
+) -> None:
+    """The mean of |H|^2 over antenna pairs, as (time, frequency, user, station)."""
+    fields = _fields(locals())
+    if (answer := _ask(url, id, "gains", output, fields)) and as_json:
+        display.print_json(answer)
+    elif answer:
+        display.print_gains(answer, *_instants(fields, len(answer["gains"])))
+
+
+@commands.command()
+def channels(
+    id: Id,
+    users: Numbers = None,
+    stations: Numbers = None,
+    times: Numbers = None,
+    frequencies: Numbers = None,
+    query: QueryFile = None,
+    output: Output = None,
+    url: Url = DEFAULT_URL,
+    as_json: Json = False,
+) -> None:
+    """Channel matrices, as (time, frequency, user, station, rx, tx)."""
+    fields = _fields(locals())
+    if not (output or as_json):
+        raise typer.BadParameter(
+            "Channels are too many numbers for a table: give --output or --json."
+        )
+    if answer := _ask(url, id, "channels", output, fields):
+        display.print_json(answer)
+
+
+def _fields(arguments: dict[str, Any]) -> dict[str, Any]:
+    """A command's options, over those fields of its query file that they leave open."""
+    options = given(request_fields(arguments, "id", "output", "query"))
+    fields = {name: x if name in _AS_GIVEN else _value(name, x) for name, x in options.items()}
+    if arguments["query"] is None:
+        return fields
+    from csistore.cli.query_files import read_query  # slow to import
+
+    settled = {name.removesuffix("_dbm") for name in fields}
+    filed = given(read_query(arguments["query"]))
+    return {k: x for k, x in filed.items() if k.removesuffix("_dbm") not in settled} | fields
+
+
+def _value(name: str, text: str) -> Any:
+    if not text.lower().endswith(_FORMATS):
+        values = numbers(text) or []
+        return values[0] if len(values) == 1 else values
+    from csistore.cli.query_files import read_field  # slow to import
+
+    return read_field(Path(text), name)
+
+
+def _instants(fields: dict[str, Any], count: int) -> tuple[list[float], list[float]]:
+    """The times and frequencies of a query that was answered. Coefficients have only numbers."""
+    times, frequencies = fields.get("times", range(count)), fields.get("frequencies", 0)
+    return np.ravel(times).astype(float).tolist(), np.ravel(frequencies).astype(float).tolist()
+
+
+def _ask(url: str, id: str, question: str, output: Path | None, query: dict[str, Any]) -> Any:
+    """The answer as JSON, or None once it is saved to `output`."""
+    if output and output.suffix.lower() not in _FORMATS:
+        raise typer.BadParameter(f"--output must end in one of {', '.join(_FORMATS)}.")
+    with connect(url) as client:
+        response = find(client, id).ask(
+            question, output.suffix.lower()[1:] if output else "json", **query
+        )
+    display.print_warnings(json.loads(response.headers.get("x-warnings", "[]")))
+    if output is None:
+        return response.json()
+    output.write_bytes(response.content)
+    return None
