@@ -41,10 +41,11 @@ def announce(store: Store, compression: Compression, address: str) -> None:
     if not (report := compression.report):
         print(f"The {NAME} could not be compressed: {compression.error}", flush=True)
         return
-    error = report["sinr_error"]
+    promise = compressions.promise(compression)
+    error, scope = promise.worst_mean, promise.request.scope
     print(
         f"The {NAME} is {report['byte_ratio']:.1f}x smaller"
-        + (f", at {error['mean']:.2%} SINR error" if error else "")
+        + ("" if error is None else f", at {error:.2%} SINR error in scope '{scope}'")
         + f". Try:\n  curl {address}/v1/compressions/{compression.id}/sinr"
         + f""" -d '{{"noise_power": {NOISE_POWER}, "streams": 2}}'""",
         flush=True,

@@ -18,7 +18,7 @@ def test_the_page_follows_a_job_and_shows_names_as_text_behind_a_key(tmp_path):
         created = service.call(
             "POST", "/v1/datasets/import", 201, params={"name": NAME}, content=CLUSTERS.read_bytes()
         )
-        job = service.submit(created.headers["location"], conditions=CONDITIONS)
+        job = service.submit(created.headers["location"], conditions=CONDITIONS, scope="full_load")
         browser.get(service.url.replace("://", "://anyone:reader@"))
         assert texts(".name") == [NAME]
         assert len(texts("progress")) == 1
@@ -27,11 +27,14 @@ def test_the_page_follows_a_job_and_shows_names_as_text_behind_a_key(tmp_path):
             [*COMMAND, "worker"], env=environment(data_dir=service.folder)
         ) as worker:
             try:
-                ratio = service.report(job)["byte_ratio"]
+                report = service.report(job)
             finally:
                 worker.terminate()
-        assert until(lambda: texts(".ratio")) == [f"{ratio:.1f}x"]
-        assert (len(texts("figure")), len(texts("polyline")), texts("progress")) == (3, 3, [])
+        assert until(lambda: texts(".ratio")) == [f"{report['byte_ratio']:.1f}x"]
+        assert texts(".nonempty, .scope") == [f"{report['nonempty_byte_ratio']:.1f}x", "full_load"]
+        assert texts("td:nth-child(3)") == [f"{x['mean']:.2%}" for x in report["uses"].values()]
+        assert (texts("tr.inside td:first-child"), len(texts("circle"))) == (["full_load"], 7)
+        assert (len(texts("figure")), len(texts("polyline")), texts("progress")) == (4, 3, [])
         assert texts(".name") == [NAME]
 
         browser.get(f"{service.url}/docs")

@@ -35,8 +35,9 @@ def page(service: Served, offset: Annotated[Index, Query()] = 0) -> HTMLResponse
         datasets=[DatasetView.of(each, datasets.links(store, each.id)) for each in found],
         compressions_of=lambda id: compressions.page(store, _COMPRESSIONS_SHOWN, dataset_id=id),
         charts_of=lambda job: charts.draw(
-            job.report["objective"], **compressions.charts(store, job.id)
+            job.report, job.request["max_sinr_error"], **compressions.charts(store, job.id)
         ),
+        promise_of=compressions.promise,
         newer=max(offset - _DATASETS_SHOWN, 0) if offset else None,
         older=offset + len(found) if offset + len(found) < total else None,
         nonce=nonce,

@@ -1,67 +1,78 @@
 """The geometry of the page's charts, in a box of WIDTH by HEIGHT with y pointing down."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from csistore.api.page.axes import Axis
 from csistore.channel.linalg import Array
 
 WIDTH, HEIGHT = 260, 130
 SHADES = 6
 
+_LEAST_ERROR = 1e-5  # smaller ones would only stretch the scale
+
 
 def draw(
-    objective: Sequence[float],
+    report: Mapping[str, Any],
+    target: float | None,
     link_bytes: Sequence[Sequence[int]] = (),
     sinr_percentiles: Sequence[Sequence[float]] = (),
     trials: Sequence[float] = (),
 ) -> dict[str, Any]:
-    percentiles = np.array(sinr_percentiles)
+    percentiles, objective = np.array(sinr_percentiles), np.array(report["objective"])
+    uses = {name: x for name, x in (report.get("uses") or {}).items() if x["streams"]}
     return {
+        "uses": _uses(uses, target) if uses else None,
         "distribution": _distribution(percentiles) if percentiles.size else None,
-        "convergence": _search(np.array(trials)) if trials else _sweeps(np.array(objective)),
+        "convergence": _search(np.array(trials), target) if trials else _sweeps(objective),
         "map": _map(np.array(link_bytes)) if link_bytes else None,
     }
+
+
+def _uses(uses: Mapping[str, Mapping[str, Any]], target: float | None) -> dict[str, Any]:
+    """A dot for the mean error of each use."""
+    shown = np.clip(
+        [x["mean"] for x in uses.values()] + [target] * bool(target), _LEAST_ERROR, None
+    )
+    x = Axis.decades(shown.min(), shown.max(), _percent)
+    y = Axis(-0.5, len(uses) - 0.5, dict(enumerate(reversed(list(uses)))))
+    dots = [
+        (_across(x, use["mean"]), _down(y, row), use["in_scope"])
+        for row, use in enumerate(reversed(list(uses.values())))
+    ]
+    return _ticks(x, y) | {"dots": dots, "target": target and _across(x, target)}
 
 
 def _distribution(percentiles: Array) -> dict[str, Any]:
     """Exact and compressed SINR, without the extremes that would set the scale."""
     decibels = 10 * np.log10(percentiles[:, 1:-1].clip(1e-300))
-    low, high = 5 * np.floor(decibels[0, 0] / 5), 5 * np.floor(decibels[0, -1] / 5) + 5
-    shares = np.linspace(0.01, 0.99, decibels.shape[1])
-    return {
-        "lines": [_points((row - low) / (high - low), shares) for row in decibels],
-        "x": [f"{low:.0f} dB", f"{(low + high) / 2:g} dB", f"{high:.0f} dB"],
-        "y": ["0", "100%"],
-    }
+    x = Axis.around(decibels[0, 0], decibels[0, -1], "{:g} dB".format)
+    y, shares = Axis.around(0, 1, _percent), np.linspace(0.01, 0.99, decibels.shape[1])
+    return _ticks(x, y) | {"lines": [_points(x, row, y, shares) for row in decibels]}
 
 
 def _sweeps(objective: Array) -> dict[str, Any]:
-    sweeps, top = len(objective) - 1, objective.max() or 1.0
-    bottom = objective.min() if objective.min() < objective.max() else 0.0
-    return {
-        "title": "Objective of the fit",
-        "lines": [_steps((objective - bottom) / (top - bottom))],
-        "x": ["start", "", f"sweep {sweeps}"] if sweeps else ["", "one pass, no sweeps", ""],
-        "y": [f"{bottom:.3g}", f"{top:.3g}"],
-    }
+    y = Axis.around(objective.min(), objective.max(), "{:.6g}".format)
+    return _steps(objective, 0, y) | {"title": "Objective of the fit, by sweep"}
 
 
-def _search(errors: Array) -> dict[str, Any]:
-    top = 1.1 * errors.max() or 1.0
-    return {
-        "title": "SINR error, as the precision was sought",
-        "lines": [_steps(errors / top)],
-        "x": ["first trial", "", "as stored"],
-        "y": ["0", f"{100 * top:.2g}%"],
-    }
+def _search(errors: Array, target: float | None) -> dict[str, Any]:
+    y = Axis.around(0, 1.05 * max(errors.max(), target or 0), _percent)
+    title = (
+        "SINR error of the worst use in scope, with its margin, by trial. The last is as stored."
+    )
+    return _steps(errors, 1, y) | {"title": title, "target": target and _down(y, target)}
 
 
-def _steps(heights: Array) -> str:
-    """Evenly spaced values. A lone one is a level line."""
-    count = max(len(heights), 2)
-    return _points(np.linspace(0, 1, count), np.resize(heights, count))
+def _steps(values: Array, first: int, y: Axis) -> dict[str, Any]:
+    """Values that are numbered from `first`. A lone one is a level line."""
+    last, lone = first + len(values) - 1, len(values) == 1
+    x = Axis.counting(first, last, margin=0.5 * lone)
+    places = np.linspace(x.low, x.high, len(values) + lone)
+    return _ticks(x, y) | {"lines": [_points(x, places, y, np.resize(values, len(places)))]}
 
 
 def _map(link_bytes: Array) -> dict[str, Any]:
@@ -71,9 +82,11 @@ def _map(link_bytes: Array) -> dict[str, Any]:
     edges = np.geomspace(max(used.min(), 1), max(used.max(), 1), SHADES + 1)[1:-1]
     shades = np.where(link_bytes > 0, np.digitize(link_bytes, np.sort(edges)), -1)
     paths = [
-        "".join(f"M{u} {k}h1v1h-1z" for k, u in np.argwhere(shades == s)) for s in range(SHADES)
+        "".join(f"M{u} {k}h1v1h-1z" for k, u in np.argwhere(shades[::-1] == s))
+        for s in range(SHADES)
     ]
-    return {
+    x, y = (Axis.counting(0, count - 1, margin=0.5) for count in (users, stations))
+    return _ticks(x, y) | {
         "users": users,
         "stations": stations,
         "paths": paths,
@@ -82,7 +95,25 @@ def _map(link_bytes: Array) -> dict[str, Any]:
     }
 
 
-def _points(x: Array, y: Array) -> str:
-    return " ".join(
-        f"{a * WIDTH:.1f},{(1 - b) * HEIGHT:.1f}" for a, b in zip(x.clip(0, 1), y, strict=True)
-    )
+def _ticks(x: Axis, y: Axis) -> dict[str, Any]:
+    return {
+        "x": [(_across(x, value), label) for value, label in x.ticks.items()],
+        "y": [(_down(y, value), label) for value, label in y.ticks.items()],
+    }
+
+
+def _points(x: Axis, across: ArrayLike, y: Axis, up: ArrayLike) -> str:
+    pairs = zip(np.ravel(across), np.ravel(up), strict=True)
+    return " ".join(f"{_across(x, a)},{_down(y, b)}" for a, b in pairs)
+
+
+def _across(axis: Axis, value: float) -> float:
+    return round(WIDTH * float(axis.place(value)), 1)
+
+
+def _down(axis: Axis, value: float) -> float:
+    return round(HEIGHT * (1 - float(axis.place(value))), 1)
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:g}%"
