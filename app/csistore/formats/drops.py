@@ -12,6 +12,7 @@ from csistore.channel.linalg import Array
 from csistore.channel.network import serving_map
 from csistore.errors import InvalidInputError
 from csistore.formats import quadriga
+from csistore.formats.assumptions import Assumption
 from csistore.formats.axes import CHANNEL, CHOSEN, PAIR, choose, parse_axes
 from csistore.formats.containers import Container
 from csistore.formats.layouts import Tensor, channel_tensor, fitted, timing_tensor
@@ -41,6 +42,11 @@ class Choices:
     batch: int | None = None
     snapshot: int | None = None
     index_base: int | None = None
+    domain: str | None = None
+    direction: str | None = None
+    delays: str | None = None
+    dopplers: str | None = None
+    delay_unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -63,6 +69,10 @@ class Drop:
             if self.shape[:2] == (1, 1):
                 raise
             raise InvalidInputError(f"User {user}, station {station}: {error}") from error
+
+    def warnings(self) -> list[Assumption]:
+        """What was assumed. Ask after reading every link, since their values are evidence."""
+        return []
 
 
 def read_drop(
