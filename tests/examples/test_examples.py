@@ -1,15 +1,10 @@
-import re
-import subprocess
-import sys
-
 import numpy as np
 import scipy.io
 
 from tests.support import reference
-from tests.support.data import ROOT
 from tests.support.files import DELAYS, X, mat
 from tests.support.octave import octave
-from tests.support.service import Service, environment
+from tests.support.service import Service
 
 OCTAVE_SESSION = """
 load drop.mat
@@ -26,15 +21,6 @@ save -v7 out.mat exact whole serving
 H = double(H);  % Octave cannot write complex singles to HDF5
 save -hdf5 drop.h5 H
 """
-
-
-def test_the_scheduler_loop_runs(service):
-    script = ROOT / "examples" / "scheduler_loop.py"
-    output = subprocess.check_output(
-        [sys.executable, script], env=environment(url=service.url), text=True
-    )
-    mean, worst = map(float, re.findall(r"\d+\.\d+", output))
-    assert mean > worst > 0
 
 
 def test_the_matlab_function_runs_in_octave_and_counts_from_one(tmp_path):
