@@ -6,6 +6,9 @@ function [result, effective] = csistore(action, varargin)
 %   dataset = csistore('upload', H, 'delays', tau, 'serving', serving)
 %       H is user x station x rx x tx x path; delays and dopplers are user x station x path.
 %       'name' labels it. Above 256 MiB, or with 'link_by_link', true, each link is sent alone.
+%       'domain', 'direction', 'delay_unit' and 'axes' are the import parameters. Channels are
+%       downlink, unless 'direction' is 'uplink': H is then station x user x rx x tx x path.
+%       What the service had to assume comes as the warning csistore:assumed.
 %   compression = csistore('compress', dataset, 'noise_power', 2.5e-14, 'streams', 2)
 %       Takes the conditions, and max_sinr_error, scope, max_link_error, model and so on.
 %       Here stream_power is one number: the most that a slot will give a stream.
@@ -21,6 +24,7 @@ function [result, effective] = csistore(action, varargin)
 %   The environment variables CSISTORE_URL and CSISTORE_API_KEY say where the service is.
 %   Bodies are MAT files, because jsonencode can round a noise power to zero.
 
+action = lower(char(action));
 fields = struct();
 for k = 2:2:numel(varargin)
     fields.(varargin{k}) = varargin{k + 1};
@@ -38,6 +42,7 @@ end
 switch action
     case 'upload'
         result = upload(varargin{1}, fields);
+        warn('assumed', result);
         result.serving = result.serving + 1;
         result.path = ['/v1/datasets/' result.id];
     case 'compress'
@@ -47,6 +52,7 @@ switch action
             fields = rmfield(fields, name{1});
         end
         result = request('POST', [varargin{1}.path '/compressions'], fields);
+        warn('assumed', result);
         path = ['/v1/compressions/' result.id];
         while any(strcmp(result.status, {'queued', 'running'}))
             result = request('GET', [path '?wait=5']);
@@ -56,16 +62,22 @@ switch action
         end
         result.path = path;
     case {'sinr', 'gains'}
-        answer = request('POST', [varargin{1}.path '/' char(action) '?format=mat'], fields);
-        for k = 1:numel(answer.warnings)
-            warning('csistore:unverified', '%s', answer.warnings{k});
-        end
-        result = answer.(char(action));
+        answer = request('POST', [varargin{1}.path '/' action '?format=mat'], fields);
+        warn('unverified', answer);
+        result = answer.(action);
         if nargout > 1
             effective = answer.effective_sinr;
         end
     otherwise
         error('csistore:action', 'The action must be upload, compress, sinr or gains.');
+end
+end
+
+function warn(kind, answer)
+if isfield(answer, 'warnings')
+    for k = 1:numel(answer.warnings)
+        warning(['csistore:' kind], '%s', answer.warnings{k});
+    end
 end
 end
 
@@ -76,28 +88,47 @@ held = whos('H');
 [apart, fields] = take(fields, 'link_by_link', held.bytes > largest_file);
 [name, fields] = take(fields, 'name', '');
 name = char(name);
-if apart && (isnumeric(H) || iscell(H))
-    dataset = upload_links(H, name, fields);
+options = struct();
+for key = {'axes', 'domain', 'direction', 'delay_unit', 'delays', 'dopplers'}
+    if isfield(fields, key{1}) && ischar(fields.(key{1}))  % as text, delays name a variable
+        [options.(key{1}), fields] = take(fields, key{1}, '');
+    end
+end
+if apart && (isnumeric(H) || iscell(H)) && ~isfield(options, 'axes')
+    dataset = upload_links(H, name, fields, options);
     return
 end
-path = '/v1/datasets/import?index_base=0';
-if ~isempty(name)
-    path = [path '&name=' sprintf('%%%02X', unicode2native(name, 'UTF-8'))];
-end
+options.index_base = '0';
+options.name = name;
 fields.channels = H;
-dataset = request('POST', path, fields);
+dataset = request('POST', ['/v1/datasets/import' query_string(options)], fields);
 end
 
-function dataset = upload_links(H, name, fields)
+function text = query_string(options)
+text = '';
+for key = fieldnames(options)'
+    if ~isempty(options.(key{1}))
+        text = [text '&' key{1} '=' sprintf('%%%02X', unicode2native(options.(key{1}), 'UTF-8'))];
+    end
+end
+text = regexprep(text, '^&', '?');
+end
+
+function dataset = upload_links(H, name, fields, options)
 % As with one file, the result is a whole data set or none.
-[users, stations] = deal(size(H, 1), size(H, 2));
+links = [size(H, 1), size(H, 2)];
+order = [1 2];  % where the user's side and the station's are, among links and among antennas
+if isfield(options, 'direction') && strcmpi(options.direction, 'uplink')
+    order = [2 1];
+end
 if iscell(H)
     sizes = arrayfun(@(axis) max(cellfun('size', H(:), axis)), 1:3);
 else
     sizes = [size(H, 3), size(H, 4), size(H, 5)];
 end
-declared = struct('users', users, 'stations', stations, ...
-                  'rx_antennas', sizes(1), 'tx_antennas', sizes(2), 'paths', sizes(3));
+declared = struct('users', links(order(1)), 'stations', links(order(2)), ...
+                  'rx_antennas', sizes(order(1)), 'tx_antennas', sizes(order(2)), ...
+                  'paths', sizes(3));
 [serving, fields] = take(fields, 'serving', []);
 if ~isempty(serving)
     declared.serving = serving(:);
@@ -108,16 +139,17 @@ end
 dataset = request('POST', '/v1/datasets', jsonencode(declared));
 path = ['/v1/datasets/' dataset.id];
 fields.channel = H;
-for k = 1:users * stations
-    [user, station] = ind2sub([users, stations], k);
+for k = 1:prod(links)
+    [at(1), at(2)] = ind2sub(links, k);
+    [user, station] = deal(at(order(1)), at(order(2)));
     try
-        link = structfun(@(x) part(x, user, station, [users, stations]), fields, ...
-                         'UniformOutput', false);
+        link = structfun(@(x) part(x, at(1), at(2), links), fields, 'UniformOutput', false);
         if isempty(link.channel)
             link = structfun(@(x) 0, link, 'UniformOutput', false);
             link.channel = zeros(sizes(1:2));
         end
-        request('PUT', sprintf('%s/links/%d/%d', path, user - 1, station - 1), link);
+        place = sprintf('%s/links/%d/%d', path, user - 1, station - 1);
+        request('PUT', [place query_string(options)], link);
     catch problem
         exchange('DELETE', path, [], new_key());
         error(struct('identifier', problem.identifier, 'message', ...

@@ -92,4 +92,4 @@ class SetupError(CsiStoreError):
 
 
 class UnverifiedWarning(UserWarning):
-    """An answer lies outside what its compression was checked for."""
+    """Something was assumed, is probably not meant, or is outside what was checked for."""

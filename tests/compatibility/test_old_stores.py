@@ -33,6 +33,9 @@ def test_an_old_store_opens_whole_and_gives_its_sinr(tmp_path, version):
         service.report(expected["queued"])
         found = service.sinr(expected["queued"], **expected["question"])
         assert reference.sinr_error(np.array(expected["sinr"][expected["source"]]), found) < 0.03
+        for kind in "datasets", "compressions":
+            views = service.call("GET", f"/v1/{kind}").json()["items"]
+            assert not any(view["warnings"] for view in views)
         assert "sample" in service.call("GET", "/").text
     assert subprocess.run([*COMMAND, "verify", "--data-dir", service.folder]).returncode == 0
 

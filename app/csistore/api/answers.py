@@ -21,6 +21,8 @@ _ACCEPTED: dict[str, Format] = {
 
 _JSON_NUMBER_BYTES = 24
 _STREAMED_BYTES = 1 << 20
+_WARNING_BYTES = 3000  # by default, nginx has 4 KiB for all headers of an answer
+_LEFT_OUT = "{} more warning(s) did not fit in this header. An answer in JSON, npz or mat has all."
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,15 @@ class Answerer:
 
 def warning_header(warnings: list[str] | None) -> dict[str, str]:
     """For answers that have no room for warnings: .npy, and those without a body."""
-    return {"X-Warnings": json.dumps(warnings)} if warnings else {}
+    if not warnings:
+        return {}
+    kept: list[str] = []
+    for text in warnings:
+        if len(json.dumps([*kept, text, _LEFT_OUT.format(len(warnings))])) <= _WARNING_BYTES:
+            kept.append(text)
+    if left_out := len(warnings) - len(kept):
+        kept.append(_LEFT_OUT.format(left_out))
+    return {"X-Warnings": json.dumps(kept)}
 
 
 async def _negotiate(

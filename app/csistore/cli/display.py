@@ -4,13 +4,17 @@ import itertools
 import json
 import math
 import sys
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from rich.console import Console
 from rich.filesize import decimal
 from rich.table import Table
 from rich.text import Text
+
+from csistore.errors import UnverifiedWarning
 
 _LISTED = 24
 
@@ -28,22 +32,33 @@ def print_table(
             title, justify=justify, overflow="fold", min_width=16 if title == "id" else None
         )
     for row in rows:
-        table.add_row(
-            *(Text("".join(c if c.isprintable() else repr(c)[1:-1] for c in str(x))) for x in row)
-        )
+        table.add_row(*(Text(_printable(x)) for x in row))
     if not console.is_terminal:
         console.width = 10_000
     console.print(table)
 
 
-def print_warnings(warnings: Iterable[str]) -> None:
-    for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+def _printable(value: object) -> str:
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+
+
+def print_warnings(texts: Iterable[object]) -> None:
+    for text in texts:
+        print(f"warning: {_printable(text)}", file=sys.stderr)
+
+
+@contextmanager
+def printing_warnings() -> Iterator[None]:
+    """Print the client's warnings as they come, without Python's file and line."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UnverifiedWarning)
+        warnings.showwarning = lambda message, *_, **__: print_warnings([message])
+        yield
 
 
 def print_record(info: dict[str, Any]) -> None:
-    """A compression's `uses` follow in a table of their own."""
-    rows = (row for row in _flattened(info) if not row[0].startswith("report.uses."))
+    """A compression's `uses` follow in a table of their own. Warnings are left to the caller."""
+    rows = (row for row in _flattened(info) if not row[0].startswith(("report.uses.", "warnings")))
     print_table(["", ""], rows)
     if uses := (info.get("report") or {}).get("uses"):
         print()
@@ -80,6 +95,8 @@ def print_listing(datasets: list[dict[str, Any]]) -> None:
             **each
         )
         state = f"{each['missing_count']} links missing" if each["missing_count"] else each["state"]
+        if count := len(each.get("warnings", [])):
+            state += f", {count} warning(s)"
         rows.append([each["id"], each["name"] or "", state, decimal(each["bytes"]), shape])
         rows += [
             [x["id"], f"  {x['request']['model']}", *_outcome(x)] for x in each["compressions"]

@@ -148,8 +148,9 @@ def _ask(url: str, id: str, question: str, output: Path | None, query: dict[str,
         response = find(client, id).ask(
             question, output.suffix.lower()[1:] if output else "json", **query
         )
-    display.print_warnings(json.loads(response.headers.get("x-warnings", "[]")))
     if output is None:
-        return response.json()
+        display.print_warnings((answer := response.json())["warnings"])
+        return answer
+    display.print_warnings(json.loads(response.headers.get("x-warnings", "[]")))
     output.write_bytes(response.content)
     return None

@@ -1,6 +1,5 @@
 """Commands that put things into a running service, list them and take them out."""
 
-import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -22,7 +21,7 @@ from csistore.cli.options import (
     request_fields,
 )
 from csistore.client.session import DEFAULT_URL
-from csistore.errors import InvalidInputError, UnverifiedWarning
+from csistore.errors import InvalidInputError
 
 commands = typer.Typer()
 
@@ -42,6 +41,15 @@ def upload(
     batch: int | None = None,
     snapshot: int | None = None,
     index_base: Annotated[int | None, Option(help="What the file's serving counts from.")] = None,
+    domain: Annotated[
+        str | None, Option(help="What a link's last axis is: paths or frequency.")
+    ] = None,
+    direction: Annotated[
+        str | None, Option(help="downlink, or uplink if the receivers are the stations.")
+    ] = None,
+    delays: Annotated[str | None, Option(help="The variable that holds the delays.")] = None,
+    dopplers: Annotated[str | None, Option(help="The variable that holds the Dopplers.")] = None,
+    delay_unit: Annotated[str | None, Option(help="s, ms, us or ns.")] = None,
     resume: Annotated[
         str | None, Option(help="The data set of a folder's unfinished upload.")
     ] = None,
@@ -55,16 +63,19 @@ def upload(
         "batch": batch,
         "snapshot": snapshot,
         "index_base": index_base,
+        "delays": delays,
+        "dopplers": dopplers,
     }
+    meaning = {"domain": domain, "direction": direction, "delay_unit": delay_unit}
     if any(x is not None for x in (options.values() if path.is_dir() else [resume])):
         raise typer.BadParameter("--resume is for a folder, and the choices of layout for a file.")
-    with connect(url) as client:
+    with connect(url) as client, display.printing_warnings():
         if path.is_dir():
             dataset = client.upload(
-                **_folder(path), name=name or path.resolve().name, resume=resume
+                **_folder(path) | meaning, name=name or path.resolve().name, resume=resume
             )
         else:
-            dataset = client.import_file(path, name=name, **options)
+            dataset = client.import_file(path, name=name, **options, **meaning)
     _show(dataset.info, as_json)
 
 
@@ -108,7 +119,7 @@ def compress(
     request = request_fields(locals(), "dataset") | {"ranks": numbers(ranks)}
     if ranks is not None and len(request["ranks"]) != 3:
         raise typer.BadParameter("--ranks takes three numbers, such as 8,64,24.")
-    with connect(url) as client:
+    with connect(url) as client, display.printing_warnings():
         _show(client.dataset(dataset).compress(**request).info, as_json)
 
 
@@ -126,7 +137,9 @@ def ls(url: Url = DEFAULT_URL, as_json: Json = False) -> None:
 def show(id: Id, url: Url = DEFAULT_URL, as_json: Json = False) -> None:
     """Describe a compression or a data set."""
     with connect(url) as client:
-        _show(find(client, id).info, as_json)
+        found = find(client, id)
+    display.print_warnings(found.warnings)
+    _show(found.info, as_json)
 
 
 @commands.command()
@@ -139,10 +152,8 @@ def rm(
     as_json: Json = False,
 ) -> None:
     """Delete a compression, or a data set with all of its compressions."""
-    with connect(url) as client, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UnverifiedWarning)
+    with connect(url) as client, display.printing_warnings():
         (client.dataset(id).delete_source if source else find(client, id).delete)()
-    display.print_warnings(str(each.message) for each in caught)
     _show({"source_deleted" if source else "deleted": id}, as_json)
 
 

@@ -12,11 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from csistore.client.bars import bar
-from csistore.client.queries import CONDITIONS, encoded, warn_of, with_defaults
-from csistore.client.transport import Transport, given, npz, plain
+from csistore.client.queries import CONDITIONS, encoded, warn, warn_of, with_defaults
+from csistore.client.transport import Transport, given, npz, parameters, plain
 from csistore.errors import CompressionFailedError, NotFoundError
 
 Array: TypeAlias = NDArray[Any]
+
+_LINK_OPTIONS = "axes", "domain", "direction", "delay_unit"
 
 
 class Handle:
@@ -37,6 +39,11 @@ class Handle:
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.id!r})"
+
+    @property
+    def warnings(self) -> list[str]:
+        """What was assumed and could be wrong, as it was last fetched."""
+        return list(self.info.get("warnings", []))
 
     def refresh(self) -> Self:
         self.info = self._transport.get(self.path)
@@ -135,11 +142,21 @@ class Dataset(Handle):
     collection = "datasets"
 
     def put_link(
-        self, user: int, station: int, channel: ArrayLike | None = None, **arrays: ArrayLike | None
+        self, user: int, station: int, channel: ArrayLike | None = None, **fields: ArrayLike | None
     ) -> None:
-        """Upload `channel` (rx, tx, path), or `left` and `right`; with `delays` and `dopplers`."""
-        body = npz({"channel": channel, **arrays})
-        self._transport.send("PUT", f"{self.path}/links/{user:d}/{station:d}", body)
+        """Upload `channel` (rx, tx, path), or `left` and `right`; with `delays` and `dopplers`.
+
+        Also takes the parameters `axes`, `domain`, `direction` and `delay_unit`.
+        """
+        warn(self.send_link(user, station, {"channel": channel, **fields}), stacklevel=2)
+
+    def send_link(self, user: int, station: int, fields: dict[str, Any]) -> list[str]:
+        """`put_link`, which returns the link's warnings instead of issuing them."""
+        arrays = given(fields)
+        params = parameters({name: arrays.pop(name) for name in _LINK_OPTIONS if name in arrays})
+        path = f"{self.path}/links/{user:d}/{station:d}"
+        answer = self._transport.send("PUT", path, npz(arrays), params=params).json()
+        return list(answer.get("warnings", []))
 
     def compress(self, *, wait: bool = True, **request: Any) -> Compression:
         """Takes the fields of a request. Conditions may be given beside them; ranks as a tuple."""
@@ -152,6 +169,7 @@ class Dataset(Handle):
             f"{self.path}/compressions", json.dumps(plain(fields)).encode()
         )
         compression = Compression(self._transport, info, self._progress)
+        warn(compression.warnings, stacklevel=2)
         return compression.wait() if wait else compression
 
     def compressions(self) -> list[Compression]:

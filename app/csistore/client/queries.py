@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import httpx
@@ -49,6 +50,10 @@ def _array(name: str, value: Any) -> np.ndarray[Any, Any]:
 
 
 def warn_of(response: httpx.Response, stacklevel: int) -> None:
+    warn(json.loads(response.headers.get("x-warnings", "[]")), stacklevel + 1)
+
+
+def warn(texts: Iterable[str], stacklevel: int) -> None:
     """`stacklevel` is as the caller would give it to `warnings.warn`."""
-    for text in json.loads(response.headers.get("x-warnings", "[]")):
+    for text in texts:
         warnings.warn(text, UnverifiedWarning, stacklevel=stacklevel + 1)

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from csistore.client.bars import bar
 from csistore.client.handles import Array, Compression, Dataset
-from csistore.client.transport import Transport, given, plain
+from csistore.client.queries import warn
+from csistore.client.transport import Transport, given, parameters, plain
 from csistore.errors import InvalidInputError
 
 DEFAULT_URL = "http://127.0.0.1:8000"
@@ -73,9 +74,7 @@ class Client:
     def import_file(self, file: str | os.PathLike[str], **options: Any) -> Dataset:
         """A simulator's file as it is. Takes the parameters of POST /v1/datasets/import."""
         path = Path(file)
-        size, params = path.stat().st_size, given({"name": path.name} | given(options))
-        if not isinstance(params.get("axes", ""), str):
-            params["axes"] = ",".join(params["axes"])
+        size, params = path.stat().st_size, {"name": path.name} | parameters(options)
         with bar(f"uploading {path.name}", size, self._progress) as update:
 
             def pieces() -> Iterator[bytes]:
@@ -84,7 +83,9 @@ class Client:
                         yield piece
                         update(completed=source.tell())
 
-            return self._dataset(self._transport.import_body(pieces, size, params))
+            dataset = self._dataset(self._transport.import_body(pieces, size, params))
+        warn(dataset.warnings, stacklevel=2)
+        return dataset
 
     def upload(
         self,
@@ -98,9 +99,13 @@ class Client:
         name: str | None = None,
         resume: str | None = None,
         parallel: int = 4,
+        domain: str | None = None,
+        direction: str | None = None,
+        delay_unit: str | None = None,
     ) -> Dataset:
         """Upload `channels` (user, station, rx, tx, path), or path factors, link by link.
 
+        With `direction` "uplink" the stations receive, so every array starts with (station, user).
         Memory-mapped arrays are never read whole. If it fails, the error's note gives the id to
         pass as `resume`, which sends only the links that are missing.
         """
@@ -112,7 +117,12 @@ class Client:
             "dopplers": dopplers,
         }
         arrays = {part: np.asarray(values) for part, values in given(parts).items()}
-        shape = dict(zip(_SHAPE, _shape_of(arrays), strict=True))
+        options = {"domain": domain, "direction": direction, "delay_unit": delay_unit}
+        users, stations, rx, tx, paths = _shape_of(arrays)
+        if (direction or "").lower() == "uplink":  # the service turns each link round
+            users, stations, rx, tx = stations, users, tx, rx
+            arrays = {part: values.swapaxes(0, 1) for part, values in arrays.items()}
+        shape = dict(zip(_SHAPE, (users, stations, rx, tx, paths), strict=True))
         dataset = (
             self.dataset(resume) if resume else self.create(**shape, name=name, serving=serving)
         )
@@ -120,20 +130,22 @@ class Client:
             raise InvalidInputError(f"Data set {dataset.id} does not have these arrays' {shape}.")
         try:
             while dataset.info["missing_links"]:
-                self._put_missing(dataset, arrays, parallel)
+                self._put_missing(dataset, arrays, options, parallel)
                 dataset.refresh()
         except BaseException as error:
             error.add_note(f"To go on with this upload, pass resume={dataset.id!r}.")
             raise
+        warn(dataset.warnings, stacklevel=2)
         return dataset
 
-    def _put_missing(self, dataset: Dataset, arrays: dict[str, Array], parallel: int) -> None:
+    def _put_missing(
+        self, dataset: Dataset, arrays: dict[str, Array], options: dict[str, Any], parallel: int
+    ) -> None:
         def put(pair: list[int]) -> None:
             user, station = pair
+            link = {name: x[user, station] for name, x in arrays.items()}
             try:
-                dataset.put_link(
-                    user, station, **{name: x[user, station] for name, x in arrays.items()}
-                )
+                dataset.send_link(user, station, link | options)
             except InvalidInputError as error:
                 raise InvalidInputError(f"User {user}, station {station}: {error}") from None
 

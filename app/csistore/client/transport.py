@@ -137,6 +137,14 @@ def given(fields: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if value is not None}
 
 
+def parameters(options: dict[str, Any]) -> dict[str, Any]:
+    """Those of an upload, whose `axes` may be a sequence of names."""
+    params = given(options)
+    if not isinstance(params.get("axes", ""), str):
+        params["axes"] = ",".join(params["axes"])
+    return params
+
+
 def plain(value: Any) -> Any:
     """NumPy values and ranges as what JSON can hold."""
     if isinstance(value, dict):

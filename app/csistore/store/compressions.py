@@ -1,5 +1,6 @@
 """The life of a compression, as its user sees it."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import sqlalchemy as sa
@@ -7,7 +8,7 @@ import sqlalchemy as sa
 from csistore.errors import BusyError, ConflictError
 from csistore.limits import Limits
 from csistore.store.catalogue import garbage, rows
-from csistore.store.catalogue.records import Compression
+from csistore.store.catalogue.records import Compression, repeated
 from csistore.store.catalogue.request_keys import RequestKey
 from csistore.store.home import Store
 from csistore.store.source import check_complete, check_kept, serving_of
@@ -44,14 +45,21 @@ def page(
 
 
 def enqueue(
-    store: Store, dataset_id: str, request: dict[str, Any], key: str | None = None
+    store: Store,
+    dataset_id: str,
+    request: dict[str, Any],
+    key: str | None = None,
+    warnings: Iterable[str] = (),
 ) -> Compression:
-    """Seal the data set, which fixes its links and its serving map, and queue the job."""
+    """Seal the data set, which fixes its links and its serving map, and queue the job.
+
+    `warnings` concern the request. They are shown with the compression, but not in its answers.
+    """
     # A default scope is left out of what a key stands for, as it is in keys that predate scopes.
     meaning = dict(request)
     if request["scope"] == Request.from_fields(request | {"scope": None}).scope:
         del meaning["scope"]
-    compression, once = Compression(dataset_id, request), RequestKey(key, [dataset_id, meaning])
+    once = RequestKey(key, [dataset_id, meaning])
     with store.database.writing() as connection:
         if earlier := once.earlier(connection):
             return rows.compression(connection, earlier)
@@ -65,6 +73,10 @@ def enqueue(
             cause = f"{queued} jobs are queued."
             raise BusyError(Limits.refusal("max_queued_jobs", cause, "Try again later."))
         rows.update(connection, dataset, state="sealed", serving=serving_of(dataset, links))
+        noted = dict.fromkeys(repeated(dataset.warnings), True) | dict.fromkeys(warnings, False)
+        compression = Compression(
+            dataset_id, request, warnings=noted, max_doppler=dataset.max_doppler
+        )
         rows.insert(connection, compression)
         once.record(connection, compression_id=compression.id)
     return compression

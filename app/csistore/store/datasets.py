@@ -7,8 +7,8 @@ from csistore.channel.linalg import Array
 from csistore.channel.network import indices
 from csistore.errors import ConflictError, InvalidInputError
 from csistore.formats.drops import Drop
-from csistore.store.catalogue import garbage, rows
-from csistore.store.catalogue.records import Compression, Dataset, LinkFile, new_id
+from csistore.store.catalogue import garbage, rows, upload_warnings
+from csistore.store.catalogue.records import Compression, Dataset, LinkFile, Warnings, new_id
 from csistore.store.catalogue.request_keys import RequestKey
 from csistore.store.compressions import discard_files
 from csistore.store.home import Store
@@ -59,6 +59,7 @@ def insert(
     rows.insert(connection, dataset)
     if files:
         rows.insert_links(connection, dataset.id, files)
+        upload_warnings.record(connection, dataset.id, files[0].upload, dataset.warnings)
     once.record(connection, dataset_id=dataset.id)
     return dataset
 
@@ -78,8 +79,13 @@ def check_pair(shape: Shape, user: int, station: int) -> None:
     indices(float(station), shape.stations, "The path", "station")
 
 
+def warnings_of(drop: Drop) -> Warnings:
+    """As they are stored and shown. The drop's links must have been read."""
+    return upload_warnings.merged(drop.warnings())
+
+
 def put_link(store: Store, dataset: Dataset, user: int, station: int, drop: Drop) -> LinkFile:
-    """Store the only link of `drop`, in place of any that was there."""
+    """Store the only link of `drop`, in place of any that was there and of its warnings."""
     ours, theirs = dataset.shape, drop.shape
     if theirs[:4] != (1, 1, ours.rx, ours.tx) or theirs.paths > ours.paths:
         raise InvalidInputError(
@@ -87,6 +93,7 @@ def put_link(store: Store, dataset: Dataset, user: int, station: int, drop: Drop
             f"but one of (rx {ours.rx}, tx {ours.tx}, path at most {ours.paths}) is needed."
         )
     link, upload = drop.link(0, 0), new_id()
+    warnings = warnings_of(drop)
     with store.reserved(key := link_key(dataset.id, user, station, upload)):
         file = write_link(store.objects, dataset.id, user, station, upload, link)
         with store.database.writing() as connection:
@@ -98,10 +105,31 @@ def put_link(store: Store, dataset: Dataset, user: int, station: int, drop: Drop
                 garbage.discard(connection, link_key(dataset.id, user, station, old.upload))
                 rows.delete_links(connection, dataset.id, user=user, station=station)
             rows.insert_links(connection, dataset.id, [file])
-            rows.update(connection, dataset, revision=dataset.revision + 1)
+            upload_warnings.record(connection, dataset.id, upload, warnings)
+            _sum_up(connection, dataset, file, warnings, replaced)
     if replaced:
         store.collect()
     return file
+
+
+def _sum_up(
+    connection: sa.Connection,
+    dataset: Dataset,
+    file: LinkFile,
+    warnings: Warnings,
+    replaced: list[LinkFile],
+) -> None:
+    """Bring the data set's row up to date. Other links are read only if something has gone."""
+    warnings = upload_warnings.merged([*dataset.warnings.items(), *warnings.items()])
+    doppler = max(dataset.max_doppler, file.max_doppler)
+    for old in replaced:
+        if dataset.warnings and upload_warnings.retire(connection, dataset.id, old.upload):
+            warnings = upload_warnings.of_dataset(connection, dataset.id)
+        if file.max_doppler < old.max_doppler == doppler:
+            doppler = rows.max_doppler(connection, dataset.id)
+    rows.update(
+        connection, dataset, revision=dataset.revision + 1, warnings=warnings, max_doppler=doppler
+    )
 
 
 def delete(store: Store, id: str) -> list[str]:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -11,7 +12,7 @@ from csistore.formats.drops import Drop
 from csistore.store.catalogue import claims, garbage, rows
 from csistore.store.catalogue.records import Dataset, ImportStatus, LinkFile, new_id
 from csistore.store.catalogue.request_keys import is_used
-from csistore.store.datasets import find, insert, request_key
+from csistore.store.datasets import find, insert, request_key, warnings_of
 from csistore.store.home import Store
 from csistore.store.objects import Objects
 from csistore.store.source import source_prefix, write_link
@@ -58,6 +59,8 @@ def import_drop(
         return earlier
     with store.reserved(prefix := source_prefix(dataset.id)):
         files = _write_links(store.objects, dataset, drop)
+        doppler = max(file.max_doppler for file in files)
+        dataset = replace(dataset, warnings=warnings_of(drop), max_doppler=doppler)
         once = request_key(key, dataset, files, sent)
         with store.database.writing() as connection:
             garbage.keep(connection, prefix)

@@ -45,6 +45,7 @@ def write_link(
         energy=link.core.energy,
         has_delays=link.delays is not None,
         has_dopplers=link.dopplers is not None,
+        max_doppler=0.0 if link.dopplers is None else float(np.abs(link.dopplers).max(initial=0)),
     )
 
 

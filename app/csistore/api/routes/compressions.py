@@ -13,6 +13,7 @@ from csistore.api.bodies import Body, Key, fields_body
 from csistore.api.context import Served
 from csistore.api.schemas.requests import CompressionFilter, NewCompression, WaitOptions
 from csistore.api.schemas.views import CompressionView, Page
+from csistore.api.units import power_warnings
 from csistore.store import compressions, datasets, reader
 
 router = APIRouter(prefix="/v1", tags=["compressions"])
@@ -28,9 +29,11 @@ def start_compression(
 ) -> CompressionView:
     """Queue a compression. This seals the data set: its links can no longer change."""
     dataset = datasets.find(service.store, id)
-    request = body.fields(NewCompression).resolved()
+    fields = body.fields(NewCompression)
+    request = fields.resolved()
     tucker.Request.from_fields(request).check(dataset.shape)
-    compression = compressions.enqueue(service.store, id, request, key)
+    warnings = list(power_warnings(fields.conditions)) if fields.conditions else []
+    compression = compressions.enqueue(service.store, id, request, key, warnings)
     response.headers["Location"] = f"/v1/compressions/{compression.id}"
     return CompressionView.model_validate(compression)
 

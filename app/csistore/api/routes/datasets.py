@@ -72,4 +72,5 @@ def put_link(
     dataset = datasets.find(service.store, id)
     datasets.check_slot(dataset, user, station)
     drop, _ = body.drop(options, single=True)
-    return LinkView.model_validate(datasets.put_link(service.store, dataset, user, station, drop))
+    file = datasets.put_link(service.store, dataset, user, station, drop)
+    return LinkView.model_validate(vars(file) | {"warnings": datasets.warnings_of(drop)})

@@ -1,5 +1,6 @@
 """Routes that answer with links, channels, gains and SINR, from compressions or sources."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Annotated, Any
 
@@ -11,9 +12,11 @@ from csistore.api.answers import Answer, answers
 from csistore.api.bodies import Body, fields_body
 from csistore.api.context import Served
 from csistore.api.schemas.fields import Index
-from csistore.api.schemas.queries import ChannelQuery, SinrQuery
+from csistore.api.schemas.queries import ChannelQuery, InstantFields, SinrQuery
 from csistore.api.schemas.views import ChannelAnswer, GainAnswer, LinkAnswer, SinrAnswer
+from csistore.api.units import query_warnings
 from csistore.store import compressions, datasets
+from csistore.store.catalogue.records import Compression, Dataset, repeated
 from csistore.tucker.targets.caveats import channel_warnings, gain_warnings, sinr_warnings
 
 router = APIRouter(prefix="/v1", tags=["queries"])
@@ -27,6 +30,14 @@ _CHANNELS: dict[str, Any] = {
 }
 _GAINS: dict[str, Any] = _CHANNELS | {"responses": answers(GainAnswer)}
 _SINR: dict[str, Any] = {"responses": answers(SinrAnswer), "openapi_extra": fields_body(SinrQuery)}
+
+
+def _warnings(
+    record: Compression | Dataset, query: InstantFields, caveats: Sequence[str] = ()
+) -> dict[str, list[str]]:
+    """The data set's come last: if the header has no room for them, its view still has them."""
+    units = query_warnings(query, record.max_doppler)
+    return {"warnings": [*units, *caveats, *repeated(record.warnings)]}
 
 
 @router.get("/compressions/{id}/links/{user}/{station}", **_LINK)
@@ -43,21 +54,22 @@ def compressed_link(
 @router.post("/compressions/{id}/channels", **_CHANNELS)
 def compressed_channels(service: Served, id: str, body: Body, answer: Answer) -> Response:
     """Reconstructed channel matrices."""
-    compression = compressions.finished(service.store, id)
+    compression, query = compressions.finished(service.store, id), body.fields(ChannelQuery)
     with service.networks.compressed(compression) as network:
-        found = query_work.channels(service, answer, network, body.fields(ChannelQuery))
+        found = query_work.channels(service, answer, network, query)
     errors = network.errors[found["users"]][:, found["stations"]]
     warnings = channel_warnings(tucker.Request.from_fields(compression.request), errors)
-    return answer(found | {"warnings": warnings})
+    return answer(found | _warnings(compression, query, warnings))
 
 
 @router.post("/compressions/{id}/gains", **_GAINS)
 def compressed_gains(service: Served, id: str, body: Body, answer: Answer) -> Response:
     """The power gain of each link, computed on the compressed data."""
-    with service.networks.compressed(compressions.finished(service.store, id)) as network:
-        found = query_work.gains(service, answer, network, (id, 0), body.fields(ChannelQuery))
+    compression, query = compressions.finished(service.store, id), body.fields(ChannelQuery)
+    with service.networks.compressed(compression) as network:
+        found = query_work.gains(service, answer, network, (id, 0), query)
     errors = network.errors[found["users"]][:, found["stations"]]
-    return answer(found | {"warnings": gain_warnings(errors)})
+    return answer(found | _warnings(compression, query, gain_warnings(errors)))
 
 
 @router.post("/compressions/{id}/sinr", **_SINR)
@@ -71,7 +83,7 @@ def compressed_sinr(service: Served, id: str, body: Body, answer: Answer) -> Res
         found = query_work.sinr(service, network, (id, 0), slot, query)
     energies = partial(datasets.energies, service.store, compression.dataset_id)
     warnings = sinr_warnings(promise, slot, network.serving, network.errors, energies)
-    return answer(found | {"warnings": warnings})
+    return answer(found | _warnings(compression, query, warnings))
 
 
 @router.get("/datasets/{id}/links/{user}/{station}", **_LINK)
@@ -88,9 +100,10 @@ def source_link(
 @router.post("/datasets/{id}/channels", **_CHANNELS)
 def source_channels(service: Served, id: str, body: Body, answer: Answer) -> Response:
     """Exact channel matrices."""
-    with service.networks.source(datasets.find(service.store, id)) as network:
-        found = query_work.channels(service, answer, network, body.fields(ChannelQuery))
-    return answer(found | {"warnings": []})
+    dataset, query = datasets.find(service.store, id), body.fields(ChannelQuery)
+    with service.networks.source(dataset) as network:
+        found = query_work.channels(service, answer, network, query)
+    return answer(found | _warnings(dataset, query))
 
 
 @router.post("/datasets/{id}/gains", **_GAINS)
@@ -99,7 +112,7 @@ def source_gains(service: Served, id: str, body: Body, answer: Answer) -> Respon
     dataset, query = datasets.find(service.store, id), body.fields(ChannelQuery)
     with service.networks.source(dataset) as network:
         found = query_work.gains(service, answer, network, (id, dataset.revision), query)
-    return answer(found | {"warnings": []})
+    return answer(found | _warnings(dataset, query))
 
 
 @router.post("/datasets/{id}/sinr", **_SINR)
@@ -109,4 +122,4 @@ def source_sinr(service: Served, id: str, body: Body, answer: Answer) -> Respons
     with service.networks.source(dataset) as network:
         slot = query_work.slot_of(service, answer, network, query)
         found = query_work.sinr(service, network, (id, dataset.revision), slot, query)
-    return answer(found | {"warnings": []})
+    return answer(found | _warnings(dataset, query))

@@ -1,5 +1,6 @@
 """Field types that take a value however a JSON, .npz or MATLAB writer had to spell it."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Annotated, Any, TypeVar
 
@@ -38,6 +39,19 @@ def _vector(value: Any) -> Any:
     while isinstance(value, list) and len(value) == 1 and isinstance(value[0], list):
         value = value[0]
     return value if isinstance(value, list) else [value]
+
+
+def _lower(value: Any) -> Any:
+    return value.lower() if isinstance(value, str) else value
+
+
+def _not_a_level(value: Any, field: ValidationInfo) -> Any:
+    negative = False
+    with suppress(TypeError, ValueError, OverflowError):  # the field's own check names these
+        negative = float(value) < 0
+    if negative:
+        raise ValueError(f"must be positive watts. For a level in dBm, use {field.field_name}_dbm")
+    return value
 
 
 def _storable(text: str) -> str:
@@ -79,12 +93,14 @@ def watts_of(watts: ArrayLike | None, dbm: ArrayLike | None) -> Array:
 
 
 Scalar = Annotated[T, BeforeValidator(_scalar)]
+AnyCase = Annotated[T, BeforeValidator(_lower)]
+Choice = Scalar[AnyCase[T]]
 Vector = Annotated[list[Scalar[T]], Field(min_length=1), BeforeValidator(_vector)]
 
 Index = Annotated[int, Field(ge=0, lt=2**31)]
 Count = Annotated[int, Field(ge=1, lt=2**31)]
 Real = Annotated[float, Field(allow_inf_nan=False, ge=-1e100, le=1e100)]
-Watts = Annotated[float, Field(allow_inf_nan=False, gt=0)]
+Watts = Annotated[float, Field(allow_inf_nan=False, gt=0), BeforeValidator(_not_a_level)]
 Dbm = Annotated[float, Field(allow_inf_nan=False, ge=-_LARGEST_DBM, le=_LARGEST_DBM)]
 Name = Annotated[str, Field(max_length=200), AfterValidator(_storable)]
 

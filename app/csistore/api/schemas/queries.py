@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from csistore.api.schemas.fields import (
+    Choice,
     Coefficients,
     DbmGrid,
     DbmList,
@@ -67,7 +68,7 @@ class SinrQuery(InstantFields, ConditionFields):
     """The scheduled users; all by default. The others are sent nothing."""
     serving: Vector[Index] | None = None
     """A station for every user of the network, in place of the stored ones."""
-    precoder: Scalar[Precoder] = "svd"
+    precoder: Choice[Precoder] = "svd"
     regularization: Scalar[Real] | None = None
     """The alpha of RZF; 0 is zero forcing. By default, noise over the station's mean power."""
     codebook: Coefficients | None = None
@@ -78,7 +79,7 @@ class SinrQuery(InstantFields, ConditionFields):
     """When the precoders' channels were measured: one value, or one for each time."""
     csi_frequencies: Vector[Real] | None = None
     """Where they were measured: one value, or one for each frequency."""
-    direction: Scalar[Direction] = "downlink"
+    direction: Choice[Direction] = "downlink"
     eesm_beta: Vector[Real] | None = None
     """A number, or one for each of `users`. It adds `effective_sinr` to the answer."""
 
@@ -96,11 +97,17 @@ class SinrQuery(InstantFields, ConditionFields):
         names = ["precoder", "regularization", "codebook", "codebook_index", "direction"]
         names += ["users", "serving", "csi_times", "csi_frequencies", "interference"]
         as_given: dict[str, Any] = {name: getattr(self, name) for name in names}
-        return Slot.of(
-            network,
-            grid,
-            noise_power=watts_of(self.noise_power, self.noise_power_dbm),
-            stream_power=watts_of(self.stream_power, self.stream_power_dbm),
-            streams=self.stream_count(network.shape),
-            **as_given,
-        )
+        try:
+            return Slot.of(
+                network,
+                grid,
+                noise_power=watts_of(self.noise_power, self.noise_power_dbm),
+                stream_power=watts_of(self.stream_power, self.stream_power_dbm),
+                streams=self.stream_count(network.shape),
+                **as_given,
+            )
+        except InvalidInputError as error:  # a refusal starts with its field, known only in watts
+            field, _, fault = str(error).partition(" ")
+            if getattr(self, f"{field}_dbm", None) is None:
+                raise
+            raise InvalidInputError(f"{field}_dbm {fault}") from error

@@ -6,6 +6,8 @@ from typing import Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from csistore.api.schemas.fields import (
+    AnyCase,
+    Choice,
     Count,
     Dbm,
     Index,
@@ -19,6 +21,7 @@ from csistore.api.schemas.fields import (
 from csistore.channel import Conditions, Shape
 from csistore.channel.network import serving_map
 from csistore.channel.radio.schedule import Interference
+from csistore.channel.radio.slot import Direction
 from csistore.formats.answers import Format
 from csistore.formats.drops import Choices
 from csistore.store.catalogue.records import Dataset, Status
@@ -59,7 +62,7 @@ class ConditionFields(Strict):
     """Watts in each stream; 1 by default."""
     stream_power_dbm: Scalar[Dbm] | None = None
     streams: Scalar[Count] = 1
-    interference: Scalar[Interference] = "all"
+    interference: Choice[Interference] = "all"
 
     @model_validator(mode="after")
     def _check_powers(self) -> Self:
@@ -82,21 +85,21 @@ class RankFields(Strict):
 
 
 class NewCompression(Strict):
-    model: Scalar[Model] = "groupwise"
+    model: Choice[Model] = "groupwise"
     conditions: ConditionFields | None = None
     """Where the SINR error is measured. On their own they stand for `max_sinr_error` 0.01."""
     max_sinr_error: Scalar[Real] | None = None
     """The mean relative SINR error to stay within. Needs `conditions`."""
-    scope: Scalar[Scope] | None = None
+    scope: Choice[Scope] | None = None
     """The uses in which `max_sinr_error` holds; `scheduled` by default."""
     max_link_error: Scalar[Real] | None = None
     """The relative Frobenius error that every link stays within."""
     ranks: RankFields | None = None
     """In place of targets: fixed ranks, for dense and unquantised cores as in the paper."""
-    weighting: Scalar[Weighting] = "sinr"
+    weighting: Choice[Weighting] = "sinr"
     """`uniform` is the paper's objective."""
     max_sweeps: Scalar[Index] = Field(default=10, le=1000)
-    missing_links: Scalar[Literal["refuse", "zero"]] = "refuse"
+    missing_links: Choice[Literal["refuse", "zero"]] = "refuse"
 
     def resolved(self) -> dict[str, Any]:
         """The request as it is recorded: defaults filled in, and powers in watts."""
@@ -113,6 +116,16 @@ class LinkOptions(Strict):
     """Its axes in order, separated by commas."""
     batch: Index | None = None
     snapshot: Index | None = None
+    domain: AnyCase[Literal["paths", "frequency"]] | None = None
+    """What the last axis of a link runs over, where the file does not show it."""
+    direction: AnyCase[Direction] | None = None
+    """`uplink` for a file whose receivers are the stations. It is stored as its downlink."""
+    delays: Name | None = None
+    """The variable that holds the delays."""
+    dopplers: Name | None = None
+    """The variable that holds the Dopplers, in hertz."""
+    delay_unit: AnyCase[Literal["s", "ms", "us", "ns"]] | None = None
+    """The unit of the file's delays; seconds by default."""
 
     def choices(self) -> Choices:
         return Choices(**self.model_dump(exclude={"name"}))
@@ -125,7 +138,7 @@ class ImportOptions(LinkOptions):
 
 
 class AnswerOptions(Strict):
-    format: Format | None = None
+    format: AnyCase[Format] | None = None
     """Overrides the Accept header."""
 
 
@@ -136,7 +149,7 @@ class PageOptions(Strict):
 
 class CompressionFilter(PageOptions):
     dataset_id: Name | None = None
-    status: Status | None = None
+    status: AnyCase[Status] | None = None
 
 
 class WaitOptions(Strict):

@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Annotated, Any, Generic, TypeVar
 
-from pydantic import BaseModel, ConfigDict, WithJsonSchema
+from pydantic import BaseModel, BeforeValidator, ConfigDict, WithJsonSchema
 
 from csistore.api.schemas.fields import COMPLEX_ARRAY
 from csistore.store.catalogue.records import Dataset, DatasetState, ImportStatus, LinkFile, Status
@@ -12,6 +12,8 @@ from csistore.store.source import missing_links, serving_of
 T = TypeVar("T")
 
 _MISSING_LISTED = 100_000
+
+Texts = Annotated[list[str], BeforeValidator(list)]
 
 
 class View(BaseModel):
@@ -47,6 +49,8 @@ class DatasetView(View):
     bytes: int
     """What the source takes in the store."""
     created_at: datetime
+    warnings: Texts
+    """What was assumed about its files and could be wrong, each with the parameter to give."""
 
     @classmethod
     def of(cls, dataset: Dataset, links: list[LinkFile]) -> "DatasetView":
@@ -74,6 +78,8 @@ class LinkView(View):
     user: int
     station: int
     bytes: int
+    warnings: Texts
+    """What was assumed about this file. The data set has them until the link is replaced."""
 
 
 class RanksView(View):
@@ -143,6 +149,8 @@ class CompressionView(View):
     report: ReportView | None
     error: str | None
     created_at: datetime
+    warnings: Texts
+    """Those of the data set that change answers, and any about the request."""
 
 
 ComplexArray = Annotated[Any, WithJsonSchema(COMPLEX_ARRAY)]

@@ -10,15 +10,24 @@ from csistore.channel import Shape
 DatasetState: TypeAlias = Literal["open", "sealed", "source_deleted"]
 ImportStatus: TypeAlias = Literal["unknown", "running", "done", "refused"]
 Status: TypeAlias = Literal["queued", "running", "done", "failed"]
+Warnings: TypeAlias = dict[str, bool]  # each text, and whether answers repeat it
 
 
 def new_id() -> str:
     return secrets.token_hex(8)
 
 
+def repeated(warnings: Warnings) -> list[str]:
+    """Those that change answers."""
+    return [text for text, changes_answers in warnings.items() if changes_answers]
+
+
 @dataclass(frozen=True)
 class Dataset:
-    """`revision` counts changes to the source. `serving` is None until it is given or sealed."""
+    """`revision` counts changes to the source. `serving` is None until it is given or sealed.
+
+    `warnings` and `max_doppler` sum up its links.
+    """
 
     users: int
     stations: int
@@ -32,6 +41,8 @@ class Dataset:
     revision: int = 0
     id: str = field(default_factory=new_id)
     created_at: float = field(default_factory=time.time)
+    warnings: Warnings = field(default_factory=dict)
+    max_doppler: float = 0.0
 
     @property
     def shape(self) -> Shape:
@@ -48,11 +59,15 @@ class LinkFile:
     energy: float
     has_delays: bool
     has_dopplers: bool
+    max_doppler: float = 0.0  # in hertz, of either sign; 0 if none is known
 
 
 @dataclass(frozen=True)
 class Compression:
-    """Also its own job. Only the worker that holds the current `attempt` may change it."""
+    """Also its own job. Only the worker that holds the current `attempt` may change it.
+
+    It has its own copy of what queries need from the sealed data set: `warnings` and `max_doppler`.
+    """
 
     dataset_id: str
     request: dict[str, Any]
@@ -67,6 +82,8 @@ class Compression:
     error: str | None = None
     id: str = field(default_factory=new_id)
     created_at: float = field(default_factory=time.time)
+    warnings: Warnings = field(default_factory=dict)
+    max_doppler: float = 0.0
 
     @property
     def ended(self) -> bool:

@@ -98,6 +98,11 @@ def delete_links(connection: sa.Connection, dataset_id: str, **where: int) -> No
     connection.execute(tables.links.delete().filter_by(dataset_id=dataset_id, **where))
 
 
+def max_doppler(connection: sa.Connection, dataset_id: str) -> float:
+    query = sa.select(sa.func.max(tables.links.c.max_doppler))
+    return connection.scalar(query.where(tables.links.c.dataset_id == dataset_id)) or 0.0
+
+
 def charts(connection: sa.Connection, compression_id: str) -> dict[str, Any]:
     return connection.scalar(sa.select(tables.charts.c.data).filter_by(id=compression_id)) or {}
 

@@ -19,6 +19,8 @@ datasets = sa.Table(
     sa.Column("state", sa.String(16), nullable=False),
     sa.Column("revision", sa.BigInteger, nullable=False),
     sa.Column("created_at", sa.Double, nullable=False),
+    sa.Column("warnings", sa.JSON, nullable=False, server_default="{}"),
+    sa.Column("max_doppler", sa.Double, nullable=False, server_default="0"),
 )
 
 links = sa.Table(
@@ -33,6 +35,17 @@ links = sa.Table(
     sa.Column("energy", sa.Double, nullable=False),
     sa.Column("has_delays", sa.Boolean, nullable=False),
     sa.Column("has_dopplers", sa.Boolean, nullable=False),
+    sa.Column("max_doppler", sa.Double, nullable=False, server_default="0"),
+)
+
+upload_warnings = sa.Table(
+    "upload_warnings",
+    metadata,
+    sa.Column("dataset_id", sa.ForeignKey("datasets.id", ondelete="CASCADE"), primary_key=True),
+    sa.Column("upload", sa.String(16), primary_key=True),
+    sa.Column("position", sa.Integer, primary_key=True),
+    sa.Column("text", sa.Text, nullable=False),
+    sa.Column("changes_answers", sa.Boolean, nullable=False),
 )
 
 compressions = sa.Table(
@@ -53,6 +66,8 @@ compressions = sa.Table(
     sa.Column("files", sa.JSON(none_as_null=True)),
     sa.Column("error", sa.Text),
     sa.Column("created_at", sa.Double, nullable=False),
+    sa.Column("warnings", sa.JSON, nullable=False, server_default="{}"),
+    sa.Column("max_doppler", sa.Double, nullable=False, server_default="0"),
 )
 
 garbage = sa.Table(

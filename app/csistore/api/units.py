@@ -1,0 +1,58 @@
+"""Warnings of values in a request that can be answered, but are probably in another unit."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from csistore.api.schemas.queries import InstantFields, SinrQuery
+from csistore.api.schemas.requests import ConditionFields
+
+_LOWEST_CARRIER = 4e8  # hertz; offsets that all lie above it are carriers
+_WIDEST_BAND = 2e9  # hertz, of a 5G NR carrier
+_WATT_LIKE_DBM = 0.01  # nobody means a level between 0 dBm and this
+_CLARKE_COHERENCE = 0.423  # the coherence time, in periods of the largest Doppler
+_COHERENCE_TIMES = 1000  # by then the fastest user has moved some 400 wavelengths
+_ORDINARY_RUN = 1.0  # seconds: a thousand slots or more, at any speed
+
+
+def query_warnings(query: InstantFields, max_doppler: float) -> list[str]:
+    """`max_doppler` is the network's largest in hertz, or 0 if none is known."""
+    found = [*_carrier("frequencies", query.frequencies), *_late("times", query.times, max_doppler)]
+    if isinstance(query, SinrQuery):
+        found += _carrier("csi_frequencies", query.csi_frequencies)
+        found += _late("csi_times", query.csi_times, max_doppler)
+        found += power_warnings(query)
+    return found
+
+
+def power_warnings(conditions: ConditionFields) -> Iterator[str]:
+    for name in "noise_power", "stream_power":
+        if (given := getattr(conditions, f"{name}_dbm")) is None:
+            continue
+        levels = np.asarray(given)
+        levels = levels[np.isfinite(levels)]  # the others are streams that are off
+        if levels.size and 0 < (level := levels.max()) < _WATT_LIKE_DBM and levels.min() >= 0:
+            yield (
+                f"{name}_dbm holds {level:g}, which is 1 mW but looks like a power in watts. "
+                f"Give watts as {name}."
+            )
+
+
+def _carrier(name: str, hertz: Sequence[float] | None) -> Iterator[str]:
+    if hertz and (min(hertz) > _LOWEST_CARRIER or max(map(abs, hertz)) > _WIDEST_BAND):
+        yield (
+            f"{name} holds {max(hertz, key=abs):g} Hz, which looks like a carrier. It was taken as "
+            "an offset from the carrier: subtract the carrier, so that 0 stands for it."
+        )
+
+
+def _late(name: str, seconds: Sequence[float] | None, max_doppler: float) -> Iterator[str]:
+    if not (seconds and max_doppler):
+        return
+    latest, coherence = max(seconds, key=abs), _CLARKE_COHERENCE / max_doppler
+    if abs(latest) > max(_ORDINARY_RUN, _COHERENCE_TIMES * coherence):
+        yield (
+            f"{name} holds {latest:g} s, far past the channel's coherence time of {coherence:.2g} "
+            f"s (Dopplers reach {max_doppler:.3g} Hz). Real paths would have changed by then, but "
+            f"the stored ones only turn in phase. Give {name} in seconds from the stored channel."
+        )
