@@ -1,10 +1,13 @@
 """Damaged copies of sound files. MUTATIONS sets how many are tried of each."""
 
 import os
+from contextlib import suppress
 
 import numpy as np
 import pytest
 
+from csistore.errors import InvalidInputError, TooLargeError, UnreadableError
+from tests.formats.samples import FURTHER, read
 from tests.support.data import npz
 from tests.support.files import READABLE, X, mat
 
@@ -44,6 +47,13 @@ def test_a_damaged_file_is_read_or_refused(service, name):
     for changed in mutations(body, 1):
         response = service.http.post(f"/v1/datasets/import?{query}", content=changed)
         assert response.status_code in (201, 400, 413, 422), service.log.read_text()[-3000:]
+
+
+@pytest.mark.parametrize("name", FURTHER)
+def test_a_damaged_file_of_a_further_format_is_read_or_refused(name):
+    for changed in mutations(FURTHER[name][0], 1):
+        with suppress(UnreadableError, InvalidInputError, TooLargeError):
+            read(changed)
 
 
 @pytest.mark.parametrize("name", QUERIES)

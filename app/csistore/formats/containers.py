@@ -7,22 +7,18 @@ from typing import IO, Any
 from csistore.errors import InvalidInputError, UnreadableError
 from csistore.formats.multipart import read_parts
 from csistore.formats.npy import read_npy, read_npz
+from csistore.formats.others import FIELD_BYTES, TAR, is_tar, refusal_for
+from csistore.formats.safetensors import is_safetensors, read_safetensors
 from csistore.formats.sandbox import Kind, read_foreign
 from csistore.formats.text import read_json
 from csistore.formats.workspace import Workspace
+from csistore.formats.zips import holds_zarr
 
 UNNAMED = ""  # the name of the only array of a file that has no names
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_TEXT_FIELD_BYTES = 1024
-_ALWAYS_TEXT = "name", "variable", "axes"
-
-_REFUSALS = {
-    b"\x80": "The body is a pickle, which is never loaded. Use numpy.savez.",
-    b"\x1f\x8b": "The body is compressed with gzip. Unpack it first; Octave needs save -v7.",
-    b"# Created by Octave": "The file is in Octave's text format. Save it with save -v7.",
-    b"Octave-1-": "The file is in Octave's own binary format. Save it with save -v7.",
-}
+_MAT5 = b"\0\1IM", b"\1\0MI"  # the version and the byte order
+_ALWAYS_TEXT = "name", "variable", "axes", "domain", "direction", "delay_unit"
 
 
 @dataclass(frozen=True)
@@ -40,7 +36,7 @@ class Container:
 
 def read_container(file: IO[bytes], workspace: Workspace) -> Container:
     head = _head(file)
-    if head.startswith(b"--"):
+    if head.startswith(b"--") and not is_safetensors(head):
         return _read_form(file, workspace)
     if container := _read_file(file, workspace):
         return container
@@ -48,7 +44,7 @@ def read_container(file: IO[bytes], workspace: Workspace) -> Container:
         raise UnreadableError("The body is empty.")
     raise UnreadableError(
         f"The body starts with {head[:16]!r}, which is no known format. "
-        "Send .npy, .npz, MATLAB v5 to v7.3, HDF5, or a JSON object."
+        "Send .npy, .npz, MATLAB v5 to v7.3, HDF5, safetensors, zipped Zarr, or a JSON object."
     )
 
 
@@ -64,9 +60,15 @@ def _read_file(file: IO[bytes], workspace: Workspace) -> Container | None:
     if head.startswith(b"\x93NUMPY"):
         return Container(".npy", {UNNAMED: read_npy(file)})
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        if holds_zarr(file):
+            return Container("zipped Zarr", *read_foreign(file, "zipped Zarr", workspace))
         return Container(".npz", read_npz(file, workspace))
+    if is_safetensors(head):
+        return Container("safetensors", read_safetensors(file, workspace))
     if kind := _foreign_kind(head):
         return Container(kind, *read_foreign(file, kind, workspace))
+    if is_tar(head):
+        raise UnreadableError(TAR)
     if head.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1] in (b"{", b"["):
         workspace.limits.check(
             "max_json_bytes", size, "The size of the JSON in bytes", "Send .npz."
@@ -74,27 +76,29 @@ def _read_file(file: IO[bytes], workspace: Workspace) -> Container | None:
         value = read_json(file.read(), workspace.limits)
         named = isinstance(value, dict) and set(value) != {"real", "imag"}
         return Container("JSON", value if named else {UNNAMED: value})
-    for start, refusal in _REFUSALS.items():
-        if head.startswith(start):
-            raise UnreadableError(refusal)
+    if refusal := refusal_for(head):
+        raise UnreadableError(refusal)
     return None
 
 
 def _foreign_kind(head: bytes) -> Kind | None:
     if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096)):
         return "MATLAB v7.3" if head.startswith(b"MATLAB") else "HDF5"
-    if head.startswith(b"MATLAB") or head[124:128] in (b"\0\1IM", b"\1\0MI"):
+    if (head.startswith(b"MATLAB") and not is_tar(head)) or head[124:128] in _MAT5:
         return "MATLAB"
     return None
 
 
 def _read_form(file: IO[bytes], workspace: Workspace) -> Container:
-    """One file, or several whose variables are merged. A bare array takes its part's name."""
+    """One file, or several whose variables are merged. A bare array takes its part's name.
+
+    So `delays` is an array if its part is a file, and else the name of a variable.
+    """
     files, fields = [], {}
     for name, part in read_parts(file, workspace):
         if name not in _ALWAYS_TEXT and (container := _read_file(part, workspace)):
             files.append((name, container))
-        elif part.seek(0, io.SEEK_END) <= _TEXT_FIELD_BYTES and name not in fields:
+        elif part.seek(0, io.SEEK_END) <= FIELD_BYTES and name not in fields:
             fields[name] = _head(part).decode(errors="replace")
         else:
             raise UnreadableError(f"The form's part {name!r} is repeated, or in no known format.")

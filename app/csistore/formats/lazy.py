@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import IO, Any, TypeAlias
 
 import numpy as np
@@ -20,12 +20,16 @@ class Lazy:
     """`shape` is as the file's author knew it. A `fortran` array is stored with its axes reversed.
 
     `read` takes a slab in stored order: single indices, then one range, then whole axes.
+    `unit` is what the file says of it, if anything. An `assembled` array was put together from
+    records, a sparse matrix or nested structs.
     """
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     read: Callable[[Slab], Array]
     fortran: bool = False
+    unit: str = ""
+    assembled: bool = False
 
     @property
     def ndim(self) -> int:
@@ -48,7 +52,7 @@ class Lazy:
         return whole.T if self.fortran else whole
 
     def transposed(self) -> "Lazy":
-        return Lazy(self.shape[::-1], self.dtype, self.read, not self.fortran)
+        return replace(self, shape=self.shape[::-1], fortran=not self.fortran)
 
     def slabs(self) -> Iterator[Slab]:
         """Slabs that cover the array in stored order, none larger than `SLAB_BYTES`."""
@@ -89,6 +93,12 @@ def first_item(slab: Slab, shape: tuple[int, ...]) -> int:
 
 def loaded(value: Any) -> Any:
     return value.load() if isinstance(value, Lazy) else value
+
+
+def is_assembled(value: Any) -> bool:
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return any(map(is_assembled, value.flat))
+    return isinstance(value, Lazy) and value.assembled
 
 
 def in_memory(array: Array) -> Lazy:

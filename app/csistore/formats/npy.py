@@ -4,7 +4,6 @@ import io
 import shutil
 import threading
 import zipfile
-import zlib
 from tokenize import TokenError
 from typing import IO, Any
 
@@ -14,20 +13,12 @@ from numpy.lib import format as npy_format
 from csistore.channel.linalg import Array
 from csistore.errors import UnreadableError
 from csistore.formats.lazy import Lazy, in_file
+from csistore.formats.records import as_complex
 from csistore.formats.workspace import Workspace
+from csistore.formats.zips import ZIP_FAULTS
 
 # Headers go through Python's parser, which two threads at once can crash in early 3.11 and 3.12.
 _PARSER = threading.Lock()
-
-_ZIP_FAULTS = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    NotImplementedError,
-    RuntimeError,
-    ValueError,
-    OverflowError,
-)
 
 
 def read_npy(file: IO[bytes], name: str = "The .npy file", offset: int = 0) -> Lazy:
@@ -54,7 +45,7 @@ def read_npy(file: IO[bytes], name: str = "The .npy file", offset: int = 0) -> L
             f"{name} {fault}: the shape {shape} of {dtype} takes {array.nbytes} bytes, "
             f"and {found} follow the header."
         )
-    return array
+    return as_complex(array)
 
 
 def read_npz(file: IO[bytes], workspace: Workspace) -> dict[str, Any]:
@@ -69,7 +60,10 @@ def read_npz(file: IO[bytes], workspace: Workspace) -> dict[str, Any]:
                 if name in variables:
                     raise UnreadableError(f"The .npz file holds {name!r} twice.")
                 if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
-                    raise UnreadableError("The .npz file is not compressed as NumPy does it.")
+                    raise UnreadableError(
+                        "The .npz file is not compressed as NumPy does it. "
+                        "Save it with numpy.savez_compressed."
+                    )
                 if member.header_offset < 0:
                     raise zipfile.BadZipFile("a member starts before the file does")
                 offset = unpacked.seek(0, io.SEEK_END)
@@ -78,7 +72,7 @@ def read_npz(file: IO[bytes], workspace: Workspace) -> dict[str, Any]:
                 variables[name] = read_npy(unpacked, f"{name!r} in the .npz file", offset)
     except UnreadableError:
         raise
-    except _ZIP_FAULTS as error:
+    except ZIP_FAULTS as error:
         raise UnreadableError(f"The .npz file is truncated or corrupt: {error}.") from error
     return variables
 

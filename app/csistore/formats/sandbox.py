@@ -1,4 +1,4 @@
-"""Reading MATLAB and HDF5 files in a child process.
+"""Reading MATLAB, HDF5 and Zarr files in a child process.
 
 Their C parsers can crash, hang or allocate without end on a corrupt file. The child has bounded
 memory and time. It copies the arrays to a scratch file, and sends back an index as JSON.
@@ -8,7 +8,9 @@ import io
 import json
 import multiprocessing
 import os
+import re
 import resource
+from dataclasses import replace
 from multiprocessing.connection import Connection
 from multiprocessing.reduction import recv_handle, send_handle
 from pathlib import Path
@@ -17,16 +19,19 @@ from typing import IO, Any, Literal, TypeAlias
 import numpy as np
 
 from csistore import errors
-from csistore.errors import CsiStoreError, UnreadableError
+from csistore.errors import CsiStoreError, TooLargeError, UnreadableError
 from csistore.formats import foreign
-from csistore.formats.lazy import Lazy, in_file, in_memory
+from csistore.formats.hdf5 import Hdf5
+from csistore.formats.lazy import Lazy, in_file, in_memory, is_assembled
 from csistore.formats.workspace import Workspace
+from csistore.formats.zipped_zarr import zarr_variables
 from csistore.limits import Limits
 
-Kind: TypeAlias = Literal["MATLAB", "MATLAB v7.3", "HDF5"]
+Kind: TypeAlias = Literal["MATLAB", "MATLAB v7.3", "HDF5", "zipped Zarr"]
 
 _SECONDS = 10  # and one more for every megabyte
 _SPARE_MEMORY = 1 << 30
+_PATH = re.compile(r"(?<![\w.])(?:~|\.{0,2})/[\w.]")
 
 _CONTEXT = multiprocessing.get_context("forkserver")
 # Every child imports the main script again. With the command preloaded, that costs nothing.
@@ -70,7 +75,8 @@ def _opened(entry: Any, arrays: IO[bytes]) -> Any:
     shape = tuple(entry["shape"])
     if "cells" in entry:
         return np.fromiter((_opened(x, arrays) for x in entry["cells"]), object).reshape(shape)
-    return in_file(arrays, entry["offset"], shape, np.dtype(entry["dtype"]), entry["fortran"])
+    array = in_file(arrays, entry["offset"], shape, np.dtype(entry["dtype"]), entry["fortran"])
+    return replace(array, unit=entry["unit"], assembled=entry["assembled"])
 
 
 def _child(
@@ -93,11 +99,17 @@ def _child(
     except CsiStoreError as error:
         answer = {"error": type(error).__name__, "message": str(error)}
     except Exception as error:
-        message = f"The {kind} file is truncated or corrupt ({type(error).__name__}: {error})."
+        message = f"The {kind} file is truncated or corrupt ({without_paths(error)})."
         answer = {"error": UnreadableError.__name__, "message": message}
         if isinstance(error, OSError) and error.errno in errors.DISK_FULL:
             answer = {"errno": error.errno, "message": error.strerror}
     parent.send_bytes(json.dumps(answer).encode())
+
+
+def without_paths(error: Exception) -> str:
+    """A library's words, up to the first path in them: where a path ends cannot be told."""
+    words, *rest = _PATH.split(f"{type(error).__name__}: {error}", maxsplit=1)
+    return words + "..." * len(rest)
 
 
 def _convert(
@@ -109,13 +121,37 @@ def _convert(
     _bound_resources(4 * declared + _SPARE_MEMORY, _SECONDS + packed // 10**6)
     if kind == "MATLAB":
         variables, matlab = dict(foreign.mat5_variables(file, workspace)), True
+    elif kind == "zipped Zarr":
+        variables, matlab = dict(zarr_variables(file, workspace)), False
     else:
-        hdf5 = foreign.Hdf5(file, workspace, v73=kind != "HDF5")
+        hdf5 = Hdf5(file, workspace, v73=kind != "HDF5")
         variables, matlab = dict(hdf5.variables()), hdf5.matlab
-        workspace.expect(sum(map(_size, variables.values())), packed)
     workspace.limits.check("max_variables", len(variables), "The number of variables")
+    plain = sum(_size(value) for value in variables.values() if not is_assembled(value))
+    if kind != "MATLAB":
+        workspace.expect(plain, packed)
+    variables |= _unaffordable(variables, workspace, packed, alone=not plain)
     index = {name: _saved(value, arrays) for name, value in variables.items()}
     return {"index": index, "matlab": matlab, "decoded": workspace.decoded}
+
+
+def _unaffordable(
+    variables: dict[str, Any], workspace: Workspace, packed: int, alone: bool
+) -> dict[str, str]:
+    """Words for the assembled variables that are past a limit.
+
+    A workspace may hold a vast sparse matrix beside its channels, and is not refused for it.
+    """
+    words = {}
+    for name in (name for name, value in variables.items() if is_assembled(value)):
+        before = workspace.decoded
+        try:
+            workspace.expect(_size(variables[name]), packed)
+        except TooLargeError as error:
+            if alone:
+                raise
+            workspace.decoded, words[name] = before, f"too large to read: {error}".rstrip(".")
+    return words
 
 
 def _bound_resources(memory: int, seconds: int) -> None:
@@ -148,6 +184,8 @@ def _saved(value: Any, arrays: IO[bytes]) -> Any:
         "shape": array.shape,
         "dtype": array.dtype.str,
         "fortran": array.fortran,
+        "unit": array.unit[:40],
+        "assembled": array.assembled,
         "offset": arrays.tell(),
     }
     for slab in array.slabs():

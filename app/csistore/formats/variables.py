@@ -2,13 +2,15 @@
 
 import difflib
 import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from csistore.errors import InvalidInputError
+from csistore.formats import halves
 from csistore.formats.containers import UNNAMED, Container
-from csistore.formats.lazy import Lazy, in_memory, joined
+from csistore.formats.lazy import Lazy, is_assembled
 from csistore.formats.text import json_array
 
 CHANNELS = "channels", "channel"
@@ -19,13 +21,11 @@ TIMING = {
 
 _OURS = *CHANNELS, "left", "right", "delays", "dopplers", "serving"
 _COMPANIONS = {*TIMING["delays"], *TIMING["dopplers"], "serving"}
-_HALVES = {"re": "im", "real": "imag", "r": "i", "Re": "Im", "Real": "Imag"}
-_REAL_HALF = re.compile(r"(.*[._]|)(re|real|r|Re|Real)|(.+)(Re|Real)")
 _CELL = re.compile(r"(.+)\{\s*([0-9]{1,9})\s*(?:,\s*([0-9]{1,9})\s*)?\}")
 
 
 def arrays_of(container: Container) -> dict[str, Any]:
-    """The variables, with JSON as arrays and with real and imaginary halves joined."""
+    """The variables, with JSON as arrays and with the halves of complex arrays joined."""
     variables = dict(container.variables)
     if "JSON" in container.format:
         variables = {
@@ -34,44 +34,41 @@ def arrays_of(container: Container) -> dict[str, Any]:
             else json_array(name or "The array", value)
             for name, value in variables.items()
         }
-    for name in list(variables):
-        if match := _REAL_HALF.fullmatch(name):
-            stem, half = match[1] or match[3] or "", match[2] or match[4]
-            whole, other = stem.rstrip("._"), stem + _HALVES[half]
-            if (
-                other in variables
-                and whole not in variables
-                and _same_shape(variables[name], variables[other], name)
-            ):
-                variables[whole] = _joined(variables.pop(name), variables.pop(other), whole)
+    for pair in halves.plain_pairs(variables):
+        real, imag = (variables.get(name, "joined already") for name in pair.names)
+        if pair.whole not in variables and halves.can_join(real, imag, pair.names[0]):
+            variables[pair.whole] = halves.join(pair, *map(variables.pop, pair.names))
+    _join_likely_halves(variables)
     return variables
 
 
-def _same_shape(real: Any, imag: Any, name: str) -> bool:
-    if isinstance(real, str) or isinstance(imag, str) or "c" in (real.dtype.kind, imag.dtype.kind):
-        return False
-    if real.shape != imag.shape:
-        raise InvalidInputError(
-            f"{name} has the shape {real.shape}, but its imaginary part has {imag.shape}."
-        )
-    return bool(
-        {real.dtype.kind, imag.dtype.kind} <= set("iuf") or real.dtype == imag.dtype == object
-    )
+def _join_likely_halves(variables: dict[str, Any]) -> None:
+    """Such names can pair up by chance, so what is too small for channels is left beside them."""
+    real = [name for name, value in variables.items() if halves.is_real(value) and value.size]
+    large = {name for name, value in variables.items() if _could_be_channels(name, value)}
+    groups = Counter(name.rpartition(".")[0] for name in variables)
+    for pair in halves.likely_pairs(real):
+        if not all(name in variables for name in pair.names):
+            continue
+        first, second = (variables[name] for name in pair.names)
+        # Halves of unequal shapes are a fault to report, unless one letter is all that pairs them.
+        named = len(pair.words[0]) > 1 and min(first.size, second.size) > 1
+        if (first.shape == second.shape or named) and (not large or large & set(pair.names)):
+            name = _free_name(pair, variables, groups)
+            variables[name] = halves.join(pair, *map(variables.pop, pair.names))
 
 
-def _joined(real: Any, imag: Any, name: str) -> Any:
-    if real.dtype == object:
-        pairs = zip(real.flat, imag.flat, strict=True)
-        cells = (
-            _joined(*pair, name) if _same_shape(*pair, name) else "not numbers" for pair in pairs
-        )
-        return np.fromiter(cells, object).reshape(real.shape)
-    if not (isinstance(real, Lazy) and isinstance(imag, Lazy) and real.fortran == imag.fortran):
-        return in_memory(joined(*(x.load() if isinstance(x, Lazy) else x for x in (real, imag))))
-    dtype = np.result_type(real.dtype, imag.dtype, np.complex64)
-    return Lazy(
-        real.shape, dtype, lambda slab: joined(real.read(slab), imag.read(slab)), real.fortran
-    )
+def _free_name(pair: halves.Pair, variables: dict[str, Any], groups: Counter[str]) -> str:
+    """The name without the halves' marks, unless that is another variable's or a group's."""
+    whole = pair.whole
+    rivals = (*CHANNELS, "left") if whole in CHANNELS else (whole,)
+    alone = groups[whole] <= sum(name.startswith(f"{whole}.") for name in pair.names)
+    if whole and alone and not any(name in variables for name in rivals):
+        return whole
+    name = f"{pair.names[0]}_{pair.names[1].rpartition('.')[2]}"
+    while name in variables:
+        name += "_"
+    return name
 
 
 def listing(variables: dict[str, Any], names: list[str] | None = None) -> str:
@@ -90,7 +87,7 @@ def _summary(value: Any) -> str:
 def select(variables: dict[str, Any], wanted: str) -> tuple[str, Any]:
     """A variable by name, one cell of it as in H{3}, or a list of them as cells."""
     name = wanted.strip().strip("/").replace("/", ".")
-    for spelling in wanted, name:
+    for spelling in wanted, name, f"{name}.channel":
         if spelling in variables:
             return spelling, variables[spelling]
     match = _CELL.fullmatch(name)
@@ -103,7 +100,11 @@ def select(variables: dict[str, Any], wanted: str) -> tuple[str, Any]:
             return name, cells[index]
     if len(names := [x.strip() for x in name.split(",")]) > 1 and set(names) <= set(variables):
         return name, np.fromiter((variables[x] for x in names), object)
-    raise InvalidInputError(f"The file has no variable {wanted!r}. It holds {listing(variables)}.")
+    wholes = sorted(halves.wholes_of(name) & variables.keys() - {UNNAMED})
+    hint = f" Halves of a complex array are read together, as {wholes[0]}." if wholes else ""
+    raise InvalidInputError(
+        f"The file has no variable {wanted!r}. It holds {listing(variables)}.{hint}"
+    )
 
 
 def only_candidate(variables: dict[str, Any]) -> str:
@@ -112,6 +113,7 @@ def only_candidate(variables: dict[str, Any]) -> str:
         candidates = named + [name for name in ("left", "right") if name in variables]
     else:
         candidates = [name for name, value in variables.items() if _could_be_channels(name, value)]
+        candidates = _stored_whole(variables, candidates) or candidates
     if len(candidates) == 1:
         return candidates[0]
     stations = [f"arr_{number}" for number in range(len(candidates))]
@@ -122,7 +124,23 @@ def only_candidate(variables: dict[str, Any]) -> str:
         if candidates
         else f"No variable looks like channels among {listing(variables)}"
     )
+    shapes = [variables[name].shape for name in candidates if halves.is_real(variables[name])]
+    if len(set(shapes)) < len(shapes):
+        raise InvalidInputError(
+            f"{found}. If two are parts of one complex array, both are needed: name them H_re and "
+            "H_im, or H_amp and H_phase. Only for separate channels, use the parameter variable."
+        )
     raise InvalidInputError(f"{found}. Choose with the parameter variable.")
+
+
+def _stored_whole(variables: dict[str, Any], candidates: list[str]) -> list[str]:
+    """The one ordinary tensor, which comes before sparse matrices, records and nested structs."""
+    plain = [name for name in candidates if not is_assembled(variables[name])]
+    if len(plain) != 1:
+        return []
+    value = variables[plain[0]]
+    least = 3 if value.dtype.kind == "c" else 5  # smaller real arrays are often positions
+    return plain if value.dtype == object or value.ndim >= least else []
 
 
 def _could_be_channels(name: str, value: Any) -> bool:

@@ -1,0 +1,67 @@
+"""What DeepMIMO's MATLAB generator saves: `DeepMIMO_dataset{station}.user{user}.channel`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from csistore.channel.linalg import Array
+from csistore.formats.lazy import Lazy, Slab, in_memory
+
+DEPTH = 4  # a cell, a struct, a cell and a struct
+
+# The generator writes ToA beside channels in the time domain only. The ToA in `path_params` is
+# there beside subcarriers too, so it does not describe the channel's last axis.
+_FIELDS = {"channel": "channel", "ToA": "delay"}
+
+
+@dataclass(frozen=True)
+class Tree:
+    """How to walk a file: a cell array's items or [], a struct's field or None, and an array."""
+
+    items: Callable[[Any], list[Any]]
+    field: Callable[[Any, str], Any]
+    value: Callable[[Any], Any]
+
+
+def as_links(name: str, root: Any, tree: Tree) -> dict[str, Any]:
+    """`name.channel` and `name.delay` as cells of (user, station); nothing for another layout."""
+    stations = [tree.items(tree.field(station, "user")) for station in tree.items(root)]
+    if not (stations and all(stations) and _has(stations[0][0], "channel", tree)):
+        return {}
+    if len(counts := {len(users) for users in stations}) > 1:
+        return {name: f"DeepMIMO's stations with unequal numbers of users, {sorted(counts)[:6]}"}
+    variables = {}
+    for field, ours in _FIELDS.items():
+        nodes = [tree.field(user, field) for users in stations for user in users]
+        if any(node is not None for node in nodes):
+            cells = (_cell(node, tree) for node in nodes)
+            variables[f"{name}.{ours}"] = np.fromiter(cells, object).reshape(len(stations), -1).T
+    # Version 1 saves only channel and loc, and its users have one antenna and no axis for it.
+    first, channels = stations[0][0], variables[f"{name}.channel"]
+    marks = [x for x in ("loc", "LoS_status", "path_params", "ToA") if _has(first, x, tree)]
+    if marks == ["loc"] and all(getattr(cell, "ndim", 0) == 2 for cell in channels.flat):
+        for index, cell in np.ndenumerate(channels):
+            channels[index] = _with_one_rx(cell)
+    return variables
+
+
+def _has(struct: Any, field: str, tree: Tree) -> bool:
+    return tree.field(struct, field) is not None
+
+
+def _with_one_rx(cell: Lazy) -> Lazy:
+    """(tx, subcarrier) -> (rx, tx, subcarrier)"""
+
+    def read(slab: Slab) -> Array:
+        return np.asarray(cell.load()[None][slab])
+
+    return replace(cell, shape=(1, *cell.shape), read=read, fortran=False)
+
+
+def _cell(node: Any, tree: Tree) -> Lazy | str:
+    value = "missing" if node is None else tree.value(node)
+    if isinstance(value, str):
+        return value
+    return replace(value if isinstance(value, Lazy) else in_memory(value), assembled=True)

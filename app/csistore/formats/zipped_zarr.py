@@ -1,0 +1,100 @@
+"""A Zarr group or array, version 2 or 3, in a zip. This runs in the sandbox's child process."""
+
+import asyncio
+import json
+import zipfile
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+import zarr
+from zarr.storage import StorePath, ZipStore
+
+from csistore.errors import UnreadableError
+from csistore.formats.lazy import Lazy
+from csistore.formats.records import numbers_or_words
+from csistore.formats.workspace import Workspace
+from csistore.formats.zips import ZARR_DOCUMENTS
+
+# A file names its own codecs, and among those that are installed is pickle.
+_CODECS = {
+    *("bytes", "endian", "transpose", "sharding_indexed", "shuffle"),
+    *("blosc", "bz2", "gzip", "lz4", "lzma", "zlib", "zstd"),
+    *("adler32", "crc32", "crc32c", "fletcher32", "jenkins_lookup3"),
+    *("astype", "bitround", "delta", "fixedscaleoffset", "packbits", "quantize"),
+}
+_ATTRIBUTES = ".zattrs"  # version 2 keeps them apart
+_TEXT_CODECS = {"vlen-utf8", "vlen-bytes"}
+
+
+def zarr_variables(file: IO[bytes], workspace: Workspace) -> Iterator[tuple[str, Any]]:
+    """Groups become dotted names. Folders around the outermost group do not count."""
+    documents = _documents(file, workspace)
+    root = min(documents, key=len)
+    # Each thread takes address space, which the sandbox bounds.
+    zarr.config.set({"threading.max_workers": 1, "async.concurrency": 2})
+    store = asyncio.run(ZipStore.open(f"/dev/fd/{file.fileno()}", mode="r"))
+    for path, document in documents.items():
+        name = (path.removeprefix(root) if path.startswith(root) else path).strip("/")
+        if "csistore_format" in document.get("attributes", ()):
+            raise UnreadableError(
+                "The file is a compression that csistore exported, which zarr and xarray open. "
+                "It holds factors, not channels: upload the file that it was made from."
+            )
+        if "shape" in document:
+            yield name.replace("/", "."), _array(store, path, document)
+
+
+def _documents(file: IO[bytes], workspace: Workspace) -> dict[str, Any]:
+    """The metadata of each group and array, by its folder."""
+    documents: dict[str, Any] = {}
+    limits = workspace.limits
+    with zipfile.ZipFile(file) as archive:
+        for member in archive.infolist():
+            # Opening checks the name. Under a damaged one, a chunk would count as all zeros.
+            with archive.open(member) as stream:
+                leaf = member.filename.rpartition("/")[2]
+                if leaf in (*ZARR_DOCUMENTS, _ATTRIBUTES):
+                    limits.check("max_json_bytes", member.file_size, f"The size of {leaf} in bytes")
+                    limits.check("max_nesting", member.filename.count("/"), "The depth of nesting")
+                    found = json.load(stream)
+                    document = documents.setdefault(member.filename.removesuffix(leaf), {})
+                    document |= {"attributes": found} if leaf == _ATTRIBUTES else found
+                    limits.check("max_variables", len(documents), "The number of variables")
+    return documents
+
+
+def _array(store: ZipStore, path: str, document: dict[str, Any]) -> Lazy | str:
+    codecs = set(_codecs([document.get(key) for key in ("codecs", "filters", "compressor")]))
+    if codecs & _TEXT_CODECS or document.get("dtype") == "|O":
+        return "not an array of numbers"
+    if unknown := sorted(codecs - _CODECS):
+        raise UnreadableError(
+            f"{path.strip('/') or 'The array'} in the Zarr file needs the codec {unknown[0]!r}, "
+            "which is not read. Save it with Zarr's default codecs."
+        )
+    # Built from the very document whose codecs were checked.
+    array = zarr.Array.from_dict(StorePath(store, path), document)
+    if array.attrs.get("scale_factor", 1) != 1 or array.attrs.get("add_offset", 0) != 0:
+        raise UnreadableError(
+            f"{path.strip('/') or 'The array'} in the Zarr file is packed with scale_factor or "
+            "add_offset. Save it without that encoding."
+        )
+    unit = str(array.attrs.get("units", array.attrs.get("unit", "")))
+    return numbers_or_words(
+        Lazy(array.shape, array.dtype, lambda slab: np.asarray(array[slab]), unit=unit)
+    )
+
+
+def _codecs(node: Any) -> Iterator[str]:
+    """The names of the codecs in a part of the metadata, with those inside a shard."""
+    if isinstance(node, str):
+        yield node
+    elif isinstance(node, list):
+        for item in node:
+            yield from _codecs(item)
+    elif isinstance(node, dict):
+        settings = node.get("configuration", {})
+        for named in node, settings:
+            yield from (str(named[x]).removeprefix("numcodecs.") for x in {"id", "name"} & {*named})
+        yield from _codecs([settings.get("codecs"), settings.get("index_codecs")])
