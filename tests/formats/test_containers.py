@@ -132,6 +132,7 @@ NAMED = {
     "csv in utf-16": (TABLE.encode("utf-16"), "CSV.*savez"),
     "csv in a form": (form(file=TABLE.encode()), "CSV.*savez"),
     "savetxt": (written(lambda file: np.savetxt(file, X.reshape(2, -1))), "CSV.*savez"),
+    "json under a comment": (b"// drop\n[\n 1,\n 2\n]", "JSON starts with a comment"),
     "excel": (zipped({"xl/workbook.xml": "<x/>"}), "Excel.*savez"),
     "a zip": (zipped({"drop.mat": mat(H=X)}), "zip that holds 'drop.mat'.*Unpack"),
     "an hdf5 filter": (hdf5(unknown_filter), "'H'.*filter 32999.*gzip"),

@@ -48,6 +48,7 @@ _REFUSALS = {
     rb"Octave-1-": "The file is in Octave's own binary format. Save it with save -v7.",
     rb"version https://git-lfs": "The file is a Git LFS pointer. Fetch its data with git lfs pull.",
     rb"(?i)\s*<(!doctype html|html|\?xml)": "The file is a web page or XML, and holds no arrays.",
+    rb"(```|//|/\*)[^\n]*\n\s*[{\[]": "The JSON starts with a comment or a code fence. Remove it.",
     rb"%PDF-|\x89PNG|\xff\xd8\xff": "The file is a PDF or a picture. Send the arrays behind it.",
     **{x: f"The file is packed with {name}. Unpack it first." for x, name in _PACKED.items()},
     **{x: f"The file is in the {name} format. {_SAVE}" for x, name in _ARRAYS.items()},
