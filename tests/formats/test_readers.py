@@ -156,6 +156,7 @@ QUERIES = {
     "matlab_v7_isac_cell": "variable=H_total{3}&axes=tx,user",
     "matlab_v7_struct_taps": "variable=Channel.tapGain&axes=path",
 }
+UNCONFIRMED = "_5d", "_multivar", "_split"  # a bare H, whose order nothing confirms
 
 
 def test_files_written_by_other_programs(service):
@@ -171,3 +172,8 @@ def test_files_written_by_other_programs(service):
             refused(response, 400, "-v7")
         else:
             check_reading(service, response, np.load(truth))
+            if name.endswith(UNCONFIRMED):
+                (warning,) = response.json()["warnings"]
+                assert "3 users, 2 stations" in warning
+                response = post(service, file.read_bytes(), "axes=user,station,rx,tx,path")
+            assert response.json()["warnings"] == [], name

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,11 +14,20 @@ from csistore.formats import lazy
 from csistore.formats.lazy import Lazy
 from csistore.formats.workspace import Workspace
 
+Axes: TypeAlias = tuple[str, ...]
+Part: TypeAlias = Callable[[int, int], Array]  # from user and station to an array of that link
+
 PAIR = "user", "station"
 CHOSEN = "batch", "snapshot"
 CHANNEL = "rx", "tx", "path"
 AXES = *PAIR, *CHANNEL, *CHOSEN, "part"  # a part axis is (real, imaginary)
 
+NO_RESPONSES = (
+    "csistore stores paths, not frequency responses: save the paths and their delays, such as "
+    "Sionna RT's paths.cir() or DeepMIMO's time domain."
+)
+
+_FREQUENCY = "frequency", "frequencie", "freq", "subcarrier", "sc", "rb"
 _SYNONYMS = {
     "user": "ue ut ms terminal",
     "station": "bs gnb enb cell basestation",
@@ -37,6 +47,8 @@ def parse_axes(text: str) -> tuple[str, ...]:
     for word in re.findall(r"[^\s,;()\[\]'\"]+", text) or [text]:
         plain = re.sub("[_-]", "", word.lower())
         axis = _SPELLINGS.get(plain) or _SPELLINGS.get(plain.removesuffix("s"))
+        if plain.removesuffix("s") in _FREQUENCY:
+            raise InvalidInputError(f"axes names {word!r}, but {NO_RESPONSES}")
         if axis is None:
             raise InvalidInputError(f"axes names {word!r}, which is none of {', '.join(AXES)}.")
         if axis in axes:
@@ -76,12 +88,16 @@ class Named:
                 f"({', '.join(self.axes)})."
             )
 
+    @property
+    def real(self) -> bool:
+        return self.array.dtype.kind != "c" and "part" not in self.axes
+
     def size(self, axis: str) -> int:
         return int(self.array.shape[self.axes.index(axis)]) if axis in self.axes else 1
 
     def links(
         self, inner: Sequence[str], chosen: Mapping[str, int | None], workspace: Workspace
-    ) -> Callable[[int, int], Array]:
+    ) -> Part:
         """A function from user and station to that link's part, with the axes `inner`."""
         fixed = {
             axis: choose(self.name, axis, self.size(axis), chosen.get(axis))
@@ -102,6 +118,15 @@ class Named:
             return part.transpose(order).reshape([self.size(axis) for axis in inner])
 
         return link
+
+
+def fitted(name: str, value: Any, axes: Axes, matlab: bool) -> Named:
+    """MATLAB drops trailing axes of length 1, and gives every vector two axes."""
+    if isinstance(value, str) or value.dtype == object:
+        raise InvalidInputError(f"{name} must be an array of numbers.")
+    if matlab and value.ndim == 2 and len(axes) == 1 and 1 in value.shape:
+        axes = ("", *axes) if value.shape[0] == 1 else (*axes, "")
+    return Named(name, value, axes[: value.ndim] if matlab else axes)
 
 
 def _link_by_link(

@@ -1,13 +1,15 @@
 """Links in separate arrays: cell and struct arrays, or one array for each station."""
 
-from collections.abc import Callable, Mapping, Sequence
+import itertools
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
-from csistore.formats.axes import CHOSEN, Named, choose
+from csistore.formats.axes import CHANNEL, CHOSEN, PAIR, Axes, Named, Part, choose, fitted
 from csistore.formats.workspace import Workspace
 
 
@@ -34,6 +36,14 @@ class Cells:
                     f"variable (such as {self._filled[0].name}) and axes."
                 )
 
+    @property
+    def ragged(self) -> bool:
+        return len({cell.size("path") for cell in self._filled}) > 1
+
+    @property
+    def real(self) -> bool:
+        return all(cell.real for cell in self._filled)
+
     def size(self, axis: str) -> int:
         if axis in self.outer:
             return int(self.cells.shape[self.outer.index(axis)])
@@ -41,7 +51,7 @@ class Cells:
 
     def links(
         self, inner: Sequence[str], chosen: Mapping[str, int | None], workspace: Workspace
-    ) -> Callable[[int, int], Array]:
+    ) -> Part:
         fixed = {
             axis: choose(self.name, axis, self.size(axis), chosen[axis])
             for axis in CHOSEN
@@ -51,7 +61,7 @@ class Cells:
 
         # A cell that holds many users' links is asked again and again.
         @lru_cache(maxsize=None if {"user", "station"} - set(self.outer) else 0)
-        def reader(index: tuple[int, ...]) -> Callable[[int, int], Array]:
+        def reader(index: tuple[int, ...]) -> Part:
             cell: Named | None = self.cells[index]
             return cell.links(inner, fixed, workspace) if cell else lambda *_: empty
 
@@ -60,3 +70,43 @@ class Cells:
             return reader(tuple(at.get(axis, 0) for axis in self.outer))(user, station)
 
         return link
+
+
+Tensor: TypeAlias = Named | Cells
+
+
+def named_cells(name: str, value: Any, given: Axes | None, matlab: bool) -> Cells:
+    """`given` names the axes of the cell array, and then those of a cell."""
+    depth = max((getattr(cell, "ndim", 0) for cell in value.flat), default=0)
+    leading = tuple(itertools.takewhile(PAIR.__contains__, given or ()))
+    if (
+        given
+        and value.size in value.shape
+        and (len(leading) == 1 or (leading and depth == len(given) - 1))
+    ):
+        value, leading = value.ravel(), leading[:1]
+    outer = leading or PAIR
+    inner = (given or ())[len(leading) :] or (CHANNEL if depth < 4 else (*CHANNEL, "snapshot"))
+    if value.ndim != len(outer) or set(inner) & set(outer):
+        raise InvalidInputError(
+            f"{name} is a cell array of the shape {value.shape}. In the parameter axes, name its "
+            "own axes first (user, station or both), and then those of a cell."
+        )
+    named = np.empty(value.shape, object)
+    for index, cell in np.ndenumerate(value):
+        if isinstance(cell, str) or cell.size:
+            label = f"{name}{{{','.join(str(i + 1) for i in index)}}}"
+            named[index] = fitted(
+                label if matlab else name.split(",")[index[0] % len(name.split(","))],
+                cell,
+                inner,
+                matlab,
+            )
+    cells = Cells(name, named, outer)
+    if not leading and value.shape[0] == 1 < value.size:
+        cells.check_alike("rx", "tx")
+        raise InvalidInputError(
+            f"{name} is one row of {value.size} links, which could be users or stations. Say "
+            "which with the parameter axes: user,rx,tx,path or station,rx,tx,path."
+        )
+    return cells

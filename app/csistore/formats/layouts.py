@@ -1,150 +1,81 @@
-"""Which axis of a variable is which. An order is either known for certain, or asked for."""
+"""The orders of axes that simulators are known to write, and which of them a variable may have."""
 
-import itertools
-from collections.abc import Iterator
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from csistore.errors import InvalidInputError
-from csistore.formats.axes import CHANNEL, PAIR, Named
-from csistore.formats.cells import Cells
+from csistore.formats.axes import CHANNEL, PAIR, Axes
+from csistore.formats.timing import field_of
 from csistore.formats.variables import CHANNELS
 
-Tensor: TypeAlias = Named | Cells
-Axes: TypeAlias = tuple[str, ...]
 
-SIONNA_RT = "user", "rx", "station", "tx", "path", "snapshot"
-DEEPMIMO = "user", *CHANNEL
-PATH_GAINS = "snapshot", "path", "tx", "rx"
+class Layout(NamedTuple):
+    """`timing_axes` are the numbers of axes that this writer's own delays may have."""
 
-_HINTS = {
-    4: f"DeepMIMO's are {','.join(DEEPMIMO)}",
-    6: f"Sionna RT's are {','.join(SIONNA_RT)}",
-    7: f"Sionna's are batch,{','.join(SIONNA_RT)}",
-}
+    writer: str
+    axes: Axes
+    timing_axes: tuple[int, ...] = ()
+
+    def __str__(self) -> str:
+        return f"axes={','.join(self.axes)} for {self.writer}"
 
 
-def channel_tensor(
-    name: str, value: Any, given: Axes | None, matlab: bool, single: bool
-) -> tuple[Tensor, str | None]:
-    """The variable with its axes named, and the name of its layout if that was recognised."""
-    label = name or "The array"
-    if isinstance(value, str):
-        raise InvalidInputError(f"{label} is {value}.")
-    if value.dtype == object:
-        by_station = value.ndim == 1 and not given
-        cells = _cells(label, value, ("station", *DEEPMIMO) if by_station else given, matlab)
-        cells.check_alike(*PAIR, "rx", "tx", "part")
-        return cells, "DeepMIMO" if by_station else None
-    layout, axes = (None, given) if given else _known_axes(name, value, matlab, single)
-    return fitted(label, value, axes, matlab), layout
+_SIONNA = "user", "rx", "station", "tx"
+
+OURS = Layout("csistore", PAIR + CHANNEL)
+ONE_LINK = Layout("csistore", CHANNEL)
+REVERSED = Layout("MATLAB's h5write", OURS.axes[::-1])
+SIONNA = Layout("Sionna", ("batch", *_SIONNA, "path", "snapshot"), (4, 6))
+SIONNA_SQUEEZED = Layout("Sionna without snapshots", SIONNA.axes[:-1])
+SIONNA_RT = Layout("Sionna RT", SIONNA.axes[1:], (3, 5))
+SIONNA_RT_SQUEEZED = Layout("Sionna RT without snapshots", SIONNA_RT.axes[:-1])
+SIONNA_RT_ONE_TX = Layout("Sionna with one tx, squeezed", (*_SIONNA[:-1], "path", "snapshot"))
+SIONNA_RT_HALVES = Layout("Sionna RT", ("part", *SIONNA_RT.axes), (3, 5))
+SIONNA_RT_TAPS = Layout("Sionna RT's paths.taps()", (*_SIONNA, "snapshot", "path"))
+PATHS_A = Layout("Sionna RT's paths.a", ("part", *SIONNA_RT_SQUEEZED.axes))
+DEEPMIMO = Layout("DeepMIMO", ("user", *CHANNEL))
+PATH_GAINS = Layout("MATLAB's pathGains", ("snapshot", "path", "tx", "rx"))
+NEORADIUM = Layout("NeoRadium", ("snapshot", *CHANNEL))
+QUADRIGA = Layout("QuaDRiGa", (*CHANNEL, "snapshot"))
+
+SIONNA_RT_CFR = *_SIONNA, "snapshot", "frequency"
+
+_NETWORKS = OURS, DEEPMIMO, SIONNA_RT, SIONNA_RT_SQUEEZED, SIONNA, SIONNA_SQUEEZED
 
 
-def _known_axes(name: str, value: Any, matlab: bool, single: bool) -> tuple[str | None, Axes]:
-    field, ours = name.rpartition(".")[2], CHANNEL if single else PAIR + CHANNEL
+def usual_layout(name: str, value: Any, matlab: bool, single: bool) -> Layout | None:
+    """What the variable's name and number of axes suggest, before any other evidence."""
+    field, ours = name.rpartition(".")[2], ONE_LINK if single else OURS
     if field == "pathGains":
-        return "MATLAB's pathGains", PATH_GAINS
-    if field == "a" and value.ndim == 6:
-        return "Sionna RT", SIONNA_RT
-    if field == "a" and value.ndim == 7:
-        halves = value.dtype.kind != "c" and value.shape[0] == 2
-        return ("Sionna RT", ("part", *SIONNA_RT)) if halves else ("Sionna", ("batch", *SIONNA_RT))
-    if field == "coeff" and value.ndim <= 4 and matlab:
-        return "QuaDRiGa", (*CHANNEL, "snapshot")
-    if value.ndim == len(ours) or (
-        matlab and value.ndim < len(ours) and (single or field in CHANNELS)
-    ):
-        return None, ours
-    hint = f" ({_HINTS[value.ndim]})" if value.ndim in _HINTS else ""
-    raise InvalidInputError(
-        f"{name or 'The array'} has the shape {value.shape}, which is not ({', '.join(ours)}). "
-        f"Name its axes in order with the parameter axes{hint}."
-    )
+        return PATH_GAINS
+    if field == "a" and value.ndim == len(SIONNA_RT.axes):
+        return SIONNA_RT
+    if field == "a" and value.ndim == len(SIONNA.axes):
+        return SIONNA_RT_HALVES if _has_halves(value, 0) else SIONNA
+    if field == "coeff" and value.ndim <= len(QUADRIGA.axes) and matlab:
+        return QUADRIGA
+    shortened = matlab and value.ndim < len(ours.axes) and (single or field in CHANNELS)
+    return ours if shortened or value.ndim == len(ours.axes) else None
 
 
-def fitted(name: str, value: Any, axes: Axes, matlab: bool) -> Named:
-    """MATLAB drops trailing axes of length 1, and gives every vector two axes."""
-    if isinstance(value, str) or value.dtype == object:
-        raise InvalidInputError(f"{name} must be an array of numbers.")
-    if matlab and value.ndim == 2 and len(axes) == 1 and 1 in value.shape:
-        axes = ("", *axes) if value.shape[0] == 1 else (*axes, "")
-    return Named(name, value, axes[: value.ndim] if matlab else axes)
+def known_layouts(name: str, value: Any, matlab: bool, hdf5: bool) -> list[Layout]:
+    """All that have the variable's number of axes, and do not contradict its name."""
+    field = field_of(name)
+    if field == "pathgains" and value.ndim <= len(PATH_GAINS.axes):
+        return [x for x in (PATH_GAINS, NEORADIUM) if matlab or value.ndim == len(x.axes)]
+    if field.endswith(("taps", "htime")) and value.ndim == len(SIONNA_RT_TAPS.axes):
+        return [SIONNA_RT_TAPS]
+    layouts = [*_NETWORKS, *[REVERSED] * hdf5]
+    if value.ndim and _has_halves(value, 0):
+        layouts += [SIONNA_RT_HALVES, PATHS_A]
+    if value.ndim and _has_halves(value, -1):
+        layouts += [Layout(f"{x.writer} in halves", (*x.axes, "part")) for x in _NETWORKS]
+
+    def fits(axes: Axes) -> bool:
+        """MATLAB drops the last axis where there is one path."""
+        may_drop = matlab and axes[-1] == "path" and (field == "a" or "batch" not in axes)
+        return bool(value.ndim == len(axes) or (may_drop and value.ndim == len(axes) - 1))
+
+    return [layout for layout in layouts if fits(layout.axes)]
 
 
-def _cells(name: str, value: Any, given: Axes | None, matlab: bool) -> Cells:
-    depth = max((getattr(cell, "ndim", 0) for cell in value.flat), default=0)
-    leading = tuple(itertools.takewhile(PAIR.__contains__, given or ()))
-    if (
-        given
-        and value.size in value.shape
-        and (len(leading) == 1 or (leading and depth == len(given) - 1))
-    ):
-        value, leading = value.ravel(), leading[:1]
-    outer = leading or PAIR
-    inner = (given or ())[len(leading) :] or (CHANNEL if depth < 4 else (*CHANNEL, "snapshot"))
-    if value.ndim != len(outer) or set(inner) & set(outer):
-        raise InvalidInputError(
-            f"{name} is a cell array of the shape {value.shape}. In the parameter axes, name its "
-            "own axes first (user, station or both), and then those of a cell."
-        )
-    named = np.empty(value.shape, object)
-    for index, cell in np.ndenumerate(value):
-        if isinstance(cell, str) or cell.size:
-            label = f"{name}{{{','.join(str(i + 1) for i in index)}}}"
-            named[index] = fitted(
-                label if matlab else name.split(",")[index[0] % len(name.split(","))],
-                cell,
-                inner,
-                matlab,
-            )
-    cells = Cells(name, named, outer)
-    if not leading and value.shape[0] == 1 < value.size:
-        cells.check_alike("rx", "tx")
-        raise InvalidInputError(
-            f"{name} is one row of {value.size} links, which could be users or stations. Say "
-            "which with the parameter axes: user,rx,tx,path or station,rx,tx,path."
-        )
-    return cells
-
-
-def timing_tensor(name: str, value: Any, main: Tensor, matlab: bool) -> Tensor:
-    """Delays or Dopplers, whose axes are those of the channels, with or without the antennas."""
-    if isinstance(main, Cells) and getattr(value, "dtype", None) == np.dtype(object):
-        if value.size == main.cells.size:
-            named = np.empty(main.cells.shape, object)
-            for (index, ours), cell in zip(np.ndenumerate(main.cells), value.flat, strict=True):
-                named[index] = ours and timing_tensor(name, cell, ours, matlab)
-            return Cells(name, named, main.outer)
-    elif not isinstance(value, str) and value.dtype.kind in "iuf":
-        for axes in _timing_axes(main.axes):
-            if value.ndim == len(axes) or (matlab and value.ndim <= max(2, len(axes))):
-                try:
-                    tensor = fitted(name, value, axes, matlab)
-                except InvalidInputError:
-                    continue
-                if _fits(tensor, axes, main):
-                    return tensor
-    wanted = tuple(main.size(axis) for axis in (*PAIR, "path") if axis in (*main.axes, "path"))
-    raise InvalidInputError(
-        f"{name} must hold one real number for each path of {main.name}, in the shape {wanted}, "
-        f"but is {value if isinstance(value, str) else f'{value.shape} of {value.dtype}'}."
-    )
-
-
-def _timing_axes(axes: Axes) -> Iterator[Axes]:
-    axes = tuple(axis for axis in axes if axis not in ("", "part", "rank"))
-    axes += ("path",) * ("path" not in axes)
-    for antennas in ("rx", "tx"), ():
-        for others in ("snapshot",), (), ("snapshot", "batch"):
-            yield tuple(axis for axis in axes if axis not in antennas + others)
-    yield (*PAIR, "path")
-    yield ("path",)
-
-
-def _fits(tensor: Named, axes: Axes, main: Tensor) -> bool:
-    """An antenna axis may have length 1, for a value that all antennas share."""
-    return all(
-        tensor.size(axis) == main.size(axis) or (axis in ("rx", "tx") and tensor.size(axis) == 1)
-        for axis in axes
-    )
+def _has_halves(value: Any, axis: int) -> bool:
+    return bool(value.dtype.kind != "c" and value.shape[axis] == 2)

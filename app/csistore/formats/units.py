@@ -1,0 +1,93 @@
+"""Values that cannot be in the unit that is assumed: seconds, hertz, and linear gains."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from csistore.channel.linalg import Array
+from csistore.errors import InvalidInputError
+from csistore.formats.assumptions import Assumption
+from csistore.formats.axes import Part
+
+SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+
+_NO_PATH = -1  # Sionna RT's delay where there is no path
+_IMPOSSIBLE = {"delays": 100.0, "dopplers": 1e8}  # in seconds and in hertz
+_LONG_DELAY = 0.6  # seconds: more than to a geostationary satellite and back
+_LONG_ECHO = 0.01  # seconds between a link's first and last path: 3,000 km
+# One ray differs about this much across an array, which a plane wave neglects as well.
+_SAME = {"delays": 1e-9, "dopplers": 1.0}
+_UNITS = f"the parameter delay_unit ({', '.join(SECONDS)})"
+
+# Negative numbers are decibels if this many of them go this low.
+_DECIBEL_COUNT, _DECIBEL_DEPTH = 4, -6
+
+
+class PathValues:
+    """A variable of delays or Dopplers, one link at a time. It remembers what it has seen."""
+
+    def __init__(self, part: str, name: str, values: Part, unit: str | None) -> None:
+        self.part, self.name, self._values, self._unit = part, name, values, unit
+        self._largest = self._between_paths = self._between_antennas = 0.0
+
+    def read(self, user: int, station: int) -> tuple[Array, Array]:
+        """Each path's mean over the antennas, or NaN if it has none, and its spread over them."""
+        values = self._values(user, station).astype(np.float64)  # (rx, tx, path)
+        valid = np.isfinite(values) & ~((self.part == "delays") & (values == _NO_PATH))
+        scale = SECONDS[self._unit or "s"]
+        with np.errstate(invalid="ignore", over="ignore"):
+            mean = values.sum((0, 1), where=valid) / valid.sum((0, 1))
+            high = values.max((0, 1), where=valid, initial=-np.inf)
+            return scale * mean, scale * (high - values.min((0, 1), where=valid, initial=np.inf))
+
+    def check(self, means: Array, spreads: Array) -> None:
+        """Takes those of a link's paths that are not empty."""
+        if not len(means):
+            return
+        if (largest := float(np.abs(means).max())) >= _IMPOSSIBLE[self.part]:
+            raise InvalidInputError(
+                f"{self.name} reaches {largest:.3g} s, which no delay does. Give its unit with "
+                f"{_UNITS}."
+                if self.part == "delays"
+                else f"{self.name} reaches {largest:.3g} Hz, which no Doppler shift does. Save "
+                "dopplers in hertz without the carrier, or leave them out with dopplers=none."
+            )
+        self._largest = max(self._largest, largest)
+        self._between_paths = max(self._between_paths, float(np.ptp(means)))
+        self._between_antennas = max(self._between_antennas, float(spreads.max()))
+
+    def warnings(self) -> Iterator[Assumption]:
+        delays = self.part == "delays"
+        long = self._largest > _LONG_DELAY or self._between_paths > _LONG_ECHO
+        if delays and long and not self._unit:
+            yield Assumption(
+                f"{self.name} was taken as seconds, but reaches {self._largest:.3g}, which is very "
+                f"long for a radio path. Give its unit with {_UNITS}.",
+                changes_answers=True,
+            )
+        if (spread := self._between_antennas) > _SAME[self.part]:
+            amount = f"{spread / SECONDS['ns']:.4g} ns" if delays else f"{spread:.4g} Hz"
+            one, others = ("frequency", "frequencies") if delays else ("time", "times")
+            yield Assumption(
+                f"The {self.part} in {self.name} differ between antenna pairs, with a spread of "
+                f"up to {amount} for one path, and were averaged. Channels are exact at {one} 0, "
+                f"and may be far off at other {others}. Simulate plane waves (in Sionna RT, "
+                f"synthetic_array=True), or keep only what is exact with {self.part}=none.",
+                changes_answers=True,
+            )
+
+
+def check_linear(name: str, links: Iterable[Array]) -> None:
+    """Refuse gains in decibels. This reads only up to the first link that shows they are not."""
+    named = name.endswith(("dB", "dBm")) or name.lower().endswith(("_db", "_dbm"))
+    count, lowest = 0, 0.0
+    for link in links:
+        if link.dtype.kind == "c" or (not named and (link > 0).any()):
+            return
+        negative = link[(link < 0) & np.isfinite(link)]
+        count, lowest = count + negative.size, min(lowest, float(negative.min(initial=0)))
+    if count >= _DECIBEL_COUNT and lowest <= _DECIBEL_DEPTH:
+        raise InvalidInputError(
+            f"{name} is real and {'' if named else 'all '}negative, down to {lowest:.3g}, so it "
+            "holds decibels. Save complex amplitudes: 10^(dB / 20) exp(j phase)."
+        )
