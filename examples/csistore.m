@@ -94,7 +94,8 @@ for key = {'axes', 'domain', 'direction', 'delay_unit', 'delays', 'dopplers'}
         [options.(key{1}), fields] = take(fields, key{1}, '');
     end
 end
-if apart && (isnumeric(H) || iscell(H)) && ~isfield(options, 'axes')
+whole_axes = isfield(options, 'axes') && numel(strsplit(options.axes, ',')) > 3;  % not a link's
+if apart && (isnumeric(H) || iscell(H)) && ~whole_axes
     dataset = upload_links(H, name, fields, options);
     return
 end

@@ -59,14 +59,13 @@ def upload(
     """Upload a network."""
     options = {
         "variable": variable,
-        "axes": axes,
         "batch": batch,
         "snapshot": snapshot,
         "index_base": index_base,
         "delays": delays,
         "dopplers": dopplers,
     }
-    meaning = {"domain": domain, "direction": direction, "delay_unit": delay_unit}
+    meaning = {"axes": axes, "domain": domain, "direction": direction, "delay_unit": delay_unit}
     if any(x is not None for x in (options.values() if path.is_dir() else [resume])):
         raise typer.BadParameter("--resume is for a folder, and the choices of layout for a file.")
     with connect(url) as client, display.printing_warnings():

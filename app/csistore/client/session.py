@@ -1,7 +1,7 @@
 """A connection to the service, and the ways to put a network into it."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, Self
@@ -99,12 +99,14 @@ class Client:
         name: str | None = None,
         resume: str | None = None,
         parallel: int = 4,
+        axes: str | Sequence[str] | None = None,
         domain: str | None = None,
         direction: str | None = None,
         delay_unit: str | None = None,
     ) -> Dataset:
         """Upload `channels` (user, station, rx, tx, path), or path factors, link by link.
 
+        `axes`, `domain`, `direction` and `delay_unit` go with each link, so `axes` are a link's.
         With `direction` "uplink" the stations receive, so every array starts with (station, user).
         Memory-mapped arrays are never read whole. If it fails, the error's note gives the id to
         pass as `resume`, which sends only the links that are missing.
@@ -117,7 +119,7 @@ class Client:
             "dopplers": dopplers,
         }
         arrays = {part: np.asarray(values) for part, values in given(parts).items()}
-        options = {"domain": domain, "direction": direction, "delay_unit": delay_unit}
+        options = {"axes": axes, "domain": domain, "direction": direction, "delay_unit": delay_unit}
         users, stations, rx, tx, paths = _shape_of(arrays)
         if (direction or "").lower() == "uplink":  # the service turns each link round
             users, stations, rx, tx = stations, users, tx, rx
