@@ -27,7 +27,7 @@ from tests.support.service import refused, until
 IMPORT = "/v1/datasets/import"
 X = noise(2, 2, 2, 3, 2)
 BODY = npz(channels=X)
-BROKEN = np.concatenate([X[:1], np.nan * X[1:]])
+BROKEN = np.concatenate([X[:1], np.full_like(X[1:], np.inf)])
 ONCE = 1, 4  # one body read, four links stored
 
 
@@ -137,7 +137,7 @@ def test_on_postgres_one_attempt_holds_the_key_for_longer_than_its_lease(tmp_pat
 def import_file(nginx, folder, x, retries=1):
     (file := folder / "drop.npy").write_bytes(npy(x))
     with Client(nginx.url, "key", retries=retries) as client:
-        return client.import_file(file).id
+        return client.import_file(file, axes="user,station,rx,tx,path").id
 
 
 def outlast(nginx):

@@ -1,30 +1,10 @@
 import json
-import subprocess
 import zipfile
 
 import numpy as np
-import pytest
 
 from tests.support.data import CLUSTERS, CONDITIONS, complex_json, noise
 from tests.support.files import mat
-from tests.support.service import COMMAND, environment
-
-
-@pytest.fixture
-def run(service, tmp_path):
-    def run(*arguments, status=0):
-        done = subprocess.run(
-            [*COMMAND, *map(str, arguments)],
-            capture_output=True,
-            text=True,
-            cwd=tmp_path,
-            env=environment(url=service.url),
-        )
-        assert done.returncode == status, done.stderr
-        assert "Traceback" not in done.stderr
-        return json.loads(done.stdout) if "--json" in arguments else done.stdout + done.stderr
-
-    return run
 
 
 def test_a_whole_session_from_the_shell(run, service, tmp_path):
@@ -53,10 +33,10 @@ def test_a_whole_session_from_the_shell(run, service, tmp_path):
 
 
 def test_a_slot_comes_from_options_and_files(run, service, tmp_path):
-    path = service.upload(channels=noise(3, 2, 2, 4, 2), delays=np.ones((3, 2, 2)))
+    path = service.upload(channels=noise(3, 2, 2, 4, 2), delays=np.full((3, 2, 2), 1e-6))
     id, book = path.split("/")[-1], noise(2, 4, 1)
     power, index = np.reshape([1, 0, 2.0], (1, 1, 3, 1)), np.reshape([1, 0], (1, 2, 1))
-    query = {"noise_power": [1, 2, 3], "frequencies": [0, 0.2], "precoder": "codebook"}
+    query = {"noise_power": [1, 2, 3], "frequencies": [0, 2e5], "precoder": "codebook"}
     arrays = {"stream_power": power, "codebook": book, "codebook_index": index}
     spelt = {k: complex_json(x) if x is book else x.tolist() for k, x in arrays.items()}
     expected = service.call("POST", f"{path}/sinr", json=query | spelt | {"eesm_beta": 2}).json()
@@ -65,7 +45,7 @@ def test_a_slot_comes_from_options_and_files(run, service, tmp_path):
     np.savez(tmp_path / "arrays.npz", **arrays)
     (tmp_path / "power.mat").write_bytes(mat(P=power))
     options = (
-        "--noise-power 1,2,3 --frequencies 0,0.2 --precoder codebook --codebook book.npy "
+        "--noise-power 1,2,3 --frequencies 0,2e5 --precoder codebook --codebook book.npy "
         "--codebook-index arrays.npz --stream-power power.mat --eesm-beta 2 --json"
     )
     assert run("sinr", id, *options.split()) == expected

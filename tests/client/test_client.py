@@ -6,15 +6,9 @@ import numpy as np
 import pytest
 
 import csistore
-from csistore import Client, errors
+from csistore import errors
 from tests.support import reference
 from tests.support.data import CLUSTERS, CONDITIONS, RAYS, load, noise
-
-
-@pytest.fixture
-def client(service):
-    with Client(service.url) as connected:
-        yield connected
 
 
 def intercept(monkeypatch, meddle):

@@ -136,3 +136,35 @@ def test_a_proxys_own_answer_is_an_error_that_gives_its_status(service, tmp_path
     assert len(lines) == 2
     for line in lines:
         assert line.startswith(f"csistore:refused HTTP {answer[:3]} from {nginx.url}")
+
+
+def test_import_parameters_go_with_one_file_and_with_each_link(service, tmp_path):
+    x, tau = noise(3, 2, 2, 4, 3), np.random.default_rng(0).uniform(10, 900, (3, 2, 3))
+    (tmp_path / "up.mat").write_bytes(mat(H=x.transpose(1, 0, 3, 2, 4), tau=tau.swapaxes(0, 1)))
+    code = """
+    load up.mat
+    for apart = [false true]
+        dataset = csistore('Upload', H, 'delays', tau, 'delay_unit', 'ns', 'domain', 'paths', ...
+                           'direction', 'Uplink', 'link_by_link', apart);
+        disp(dataset.path);
+    end
+    """
+    expected = np.einsum("ukrtp,ukp->ukrt", x, np.exp(-2j * np.pi * 1e-3 * tau))
+    whole, apart = uploads(service, tmp_path, code)
+    for path in whole, apart:
+        found = service.array("POST", f"{path}/channels", json={"frequencies": 1e6})
+        np.testing.assert_allclose(found[0, 0], expected, atol=1e-4)
+
+
+def test_what_was_assumed_is_a_warning_until_it_is_settled(service, tmp_path):
+    code = """
+    H = reshape(1:96, 3, 2, 2, 4, 2);  % its two paths might be (real, imaginary)
+    function tell(), [~, id] = lastwarn(); disp(['<' id '>']); lastwarn('', ''); end
+    dataset = csistore('upload', H); tell();
+    csistore('compress', dataset, 'max_link_error', 0.1); tell();
+    csistore('gains', dataset); tell();
+    csistore('upload', H, 'axes', 'user,station,rx,tx,path'); tell();
+    csistore('upload', H, 'axes', 'rx,tx,path', 'link_by_link', true); tell();
+    """
+    told = octave(code, tmp_path, url=service.url).stdout.split()
+    assert told == ["<csistore:assumed>"] * 2 + ["<csistore:unverified>", "<>", "<>"]
