@@ -1,8 +1,17 @@
 """Every error that csistore raises on purpose. A message gives the cause and the remedy."""
 
 import errno
+import re
 
 DISK_FULL = errno.ENOSPC, errno.EDQUOT, errno.EFBIG
+
+_PATH = re.compile(r"(?<![\w.])(?:~|\.{0,2})/[\w.]")
+
+
+def without_paths(error: Exception) -> str:
+    """A library's words, up to the first path in them: where a path ends cannot be told."""
+    words, *rest = _PATH.split(f"{type(error).__name__}: {error}", maxsplit=1)
+    return words + "..." * len(rest)
 
 
 class CsiStoreError(Exception):

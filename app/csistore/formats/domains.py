@@ -12,7 +12,7 @@ from csistore.errors import InvalidInputError
 from csistore.formats.assumptions import Assumption
 from csistore.formats.axes import NO_RESPONSES
 from csistore.formats.layouts import SIONNA_RT_CFR
-from csistore.formats.timing import field_of
+from csistore.formats.variables import field_of
 
 FREQUENCIES = "frequencies", "frequency", "freqs", "freq", "f", "subcarriers", "subcarrierindices"
 TIMES = "times", "time", "sampletimes", "timestamps"

@@ -30,12 +30,14 @@ from csistore.formats.lazy import joined, loaded
 from csistore.formats.links import Drop
 from csistore.formats.orders import Evidence, Order, hint
 from csistore.formats.padding import check_not_all_nan
-from csistore.formats.timing import TIMING, Offer, chosen_offer, found_offer, is_timing
+from csistore.formats.timing import Offer, chosen_offer, found_offer
 from csistore.formats.units import PathValues, check_linear
 from csistore.formats.variables import (
     CHANNELS,
+    TIMING,
     arrays_of,
     check_unused,
+    is_timing,
     listing,
     only_candidate,
     select,

@@ -3,8 +3,7 @@
 from typing import Any, NamedTuple
 
 from csistore.formats.axes import CHANNEL, PAIR, Axes
-from csistore.formats.timing import field_of
-from csistore.formats.variables import CHANNELS
+from csistore.formats.variables import CHANNELS, field_of
 
 
 class Layout(NamedTuple):

@@ -8,7 +8,6 @@ import io
 import json
 import multiprocessing
 import os
-import re
 import resource
 from dataclasses import replace
 from multiprocessing.connection import Connection
@@ -19,7 +18,7 @@ from typing import IO, Any, Literal, TypeAlias
 import numpy as np
 
 from csistore import errors
-from csistore.errors import CsiStoreError, TooLargeError, UnreadableError
+from csistore.errors import CsiStoreError, TooLargeError, UnreadableError, without_paths
 from csistore.formats import foreign
 from csistore.formats.hdf5 import Hdf5
 from csistore.formats.lazy import Lazy, in_file, in_memory, is_assembled
@@ -31,7 +30,6 @@ Kind: TypeAlias = Literal["MATLAB", "MATLAB v7.3", "HDF5", "zipped Zarr"]
 
 _SECONDS = 10  # and one more for every megabyte
 _SPARE_MEMORY = 1 << 30
-_PATH = re.compile(r"(?<![\w.])(?:~|\.{0,2})/[\w.]")
 
 _CONTEXT = multiprocessing.get_context("forkserver")
 # Every child imports the main script again. With the command preloaded, that costs nothing.
@@ -104,12 +102,6 @@ def _child(
         if isinstance(error, OSError) and error.errno in errors.DISK_FULL:
             answer = {"errno": error.errno, "message": error.strerror}
     parent.send_bytes(json.dumps(answer).encode())
-
-
-def without_paths(error: Exception) -> str:
-    """A library's words, up to the first path in them: where a path ends cannot be told."""
-    words, *rest = _PATH.split(f"{type(error).__name__}: {error}", maxsplit=1)
-    return words + "..." * len(rest)
 
 
 def _convert(

@@ -10,26 +10,12 @@ import numpy as np
 from csistore.errors import InvalidInputError
 from csistore.formats.axes import PAIR, Axes, Named, fitted
 from csistore.formats.cells import Cells, Tensor
-from csistore.formats.variables import listing, select
+from csistore.formats.variables import TIMING, field_of, listing, select
 
-# In lower case and without underscores, the likeliest first.
-TIMING = {
-    "delays": ("delays", "delay", "tau", "pathdelays", "toa"),
-    "dopplers": ("dopplers", "doppler", "pathdopplers"),
-}
 NONE = "none"  # as the parameter delays or dopplers: do without them
 
 _IN_ANY_STRUCT = "pathdelays"  # MATLAB's info(channel) returns them apart from the gains
 _WRITTEN_TOGETHER = {("a", "tau"), ("pathgains", "pathdelays"), ("coeff", "delay")}
-
-
-def field_of(name: str) -> str:
-    """The last part of a dotted name, in lower case and without underscores."""
-    return name.rpartition(".")[2].lower().replace("_", "")
-
-
-def is_timing(name: str) -> bool:
-    return any(field_of(name) in fields for fields in TIMING.values())
 
 
 @dataclass(frozen=True)

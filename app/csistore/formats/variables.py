@@ -14,14 +14,24 @@ from csistore.formats.lazy import Lazy, is_assembled
 from csistore.formats.text import json_array
 
 CHANNELS = "channels", "channel"
+# In lower case and without underscores, the likeliest first.
 TIMING = {
-    "delays": ("delays", "delay", "tau", "pathDelays", "Delays", "toa"),
-    "dopplers": ("dopplers", "doppler"),
+    "delays": ("delays", "delay", "tau", "pathdelays", "toa"),
+    "dopplers": ("dopplers", "doppler", "pathdopplers"),
 }
 
 _OURS = *CHANNELS, "left", "right", "delays", "dopplers", "serving"
-_COMPANIONS = {*TIMING["delays"], *TIMING["dopplers"], "serving"}
+
 _CELL = re.compile(r"(.+)\{\s*([0-9]{1,9})\s*(?:,\s*([0-9]{1,9})\s*)?\}")
+
+
+def field_of(name: str) -> str:
+    """The last part of a dotted name, in lower case and without underscores."""
+    return name.rpartition(".")[2].lower().replace("_", "")
+
+
+def is_timing(name: str) -> bool:
+    return any(field_of(name) in fields for fields in TIMING.values())
 
 
 def arrays_of(container: Container) -> dict[str, Any]:
@@ -144,7 +154,7 @@ def _stored_whole(variables: dict[str, Any], candidates: list[str]) -> list[str]
 
 
 def _could_be_channels(name: str, value: Any) -> bool:
-    if isinstance(value, str) or name.rpartition(".")[2] in _COMPANIONS:
+    if isinstance(value, str) or is_timing(name) or field_of(name) == "serving":
         return False
     if value.dtype == object:
         return any(_could_be_channels("", cell) for cell in value.flat)
@@ -155,7 +165,7 @@ def check_unused(container: Container, unused: list[str]) -> None:
     """A workspace may hold anything, but JSON may not, and a near miss is a misspelling."""
     for name in unused:
         close = difflib.get_close_matches(name.lower(), _OURS, 1, cutoff=0.85)
-        if container.format == "JSON" or (close and name not in _COMPANIONS - {"serving"}):
+        if container.format == "JSON" or (close and not is_timing(name)):
             hint = (
                 f"did you mean {close[0]}?" if close and close[0] != name else "it has no use here."
             )

@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import sqlalchemy as sa
 
-from csistore.errors import CsiStoreError, UnavailableError
+from csistore.errors import CsiStoreError, UnavailableError, without_paths
 from csistore.jobs.checkpoints import Checkpoints
 from csistore.jobs.compression import load_source, run_compression
 from csistore.jobs.pool import Compute
@@ -102,9 +102,7 @@ class Worker:
             return queue.release
         log.error("job failed", exc_info=error, extra={"compression": job.id})
         known = isinstance(cause, CsiStoreError)
-        return partial(
-            queue.fail, error=str(cause) if known else f"{type(error).__name__}: {error}"
-        )
+        return partial(queue.fail, error=str(cause) if known else without_paths(error))
 
     def _record(self, job: Compression, ending: Ending) -> None:
         """Keep trying through an outage of the catalogue, so that finished work is not lost."""
