@@ -16,6 +16,8 @@ class Limits(BaseModel):
     max_links: PositiveInt = 100_000
     max_antennas: PositiveInt = 4096
     max_paths: PositiveInt = 8192
+    max_frequencies: PositiveInt = 4096
+    max_snapshots: PositiveInt = 10_000
     max_link_bytes: ByteSize = ByteSize(1 << 30)
     max_response_bytes: ByteSize = ByteSize(2 << 30)
     max_query_work: PositiveInt = 10**12
@@ -31,6 +33,11 @@ class Limits(BaseModel):
     @staticmethod
     def refusal(limit: str, cause: str, remedy: str = "") -> str:
         return f"{cause} The limit is CSISTORE_{limit.upper()}. {remedy}".strip()
+
+    def check_samples(self, frequencies: int, snapshots: int) -> None:
+        remedy = "Put the rest into another data set."
+        self.check("max_frequencies", frequencies, "The number of frequencies", remedy)
+        self.check("max_snapshots", snapshots, "The number of snapshots", remedy)
 
     def check_shape(self, users: int, stations: int, rx: int, tx: int, paths: int) -> None:
         self.check("max_links", users * stations, "The number of links")

@@ -141,6 +141,11 @@ def slot_sinr(
     return result
 
 
+def path_channels(arrays, times, frequencies):
+    c = coefficients(arrays["delays"], arrays.get("dopplers", 0), times, frequencies)
+    return channels(arrays["channels"], c)
+
+
 def query_sinr(
     arrays,
     serving,
@@ -151,6 +156,7 @@ def query_sinr(
     stream_power=1.0,
     streams=None,
     codebook_index=0,
+    at=path_channels,
     **fields,
 ):
     """(time, frequency, user, stream) for the fields of a query, on channels, delays, dopplers."""
@@ -159,15 +165,11 @@ def query_sinr(
     power = np.broadcast_to(stream_power, (*grid, streams))
     index = np.broadcast_to(codebook_index, grid)
 
-    def at(seconds, hertz):
-        seconds, hertz = np.broadcast_to(seconds, grid[0]), np.broadcast_to(hertz, grid[1])
-        c = coefficients(arrays["delays"], arrays.get("dopplers", 0), seconds, hertz)
-        return channels(arrays["channels"], c)
-
-    h = at(times, frequencies)
+    h = at(arrays, times, frequencies)
     csi = at(
-        times if csi_times is None else csi_times,
-        frequencies if csi_frequencies is None else csi_frequencies,
+        arrays,
+        np.broadcast_to(times if csi_times is None else csi_times, grid[0]),
+        np.broadcast_to(frequencies if csi_frequencies is None else csi_frequencies, grid[1]),
     )
     found = [
         slot_sinr(

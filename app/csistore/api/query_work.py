@@ -29,7 +29,7 @@ def link(answer: Answerer, network: Network, user: int, station: int) -> dict[st
 def channels(
     service: Service, answer: Answerer, network: Network, query: ChannelQuery
 ) -> dict[str, Any]:
-    shape, grid = network.shape, query.grid(network.shape)
+    shape, grid = network.shape, query.grid(network)
     users = selection(query.users, shape.users, "user")
     stations = selection(query.stations, shape.stations, "station")
     links, numbers = len(users) * len(stations), len(grid) * shape.rx * shape.tx
@@ -47,7 +47,7 @@ def gains(
     version: tuple[str, int],
     query: ChannelQuery,
 ) -> dict[str, Any]:
-    shape, grid = stored.shape, query.grid(stored.shape)
+    shape, grid = stored.shape, query.grid(stored)
     users = selection(query.users, shape.users, "user")
     stations = selection(query.stations, shape.stations, "station")
     values = len(grid) * len(users) * len(stations)
@@ -64,7 +64,7 @@ def slot_of(
     service: Service, answer: Answerer, stored: Compressed | Source, query: SinrQuery
 ) -> Slot:
     """The query's slot, provided that its answer and its work are within the limits."""
-    grid, users = query.grid(stored.shape), len(query.users or stored.serving)
+    grid, users = query.grid(stored), len(query.users or stored.serving)
     effective = 0 if query.eesm_beta is None else grid.shape[0] * users
     answer.expect(2 * len(grid) * users * query.stream_count(stored.shape) + effective, width=8)
     # The slot repeats the powers over the whole grid, so what is plainly too much stops here.
@@ -83,7 +83,7 @@ def sinr(
     slot: Slot,
     query: SinrQuery,
 ) -> dict[str, Any]:
-    network, grid = service.networks.decoded(*version, stored), query.grid(stored.shape)
+    network, grid = service.networks.decoded(*version, stored), query.grid(stored)
     with service.computing:
         found = grid.unflatten(channel.slot_sinr(network, slot, service.runner))
     fields = {"sinr": found, "sinr_db": decibels(found), "users": slot.users}

@@ -17,8 +17,9 @@ A `Slot` says who is sent what on each frequency, and how:
 """
 
 from csistore.channel.forms import Dense, Factored
+from csistore.channel.in_memory import from_arrays
 from csistore.channel.instants import Grid, RandomPhases
-from csistore.channel.intake import from_arrays, make_link
+from csistore.channel.intake import make_link, make_sampled_link
 from csistore.channel.link import Link
 from csistore.channel.network import Bases, MemoryNetwork, Network, Shape
 from csistore.channel.radio.effective import effective_sinr
@@ -28,6 +29,7 @@ from csistore.channel.radio.slot import Slot
 from csistore.channel.rebuild import channels, gains
 from csistore.channel.runner import Runner
 from csistore.channel.sample import sample_arrays
+from csistore.channel.samples.sampling import Sampling
 
 __all__ = [
     "Bases",
@@ -40,6 +42,7 @@ __all__ = [
     "Network",
     "RandomPhases",
     "Runner",
+    "Sampling",
     "Schedule",
     "Shape",
     "Slot",
@@ -48,6 +51,7 @@ __all__ = [
     "from_arrays",
     "gains",
     "make_link",
+    "make_sampled_link",
     "sample_arrays",
     "sinr",
     "slot_sinr",

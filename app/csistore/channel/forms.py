@@ -3,13 +3,24 @@
 `combine` and `carry` also work on a stack of tensors: every array then has one more leading axis.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, TypeAlias
 
 import numpy as np
+import scipy.sparse
 
-from csistore.channel.linalg import Array, adjoint, column_gram, energy, row_gram, squared, times
+from csistore.channel.linalg import (
+    Array,
+    adjoint,
+    column_gram,
+    energy,
+    picked,
+    row_gram,
+    squared,
+    times,
+)
 
 Side: TypeAlias = Literal["rx", "tx"]
 
@@ -81,10 +92,27 @@ class Dense:
         return by_row.sum(1), by_row.sum(0), power.sum((0, 1))
 
     def combine(self, coefficients: Array) -> Array:
-        """The weighted sums of the slices: (instant, slice) -> (instant, rx, tx)."""
-        _, rx, tx = self.shape
+        """The weighted sums of the slices: (instant, slice) -> (instant, rx, tx).
+
+        Whole numbers (instant,) pick one slice each.
+        """
+        count, rx, tx = self.shape
+        if coefficients.dtype.kind == "i":
+            if count == 0:
+                return np.zeros((len(coefficients), rx, tx), np.complex64)
+            return picked(self.slices, coefficients, axis=-3)
         sums: Array = coefficients @ self.slices.reshape(*self.slices.shape[:-2], rx * tx)
         return sums.reshape(*sums.shape[:-1], rx, tx)
+
+    def summed(self, weights: Array, groups: Array, count: int) -> "Dense":
+        """`count` slices, each the weighted sum of those that `groups` assigns to it."""
+        *stack, _, rx, tx = self.slices.shape
+        rows = groups + count * np.arange(math.prod(stack)).reshape(*stack, 1)
+        live = np.flatnonzero(weights)
+        entries = weights.ravel()[live], (rows.ravel()[live], live)
+        adding = scipy.sparse.csr_array(entries, shape=(count * math.prod(stack), weights.size))
+        sums: Array = adding @ self.slices.reshape(weights.size, rx * tx)
+        return Dense(sums.reshape(*stack, count, rx, tx))
 
     def carry(self, coefficients: Array, vectors: Array, transposed: bool = False) -> Array:
         """`combine`, or its transpose, times each of the vectors (instant, stream, rank)."""

@@ -33,6 +33,16 @@ class Instants(ABC):
         for start in range(0, len(self), size):
             yield replace(self, span=self.span[start : start + size])
 
+    @property
+    def snapshots(self) -> Array:
+        """The stored snapshot of each instant."""
+        return np.broadcast_to(0, len(self))
+
+    @property
+    def place(self) -> tuple[int, int]:
+        """The segment of the first instant, and its snapshot within that."""
+        return 0, 0
+
     @abstractmethod
     def coefficients(
         self, link: Link, user: Array | int, station: int, at: Array | slice = ALL
@@ -112,6 +122,12 @@ class RandomPhases(Instants):
         bits.advance(self.span.start * self.paths)
         turns = np.random.Generator(bits).random((len(self), self.paths))
         return phasors(turns[at][:, link.paths])
+
+
+def runs_of(*labels: Array) -> list[Array]:
+    """Consecutive positions, cut wherever one of the labels changes."""
+    changes = np.logical_or.reduce([x[1:] != x[:-1] for x in labels])
+    return np.split(np.arange(len(labels[0])), np.flatnonzero(changes) + 1)
 
 
 def phasors(turns: Array) -> Array:

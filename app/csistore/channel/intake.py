@@ -1,16 +1,16 @@
-"""Arrays from outside, checked and turned into links.
+"""Arrays from outside, checked and turned into a link."""
 
-network = from_arrays(channels=h, delays=tau)    # h is (user, station, rx, tx, path)
-"""
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from csistore.channel.factorise import balanced, smallest_form
 from csistore.channel.forms import Dense, Form
 from csistore.channel.linalg import Array
 from csistore.channel.link import Link
-from csistore.channel.network import MemoryNetwork, Shape
+from csistore.channel.samples import series
+from csistore.channel.samples.compact import compact
+from csistore.channel.samples.sampling import Sampling
 from csistore.errors import InvalidInputError
 
 # A link's largest value must be in this range for complex64 to hold it, and sums of it, in full.
@@ -41,35 +41,41 @@ def make_link(
     return Link(smallest_form(form), kept, *timing)
 
 
-def from_arrays(
-    channels: Array | None = None, *, serving: ArrayLike | None = None, **others: Array
-) -> MemoryNetwork:
-    """A network in memory, from what `make_link` takes with the axes (user, station) in front."""
-    arrays = others if channels is None else {"channel": channels, **others}
-    if channels is not None:
-        _check_axes("channels", channels, "user", "station", "rx", "tx", "path")
-        shape = Shape(*channels.shape)
-    elif "left" in others and "right" in others:
-        _check_axes("left", left := others["left"], "user", "station", "path", "rx", "rank")
-        users, stations, paths, rx, _ = left.shape
-        shape = Shape(users, stations, rx, others["right"].shape[-1], paths)
-    else:
-        raise InvalidInputError("A network needs either channels, or both left and right.")
-    for name, values in arrays.items():
-        if values.shape[:2] != shape[:2]:
+def make_sampled_link(
+    sampling: Sampling, channel: Array, delays: Array | None = None, dopplers: Array | None = None
+) -> Link:
+    """A link from (rx, tx, path or frequency), with snapshots as a last axis in a series.
+
+    Those must lie within one segment. `delays` and `dopplers` are (path,) or (path, snapshot).
+    """
+    third = "frequency" if sampling.is_response else "path"
+    check_axes("channel", channel, "rx", "tx", third, *["snapshot"] * sampling.is_series)
+    _check_peak("channel", _peak("channel", channel))
+    grid = (channel if sampling.is_series else channel[..., None]).transpose(2, 3, 0, 1)
+    filled, (samples, snapshots, rx, tx) = series.filled(grid), grid.shape
+    if sampling.frequencies is not None:
+        if samples != len(sampling.frequencies):
             raise InvalidInputError(
-                f"{name} has the shape {values.shape}, and must start with {shape[:2]}."
+                f"channel has {samples} frequencies, but {len(sampling.frequencies)} are needed."
             )
-    links = {
-        (user, station): make_link(**{name: x[user, station] for name, x in arrays.items()})
-        for user, station in np.ndindex(shape[:2])
-    }
-    return MemoryNetwork(shape, links, serving)
+        if delays is not None or dopplers is not None:
+            raise InvalidInputError("A frequency response has no delays or dopplers.")
+    empty = series.silent_series(rx, tx, snapshots) if sampling.is_series else Link.silent(rx, tx)
+    if not filled.any():
+        return empty
+    kept = np.flatnonzero(filled.any(1) | sampling.is_response)
+    like = replace(
+        empty,
+        paths=kept,
+        delays=_series_timing("delays", delays, filled, kept),
+        dopplers=_series_timing("dopplers", dopplers, filled, kept),
+    )
+    return compact(like, np.ascontiguousarray(grid[kept], np.complex64), sampling.is_response)
 
 
 def _dense(channel: Array) -> tuple[Form, Array, int]:
     """The paths that are not empty, their numbers, and how many paths there are in all."""
-    _check_axes("channel", channel, "rx", "tx", "path")
+    check_axes("channel", channel, "rx", "tx", "path")
     _check_peak("channel", _peak("channel", channel))
     rx, tx, paths = channel.shape
     kept = np.flatnonzero(channel.any(axis=(0, 1)))
@@ -80,8 +86,8 @@ def _dense(channel: Array) -> tuple[Form, Array, int]:
 
 
 def _factored(left: Array, right: Array) -> tuple[Form, Array, int]:
-    _check_axes("left", left, "path", "rx", "rank")
-    _check_axes("right", right, "path", "rank", "tx")
+    check_axes("left", left, "path", "rx", "rank")
+    check_axes("right", right, "path", "rank", "tx")
     if (len(left), left.shape[2]) != right.shape[:2]:
         raise InvalidInputError(
             f"left is {left.shape} and right is {right.shape}, but as (path, rx, rank) and "
@@ -96,7 +102,7 @@ def _factored(left: Array, right: Array) -> tuple[Form, Array, int]:
     return balanced(left[kept].mT, right[kept]), kept, len(left)
 
 
-def _check_axes(name: str, values: Array, *axes: str) -> None:
+def check_axes(name: str, values: Array, *axes: str) -> None:
     if values.ndim != len(axes):
         raise InvalidInputError(
             f"{name} must have the axes ({', '.join(axes)}), but has the shape {values.shape}."
@@ -140,3 +146,15 @@ def _timing(name: str, values: Array | None, paths: int, kept: Array) -> Array |
             "which is not empty."
         )
     return used
+
+
+def _series_timing(name: str, values: Array | None, filled: Array, kept: Array) -> Array | None:
+    """As (snapshot or 1, kept path). `filled` says which (path, snapshot) are not empty."""
+    if values is None:
+        return None
+    if values.shape != filled.shape:
+        return np.array(_timing(name, values, len(filled), kept), ndmin=2)
+    table = np.full(filled.shape, np.nan)
+    for snapshot, present in enumerate(map(np.flatnonzero, filled.T)):
+        table[present, snapshot] = _timing(name, values[:, snapshot], len(filled), present)
+    return series.fewest_rows(table[kept].T)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from csistore.channel.forms import Dense, Factored, Form
-from csistore.channel.linalg import Array, adjoint, times
+from csistore.channel.linalg import Array, adjoint, picked, times
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,11 @@ class Link:
     Path `paths[i]` has the slice A (sum over q of C[i, q] G[q]) B^H, where G is `core`, and A, B
     and C are `rx_basis`, `tx_basis` and `path_basis`. A basis that is None is the identity, so a
     source link is just a core. Paths that are not listed are zero. `delays` (s) and `dopplers`
-    (Hz) are those of the listed paths.
+    (Hz) are those of the listed paths. In a frequency response, the paths are all of its samples.
+
+    In a time series, G[q] at snapshot t is the sum of `time_basis[t, r]` times slice r of the core,
+    over the r whose entry in `owners` is q. Delays and Dopplers then have a row for each snapshot,
+    or one for all. Only `at` makes channels of such a link.
     """
 
     core: Form
@@ -26,6 +30,8 @@ class Link:
     path_basis: Array | None = None
     rx_basis: Array | None = None
     tx_basis: Array | None = None
+    time_basis: Array | None = None
+    owners: Array | None = None
 
     @classmethod
     def silent(cls, rx: int, tx: int) -> "Link":
@@ -40,31 +46,59 @@ class Link:
         paths: Array,
         delays: Array | None,
         dopplers: Array | None,
+        owners: Array | None = None,
     ) -> "Link":
-        """From any bases, and either `core` or `left` and `right` as (path * rank, antennas)."""
+        """From any bases, and either `core` or `left` and `right` as (slice * rank, antennas)."""
         bases = {name: tensor for name, tensor in tensors.items() if name.endswith("_basis")}
         if "core" in tensors:
-            return cls(Dense(tensors["core"]), paths, delays, dopplers, **bases)
+            return cls(Dense(tensors["core"]), paths, delays, dopplers, owners=owners, **bases)
+        count = len(paths if owners is None else owners)
         sides = (tensors[side] for side in ("left", "right"))
-        core = Factored(*(side.reshape(len(paths), -1, side.shape[1]) for side in sides))
-        return cls(core, paths, delays, dopplers, **bases)
+        core = Factored(*(side.reshape(count, -1, side.shape[1]) for side in sides))
+        return cls(core, paths, delays, dopplers, owners=owners, **bases)
 
     @property
     def tensors(self) -> list[Array]:
         """The complex arrays, in the order in which they are stored."""
-        bases = self.rx_basis, self.tx_basis, self.path_basis
+        bases = self.rx_basis, self.tx_basis, self.path_basis, self.time_basis
         return [*(basis for basis in bases if basis is not None), *self.core.arrays]
 
     @property
     def nbytes(self) -> int:
-        arrays = *self.tensors, self.paths, self.delays, self.dopplers
+        arrays = *self.tensors, self.paths, self.delays, self.dopplers, self.owners
         return sum(array.nbytes for array in arrays if array is not None)
 
     def with_core(self, core: Form, kept: Array | None = None, **bases: Array | None) -> "Link":
         """A link over the same paths, or over those at the positions `kept`, with a new core."""
         keep = slice(None) if kept is None else kept
-        delays, dopplers = (None if x is None else x[keep] for x in (self.delays, self.dopplers))
+        delays, dopplers = (
+            None if x is None else x[..., keep] for x in (self.delays, self.dopplers)
+        )
         return Link(core, self.paths[keep], delays, dopplers, **bases)
+
+    @property
+    def owner_count(self) -> int:
+        """How many G[q] there are."""
+        return int((self.paths if self.path_basis is None else self.path_basis).shape[-1])
+
+    def at(self, snapshot: int) -> "Link":
+        """One snapshot of a time series, or of a stack of them. Any other link is its own."""
+        if self.time_basis is None or self.owners is None:
+            return self
+        weights = self.time_basis[..., snapshot, :]
+        timing = self.delays, self.dopplers
+        rows = [None if x is None else x[..., snapshot % x.shape[-2], :] for x in timing]
+        link = replace(self, delays=rows[0], dopplers=rows[1], time_basis=None, owners=None)
+        if isinstance(self.core, Dense):
+            return replace(link, core=self.core.summed(weights, self.owners, self.owner_count))
+        # Factors cannot be added, so a path is listed once for each slice that it has here.
+        live = np.argsort(weights == 0, kind="stable")[..., : (weights != 0).sum(-1).max()]
+        left, right = (picked(side, live, axis=-3) for side in self.core.arrays)
+        core = Factored(left * picked(weights, live, -1)[..., None, None], right)
+        owners = picked(self.owners, live, -1)
+        delays, dopplers = (None if x is None else picked(x, owners, -1) for x in rows)
+        paths = picked(self.paths, owners, -1)
+        return replace(link, core=core, paths=paths, delays=delays, dopplers=dopplers)
 
     def by_columns(self) -> "Link":
         """The same link with C stored column by column, which is faster for one instant."""
@@ -90,7 +124,10 @@ class Link:
         """The whole tensor, as (rx, tx, path)."""
         slices = self.slices()
         tensor = np.zeros((*slices.shape[1:], paths), np.complex64)
-        tensor[:, :, self.paths] = slices.transpose(1, 2, 0)
+        if len(np.unique(self.paths)) < len(self.paths):
+            np.add.at(tensor.transpose(2, 0, 1), self.paths, slices)
+        else:
+            tensor[:, :, self.paths] = slices.transpose(1, 2, 0)
         return tensor
 
     def carry(self, coefficients: Array, vectors: Array, to_station: bool = False) -> Array:
@@ -116,6 +153,8 @@ class Link:
     def _mixed(self, coefficients: Array) -> Array:
         if self.path_basis is None:
             return coefficients
+        if coefficients.dtype.kind == "i":
+            return picked(self.path_basis, coefficients, axis=-2)
         if coefficients.shape[-2] == 1 and self.path_basis.mT.flags.c_contiguous:
             # Dot products down the columns read C twice as fast as a matrix-vector product does.
             return np.asarray(np.vecdot(coefficients.conj(), self.path_basis.mT))[..., None, :]

@@ -1,7 +1,8 @@
 """A network: a link from every station to every user, wherever those links are kept."""
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from csistore.channel.linalg import Array
 from csistore.channel.link import Link
+from csistore.channel.samples.sampling import Sampling
 from csistore.errors import InvalidInputError
 
 
@@ -54,11 +56,16 @@ class Network(ABC):
 
     shape: Shape
     serving: Array
+    sampling = Sampling()
     resident_bytes = 0  # set where links are decoded in memory, ready to be read many times
 
     @abstractmethod
     def link(self, user: int, station: int) -> Link:
         """The link in the coordinates of `bases`, which cancel in SINR."""
+
+    def segment(self, number: int) -> "Network":
+        """The network whose links are those of one segment of a time series."""
+        return self
 
     @property
     def bases(self) -> Bases | None:
@@ -74,10 +81,12 @@ class Network(ABC):
 
     @property
     def energies(self) -> Array:
-        """The squared norm of every link's core, as (user, station)."""
-        users, stations = self.shape[:2]
-        links = (self.link(*pair) for pair in np.ndindex(users, stations))
-        return np.array([link.core.energy for link in links]).reshape(users, stations)
+        """The squared norm of every link's core for one channel, as (user, station)."""
+        sums = np.zeros(self.shape[:2])
+        for part in map(self.segment, range(self.sampling.segments)):
+            for pair in np.ndindex(sums.shape):
+                sums[pair] += part.link(*pair).core.energy
+        return sums / self.sampling.channels
 
     def for_station(self, station: int) -> "Network":
         """A network that has at least that station's links, and may be less to send."""
@@ -99,7 +108,10 @@ class Network(ABC):
 
 
 class MemoryNetwork(Network):
-    """A network held in memory. Without `serving`, the strongest station serves."""
+    """A network held in memory. Without `serving`, the strongest station serves.
+
+    In a time series, `links` are the first segment, and `later` the others.
+    """
 
     def __init__(
         self,
@@ -107,12 +119,22 @@ class MemoryNetwork(Network):
         links: Mapping[tuple[int, int], Link],
         serving: ArrayLike | None = None,
         bases: Bases | None = None,
+        sampling: Sampling | None = None,
+        later: Sequence[Mapping[tuple[int, int], Link]] = (),
     ) -> None:
         self.shape, self._links, self._bases = shape, links, bases
+        self.sampling, self._segments = sampling or Sampling(), [links, *later]
         self.serving = self.energies.argmax(1) if serving is None else serving_map(serving, shape)
 
     def link(self, user: int, station: int) -> Link:
         return self._links[user, station]
+
+    def segment(self, number: int) -> Network:
+        if len(self._segments) == 1:
+            return self
+        part = copy.copy(self)
+        part._links = self._segments[number]
+        return part
 
     @property
     def bases(self) -> Bases | None:
@@ -127,7 +149,7 @@ class Remembering(Network):
     """Keeps the links that it reads, until they take `room` bytes."""
 
     def __init__(self, network: Network, room: int) -> None:
-        self.shape, self.serving = network.shape, network.serving
+        self.shape, self.serving, self.sampling = network.shape, network.serving, network.sampling
         self._network, self._room, self._links = network, room, dict[tuple[int, int], Link]()
 
     def link(self, user: int, station: int) -> Link:

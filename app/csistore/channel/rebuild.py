@@ -1,12 +1,14 @@
 """Channel matrices at the antennas, and their gains."""
 
 import math
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
-from csistore.channel.instants import Instants
+from csistore.channel.instants import Instants, runs_of
 from csistore.channel.linalg import Array, squared
+from csistore.channel.link import Link
 from csistore.channel.network import Network
 from csistore.channel.runner import Runner
 
@@ -19,19 +21,18 @@ def channels(
     runner: Runner | None = None,
 ) -> Array:
     """H as (instant, user, station, rx, tx). A `runner` must share this process's memory."""
-    runner = runner or Runner()
-    _, _, rx, tx, paths = network.shape
+    runner, (_, _, rx, tx, paths) = runner or Runner(), network.shape
     result = np.zeros((len(instants), len(users), len(stations), rx, tx), np.complex64)
     step = max(1, runner.block_bytes // (32 * max(rx * tx, paths)))
 
-    def fill(column: int, station: int) -> None:
+    def fill(segment: Network, run: Array, part: Instants, column: int, station: int) -> None:
         for row, user in enumerate(users.tolist()):
-            link = network.antenna_link(user, station)
-            for number, part in enumerate(instants.split(step)):
-                matrices = link.channels(part.coefficients(link, user, station))
-                result[number * step : (number + 1) * step, row, column] = matrices
+            for at, link, piece in _pieces(segment.antenna_link(user, station), part, step):
+                result[run[at], row, column] = link.channels(
+                    piece.coefficients(link, user, station)
+                )
 
-    list(runner.run((partial(fill, *pair) for pair in enumerate(stations.tolist())), len(stations)))
+    _by_segment_and_station(network, stations, instants, runner, fill)
     return result
 
 
@@ -42,19 +43,42 @@ def gains(
     instants: Instants,
     runner: Runner | None = None,
 ) -> Array:
-    """The mean of |H|^2 over antenna pairs, as (instant, user, station). The bases cancel in it."""
+    """The mean of |H|^2 over antenna pairs, as (instant, user, station). The bases cancel in it.
+
+    A `runner` must share this process's memory.
+    """
     runner, (_, _, rx, tx, paths) = runner or Runner(), network.shape
     distinct, rows = np.unique(users, return_inverse=True)
+    result = np.zeros((len(stations), len(distinct), len(instants)))
 
-    def column(station: int) -> Array:
-        result = np.zeros((len(distinct), len(instants)))
-        for found, link in network.column(distinct, station):
-            size = np.size(found) * max(math.prod(link.core.shape[1:]), paths)
-            step, places = max(1, runner.block_bytes // (64 * size)), distinct.searchsorted(found)
-            for number, part in enumerate(instants.split(step)):
-                cores = link.core_channels(part.coefficients(link, found, station)).astype(complex)
-                result[places, number * step : (number + 1) * step] = squared(cores).sum((-2, -1))
-        return result[rows] / (rx * tx)
+    def fill(segment: Network, run: Array, part: Instants, column: int, station: int) -> None:
+        for found, stored in segment.column(distinct, station):
+            size = np.size(found) * max(math.prod(stored.core.shape[1:]), paths)
+            places = np.asarray(distinct.searchsorted(found))[..., None]
+            for at, link, piece in _pieces(stored, part, max(1, runner.block_bytes // (64 * size))):
+                cores = link.core_channels(piece.coefficients(link, found, station)).astype(complex)
+                result[column, places, run[at]] = squared(cores).sum((-2, -1)) / (rx * tx)
 
-    tasks = (partial(column, station) for station in stations.tolist())
-    return np.stack(list(runner.run(tasks, len(stations)))).T
+    _by_segment_and_station(network, stations, instants, runner, fill)
+    return result[:, rows].T
+
+
+def _by_segment_and_station(
+    network: Network,
+    stations: Array,
+    instants: Instants,
+    runner: Runner,
+    fill: Callable[[Network, Array, Instants, int, int], None],
+) -> None:
+    instants = network.sampling.locate(instants)
+    for run in runs_of(instants.snapshots // network.sampling.segment_length):
+        part = instants.take(run)
+        task = partial(fill, network.segment(part.place[0]), run, part)
+        list(runner.run((partial(task, *x) for x in enumerate(stations.tolist())), len(stations)))
+
+
+def _pieces(link: Link, instants: Instants, step: int) -> Iterator[tuple[Array, Link, Instants]]:
+    """At most `step` positions of one snapshot, with the link and the instants there."""
+    for at in runs_of(instants.snapshots, np.arange(len(instants)) // step):
+        piece = instants.take(at)
+        yield at, link.at(piece.place[1]), piece

@@ -45,6 +45,7 @@ class StackedNetwork(Network):
 
     def __init__(self, network: Network, runner: Runner) -> None:
         self.shape, self.serving, self._ranks = network.shape, network.serving, network.ranks
+        self.sampling = network.sampling
         self._bases, stations = network.bases, range(self.shape.stations)
         tasks = (partial(_stack_column, network, station) for station in stations)
         self._columns = list(runner.run(tasks, len(stations)))
@@ -154,7 +155,9 @@ def _rebuilt(like: Link, arrays: list[Any]) -> Link:
 
 
 def _kind(link: Link) -> list[bool]:
-    return [array is None for array in _arrays(link)]
+    """Which arrays it lacks, and which of its delays and Dopplers change over time."""
+    changing = [x is not None and x.ndim > 1 and len(x) > 1 for x in (link.delays, link.dopplers)]
+    return [array is None for array in _arrays(link)] + changing
 
 
 def _likeness(link: Link) -> tuple[Any, ...]:

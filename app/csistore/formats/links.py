@@ -1,9 +1,9 @@
 """A network, or one link, as it comes out of a file."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from csistore.channel import Link, Shape, make_link
+from csistore.channel import Link, Sampling, Shape, make_link
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
 from csistore.formats.assumptions import Assumption
@@ -29,8 +29,11 @@ class Drop:
     description: str
     assumed: Sequence[Assumption]
     slices: Slices | None
+    sampling: Sampling = field(default_factory=Sampling)
+    snapshot_interval: float | None = None  # if its times only count from 0 in such steps
 
-    def link(self, user: int, station: int) -> Link:
+    def link(self, user: int, station: int, snapshots: range | None = None) -> Link:
+        """Of a time series, `snapshots` are wanted."""
         try:
             return self._link(user, station)
         except InvalidInputError as error:

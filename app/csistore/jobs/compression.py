@@ -1,6 +1,7 @@
 """One compression, from the stored source to a group that is ready to publish."""
 
 import json
+import math
 import time
 from dataclasses import asdict
 from functools import partial
@@ -35,12 +36,13 @@ def run_compression(store: Store, job: Compression, source: Source, runner: Runn
     started = time.perf_counter()
     writer = GroupWriter(store.objects, job.group)
     compressed, measured = compress_into(writer, source, Request.from_fields(job.request), runner)
-    stations = range(source.shape.stations)
-    link_bytes = runner.run((partial(compressed.link_bytes, k) for k in stations), len(stations))
-    charts = {"link_bytes": [np.ceil(column).astype(int).tolist() for column in link_bytes]}
+    columns = source.sampling.segments, source.shape.stations
+    tasks = (partial(compressed.segment(s).link_bytes, k) for s, k in np.ndindex(columns))
+    link_bytes = np.reshape(list(runner.run(tasks, math.prod(columns))), (*columns, -1)).sum(0)
+    charts = {"link_bytes": np.ceil(link_bytes).astype(int).tolist()}
     report = asdict(measured) | {
         "ranks": measured.ranks._asdict(),
-        "source_bytes": source.nbytes,
+        "source_bytes": source.stored_bytes,
         "seconds": round(time.perf_counter() - started, 3),
     }
     charts["trials"] = report.pop("trials")
@@ -48,7 +50,10 @@ def run_compression(store: Store, job: Compression, source: Source, runner: Runn
         charts["sinr_percentiles"] = report["sinr_error"].pop("percentiles").tolist()
     nonempty = 8 * report.pop("nonempty_slices") * source.shape.rx * source.shape.tx
     size = writer.size() + _REPORT_BYTES + len(json.dumps([job.request, report]))
-    report |= {"bytes": size, "byte_ratio": 8 * source.shape.size / size}
+    report |= {
+        "bytes": size,
+        "byte_ratio": 8 * source.shape.size * source.sampling.snapshots / size,
+    }
     report["nonempty_byte_ratio"] = nonempty / size
     files = writer.describe(compressed, {"request": job.request, "report": report}, size)
     return Outcome(report, files, charts)

@@ -26,8 +26,10 @@ def most_processes(budget: int, cores: int) -> int:
 def allowance(budget: int, cores: int, source: Source, request: Request) -> Allowance:
     """As many processes as the budget has room for, and then blocks as large as it allows."""
     users, stations, rx, tx, paths = source.shape
-    link = int(source.files["bytes"].max())
+    link, snapshots = source.largest_link, len(source.sampling.span(0))
     dense = 8 * rx * tx * paths  # serving links, and the paper's cores, are written out
+    if source.sampling.is_sampled:  # and so is a whole segment, in several forms
+        dense, paths = 3 * dense * snapshots, min(paths, rx * tx * snapshots)
     tables = 32 * (users * rx**2 + stations * tx**2)
     if not request.ranks:
         tables += 24 * users * stations * (rx + tx)

@@ -80,7 +80,7 @@ class CheckedStore(PlainStore):
 
 @dataclass(frozen=True)
 class Ragged:
-    """An array (station, item) whose rows have lengths of their own, and a writer each."""
+    """An array (column, item) whose rows have lengths of their own, and a writer each."""
 
     name: str
     dimension: str

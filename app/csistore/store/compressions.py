@@ -11,7 +11,7 @@ from csistore.store.catalogue import garbage, rows
 from csistore.store.catalogue.records import Compression, repeated
 from csistore.store.catalogue.request_keys import RequestKey
 from csistore.store.home import Store
-from csistore.store.source import check_complete, check_kept, serving_of
+from csistore.store.source import check_complete, check_kept, missing_links, serving_of
 from csistore.tucker import Request
 from csistore.tucker.targets.caveats import Promise
 
@@ -22,7 +22,9 @@ def find(store: Store, id: str) -> Compression:
 
 
 def finished(store: Store, id: str) -> Compression:
-    compression = find(store, id)
+    """Without its `files`, of which a long series has thousands."""
+    with store.database.reading() as connection:
+        compression = rows.compression_in_brief(connection, id)
     if compression.status == "failed":
         raise ConflictError(f"Compression {id} failed: {compression.error}")
     if compression.status != "done":
@@ -67,7 +69,9 @@ def enqueue(
         check_kept(dataset)
         links = rows.links(connection, dataset_id)
         if request["missing_links"] != "zero":
-            check_complete(dataset, links, 'Upload them, or send "missing_links": "zero".')
+            check_complete(
+                missing_links(dataset, links), 'Upload them, or send "missing_links": "zero".'
+            )
         queued = rows.status_counts(connection).get("queued", 0)
         if queued >= store.settings.max_queued_jobs:
             cause = f"{queued} jobs are queued."

@@ -5,14 +5,14 @@ import sqlalchemy as sa
 from csistore.channel import Shape
 from csistore.channel.linalg import Array
 from csistore.channel.network import indices
-from csistore.errors import ConflictError, InvalidInputError
-from csistore.formats.drops import Drop
+from csistore.errors import ConflictError
 from csistore.store.catalogue import garbage, rows, upload_warnings
-from csistore.store.catalogue.records import Compression, Dataset, LinkFile, Warnings, new_id
+from csistore.store.catalogue.records import Compression, Dataset, LinkFile
 from csistore.store.catalogue.request_keys import RequestKey
 from csistore.store.compressions import discard_files
 from csistore.store.home import Store
-from csistore.store.source import Source, link_key, source_prefix, write_link
+from csistore.store.link_files import source_prefix
+from csistore.store.source import Source
 from csistore.store.verify import compression_faults
 
 
@@ -37,16 +37,19 @@ def page(store: Store, limit: int | None = None, offset: int = 0) -> tuple[list[
 
 
 def create(store: Store, dataset: Dataset, key: str | None = None) -> Dataset:
+    store.settings.check_samples(len(dataset.frequencies or ()), dataset.sampling.snapshots)
     store.settings.check_shape(*dataset.shape)
     with store.database.writing() as connection:
         return insert(connection, dataset, [], request_key(key, dataset, []))
 
 
 def request_key(
-    key: str | None, dataset: Dataset, files: list[LinkFile], sent: str | None = None
+    key: str | None, dataset: Dataset, checksums: list[int], sent: str | None = None
 ) -> RequestKey:
     """Catalogues hold digests of this meaning, so it must not change."""
-    meaning = [dataset.shape, dataset.name, dataset.serving, [file.crc for file in files]]
+    meaning: list[object] = [dataset.shape, dataset.name, dataset.serving, checksums]
+    if dataset.sampling.is_sampled:
+        meaning += [dataset.frequencies, dataset.times]
     return RequestKey(key, meaning, sent)
 
 
@@ -67,6 +70,10 @@ def insert(
 def check_slot(dataset: Dataset, user: int, station: int) -> None:
     """Refuse an upload that cannot be taken, whatever it holds."""
     check_pair(dataset.shape, user, station)
+    check_open(dataset)
+
+
+def check_open(dataset: Dataset) -> None:
     if dataset.state != "open":
         raise ConflictError(
             f"Data set {dataset.id} was sealed by its first compression. "
@@ -77,59 +84,6 @@ def check_slot(dataset: Dataset, user: int, station: int) -> None:
 def check_pair(shape: Shape, user: int, station: int) -> None:
     indices(float(user), shape.users, "The path", "user")
     indices(float(station), shape.stations, "The path", "station")
-
-
-def warnings_of(drop: Drop) -> Warnings:
-    """As they are stored and shown. The drop's links must have been read."""
-    return upload_warnings.merged(drop.warnings())
-
-
-def put_link(store: Store, dataset: Dataset, user: int, station: int, drop: Drop) -> LinkFile:
-    """Store the only link of `drop`, in place of any that was there and of its warnings."""
-    ours, theirs = dataset.shape, drop.shape
-    if theirs[:4] != (1, 1, ours.rx, ours.tx) or theirs.paths > ours.paths:
-        raise InvalidInputError(
-            f"The file holds {theirs.users * theirs.stations} link(s) of the shape {theirs[2:]}, "
-            f"but one of (rx {ours.rx}, tx {ours.tx}, path at most {ours.paths}) is needed."
-        )
-    link, upload = drop.link(0, 0), new_id()
-    warnings = warnings_of(drop)
-    with store.reserved(key := link_key(dataset.id, user, station, upload)):
-        file = write_link(store.objects, dataset.id, user, station, upload, link)
-        with store.database.writing() as connection:
-            dataset = rows.dataset(connection, dataset.id, lock=True)
-            check_slot(dataset, user, station)
-            garbage.keep(connection, key)
-            replaced = rows.links(connection, dataset.id, user=user, station=station)
-            for old in replaced:
-                garbage.discard(connection, link_key(dataset.id, user, station, old.upload))
-                rows.delete_links(connection, dataset.id, user=user, station=station)
-            rows.insert_links(connection, dataset.id, [file])
-            upload_warnings.record(connection, dataset.id, upload, warnings)
-            _sum_up(connection, dataset, file, warnings, replaced)
-    if replaced:
-        store.collect()
-    return file
-
-
-def _sum_up(
-    connection: sa.Connection,
-    dataset: Dataset,
-    file: LinkFile,
-    warnings: Warnings,
-    replaced: list[LinkFile],
-) -> None:
-    """Bring the data set's row up to date. Other links are read only if something has gone."""
-    warnings = upload_warnings.merged([*dataset.warnings.items(), *warnings.items()])
-    doppler = max(dataset.max_doppler, file.max_doppler)
-    for old in replaced:
-        if dataset.warnings and upload_warnings.retire(connection, dataset.id, old.upload):
-            warnings = upload_warnings.of_dataset(connection, dataset.id)
-        if file.max_doppler < old.max_doppler == doppler:
-            doppler = rows.max_doppler(connection, dataset.id)
-    rows.update(
-        connection, dataset, revision=dataset.revision + 1, warnings=warnings, max_doppler=doppler
-    )
 
 
 def delete(store: Store, id: str) -> list[str]:

@@ -3,19 +3,16 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import cast
-
-import numpy as np
 
 from csistore.errors import BusyError
 from csistore.formats.drops import Drop
 from csistore.store.catalogue import claims, garbage, rows
-from csistore.store.catalogue.records import Dataset, ImportStatus, LinkFile, new_id
+from csistore.store.catalogue.records import Dataset, ImportStatus, new_id
 from csistore.store.catalogue.request_keys import is_used
-from csistore.store.datasets import find, insert, request_key, warnings_of
+from csistore.store.datasets import find, insert, request_key
 from csistore.store.home import Store
-from csistore.store.objects import Objects
-from csistore.store.source import source_prefix, write_link
+from csistore.store.link_files import content_checksum, source_prefix
+from csistore.store.uploads import pieces, warnings_of, write_pieces
 
 _POLL_SECONDS = 0.2
 
@@ -55,13 +52,15 @@ def import_drop(
     """A data set with all of its links, or nothing."""
     serving = None if drop.serving is None else drop.serving.tolist()
     dataset = Dataset(*drop.shape, name, drop.description, serving)
+    dataset = dataset.sampled(drop.sampling, drop.snapshot_interval)
     if key and (earlier := _earlier(store, dataset, drop, key, sent)):
         return earlier
     with store.reserved(prefix := source_prefix(dataset.id)):
-        files = _write_links(store.objects, dataset, drop)
+        links = pieces(drop, drop.sampling)
+        files, checksums = write_pieces(store, dataset.id, new_id(), links, keyed=bool(key))
         doppler = max(file.max_doppler for file in files)
         dataset = replace(dataset, warnings=warnings_of(drop), max_doppler=doppler)
-        once = request_key(key, dataset, files, sent)
+        once = request_key(key, dataset, checksums, sent)
         with store.database.writing() as connection:
             garbage.keep(connection, prefix)
             if (kept := insert(connection, dataset, files, once)).id != dataset.id:
@@ -71,13 +70,6 @@ def import_drop(
     return kept
 
 
-class _Nowhere:
-    """Takes the place of the store where only the checksums of files are wanted."""
-
-    def put(self, key: str, data: bytes) -> None:
-        pass
-
-
 def _earlier(
     store: Store, dataset: Dataset, drop: Drop, key: str, sent: str | None
 ) -> Dataset | None:
@@ -85,15 +77,7 @@ def _earlier(
     with store.database.reading() as connection:
         if not is_used(connection, key):
             return None
-    files = _write_links(cast(Objects, _Nowhere()), dataset, drop)
+    checksums = [content_checksum(link) for *_, link in pieces(drop, drop.sampling)]
     with store.database.writing() as connection:
-        earlier = request_key(key, dataset, files, sent).earlier(connection)
+        earlier = request_key(key, dataset, checksums, sent).earlier(connection)
         return rows.dataset(connection, earlier) if earlier else None
-
-
-def _write_links(objects: Objects, dataset: Dataset, drop: Drop) -> list[LinkFile]:
-    upload = new_id()
-    return [
-        write_link(objects, dataset.id, user, station, upload, drop.link(user, station))
-        for user, station in np.ndindex(drop.shape[:2])
-    ]

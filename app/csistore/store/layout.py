@@ -14,20 +14,21 @@ from csistore.store.arrays import Ragged
 from csistore.tucker.coding.integers import Quantised, basis_from
 from csistore.tucker.destination import Encoded
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 RAGGED = (
     Ragged("paths", "kept_path", "<u4", chunk=1 << 16, level=5),
-    Ragged("delays", "kept_path", "<f8", chunk=1 << 16, level=5),
-    Ragged("dopplers", "kept_path", "<f8", chunk=1 << 16, level=5),
+    Ragged("delays", "timing", "<f8", chunk=1 << 16, level=5),
+    Ragged("dopplers", "timing", "<f8", chunk=1 << 16, level=5),
     Ragged("values", "value", "<c8", chunk=1 << 18, level=1),
     Ragged("codes", "code", "<u4", chunk=1 << 18, level=5, bits=True),
     Ragged("exponents", "exponent", "<i2", chunk=1 << 17, level=5),
+    Ragged("owners", "slice", "<u4", chunk=1 << 16, level=5),
 )
 
 
 class Layout(NamedTuple):
-    """A link's entries in the tables of (user, station)."""
+    """A link's entries in the tables of (user, column). A table that is all 0 may be left out."""
 
     path_count: int
     path_rank: int
@@ -35,41 +36,52 @@ class Layout(NamedTuple):
     tx_rank: int
     slice_rank: int
     quantised: int
+    snapshots: int = 0  # this and the next two are 0 unless the link is a time series
+    slice_count: int = 0
+    timing_rows: int = 0
 
     @classmethod
     def of(cls, encoded: Encoded) -> "Layout":
-        core = encoded.link.core
+        link, core = encoded.link, encoded.link.core
         rank = core.rank if isinstance(core, Factored) else 0
-        return cls(len(encoded.link.paths), *core.shape, rank, int(bool(encoded.codes)))
+        ranks = link.owner_count, *core.shape[1:], rank
+        layout = cls(len(link.paths), *ranks, int(bool(encoded.codes)))
+        if link.time_basis is None or not len(link.paths):
+            return layout
+        rows = max(1 if x is None else len(x) for x in (link.delays, link.dopplers))
+        snapshots, slices = link.time_basis.shape
+        return layout._replace(snapshots=snapshots, slice_count=slices, timing_rows=rows)
 
     def shapes(self, antennas: Shape | None) -> dict[str, tuple[int, ...]]:
         """The link's tensors in stored order. `antennas` is given if it has bases of its own."""
-        count, path_rank, rx, tx, rank = self[:5]
+        count, slices, rx, tx, rank = self[:5]
         shapes: dict[str, tuple[int, ...]] = {}
         if antennas:
             shapes |= {"rx_basis": (antennas.rx, rx), "tx_basis": (antennas.tx, tx)}
-        if path_rank < count:
-            shapes["path_basis"] = count, path_rank
+        if self.path_rank < count:
+            shapes["path_basis"] = count, self.path_rank
+        if self.snapshots:
+            shapes["time_basis"] = self.snapshots, (slices := self.slice_count)
         if rank:
-            return shapes | {"left": (count * rank, rx), "right": (count * rank, tx)}
-        return shapes | {"core": (path_rank, rx, tx)}
+            return shapes | {"left": (slices * rank, rx), "right": (slices * rank, tx)}
+        return shapes | {"core": (slices, rx, tx)}
 
     def lengths(self, antennas: Shape | None) -> list[int]:
         """How many items the link takes in each of `RAGGED`."""
-        shapes = self.shapes(antennas).values()
+        shapes, timing = self.shapes(antennas).values(), self.path_count * (self.timing_rows or 1)
         numbers, exponents = sum(map(math.prod, shapes)), sum(map(sum, shapes))
         tensors = [0, 2 * numbers, exponents] if self.quantised else [numbers, 0, 0]
-        return [*[self.path_count] * 3, *tensors]
+        return [self.path_count, timing, timing, *tensors, self.slice_count]
 
 
 def pack(encoded: Encoded) -> dict[str, Array]:
-    link = encoded.link
-    absent = np.full(len(link.paths), np.nan)
-    parts = {
-        "paths": [np.diff(link.paths, prepend=0)],  # steps compress far better than indices
-        "delays": [absent if link.delays is None else link.delays],
-        "dopplers": [absent if link.dopplers is None else link.dopplers],
-    }
+    link, layout = encoded.link, Layout.of(encoded)
+    parts = {"paths": [np.diff(link.paths, prepend=0)]}  # steps compress far better than indices
+    for name, values in ("delays", link.delays), ("dopplers", link.dopplers):
+        shape = layout.timing_rows or 1, layout.path_count
+        parts[name] = [np.broadcast_to(np.nan if values is None else values, shape)]
+    if link.owners is not None:
+        parts["owners"] = [link.owners]
     if encoded.codes:
         # Columns fade along the last axis, so in Fortran order zeros come in runs.
         parts["codes"] = [zigzag(x.codes.ravel("F")) for x in encoded.codes.values()]
@@ -95,10 +107,15 @@ def unpack(layout: Layout, antennas: Shape | None, rows: Mapping[str, Array]) ->
         codes = np.ascontiguousarray(part.reshape(shape, order="F"))
         values = Quantised(codes, tuple(islice(axes, len(shape)))).values()
         tensors[name] = basis_from(values) if name in ("rx_basis", "tx_basis") else values
+    timing = (layout.timing_rows, layout.path_count) if layout.snapshots else (layout.path_count,)
     delays, dopplers = (
-        None if np.isnan(x).any() else x.copy() for x in (rows["delays"], rows["dopplers"])
+        None if np.isnan(x).any() else x.reshape(timing).copy()
+        for x in (rows["delays"], rows["dopplers"])
     )
-    return Link.assemble(tensors, np.cumsum(rows["paths"], dtype=np.int64), delays, dopplers)
+    owners = rows["owners"].astype(np.int64) if layout.snapshots else None
+    return Link.assemble(
+        tensors, np.cumsum(rows["paths"], dtype=np.int64), delays, dopplers, owners
+    )
 
 
 def _cut(row: Array, lengths: Iterable[int]) -> Iterator[Array]:

@@ -3,18 +3,22 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from typing import TypeAlias
 
 from cachetools import LRUCache
 
 from csistore.channel import Network, Runner
+from csistore.channel.linalg import Array
+from csistore.channel.samples.segments import Segmented
 from csistore.channel.stacked import StackedNetwork
 from csistore.errors import ConflictError, DamagedError
 from csistore.store import compressions, datasets
 from csistore.store.catalogue.records import Compression, Dataset
 from csistore.store.home import Store
 from csistore.store.reader import Compressed
-from csistore.store.source import Source, check_complete, check_kept
+from csistore.store.source import Source, check_complete, check_kept, missing_links
+
+_Key: TypeAlias = tuple[str, int, int]  # id, revision and segment
 
 
 class Networks:
@@ -23,7 +27,8 @@ class Networks:
     def __init__(self, store: Store, runner: Runner) -> None:
         self._store, self._runner = store, runner
         self._opened = LRUCache[str, Compressed](maxsize=32)
-        self._decoded = LRUCache[tuple[str, int], Network](
+        self._sources = LRUCache[tuple[str, int], tuple[Source, Array]](maxsize=8)
+        self._decoded = LRUCache[_Key, Network](
             maxsize=store.settings.cache_bytes, getsizeof=lambda network: network.resident_bytes
         )
         self.lookups = {"hit": 0, "miss": 0, "too_large": 0}
@@ -36,9 +41,8 @@ class Networks:
             with self._lock:
                 network = self._opened.get(compression.id)
             if network is None:
-                network = Compressed(
-                    self._store.objects, compression.group, compression.files or {}
-                )
+                files = compressions.find(self._store, compression.id).files
+                network = Compressed(self._store.objects, compression.group, files or {})
                 with self._lock:
                     self._opened[compression.id] = network
             yield network
@@ -50,12 +54,10 @@ class Networks:
     def source(self, dataset: Dataset, pair: tuple[int, int] | None = None) -> Iterator[Source]:
         """The source as it is stored. It must be complete, or at least hold the link `pair`."""
         check_kept(dataset)
-        links = datasets.links(self._store, dataset.id)
-        datasets.find(self._store, dataset.id)  # links that were deleted meanwhile are not silent
-        source = Source.of(self._store.objects, dataset, links)
+        source, missing = self._listed(dataset)
         if dataset.state == "open" and pair is None:
-            check_complete(dataset, links, "Upload them first.")
-        elif dataset.state == "open" and not source.files["upload"][pair]:
+            check_complete(missing, "Upload them first.")
+        elif dataset.state == "open" and (missing == pair).all(1).any():
             raise ConflictError("That link is missing. Upload it first.")
         try:
             yield source
@@ -65,18 +67,36 @@ class Networks:
                 raise ConflictError("A link was replaced during the query. Ask again.") from None
             raise
 
+    def _listed(self, dataset: Dataset) -> tuple[Source, Array]:
+        """The source and its missing links. Listing them takes longer than a small query does."""
+        with self._lock:
+            found = self._sources.get((dataset.id, dataset.revision))
+        if found is None:
+            links = datasets.links(self._store, dataset.id)
+            now = datasets.find(self._store, dataset.id)  # what was deleted meanwhile is not silent
+            links = [link for link in links if link.first < dataset.sampling.snapshots]
+            found = Source.of(self._store.objects, dataset, links), missing_links(dataset, links)
+            if now.revision == dataset.revision:
+                with self._lock:
+                    self._sources[dataset.id, dataset.revision] = found
+        return found
+
     def decoded(self, id: str, revision: int, stored: Compressed | Source) -> Network:
-        """The network in memory, if it fits the cache."""
+        """The network in memory, if it fits the cache. A series is decoded segment by segment."""
+        if stored.sampling.segments == 1:
+            return self._segment((id, revision, 0), stored)
+        return Segmented(stored, lambda x: self._segment((id, revision, x), stored.segment(x)))
+
+    def _segment(self, key: _Key, stored: Compressed | Source) -> Network:
+        if network := self._cached(key):
+            self.lookups["hit"] += 1
+            return network
         if _needed(stored) > self._decoded.maxsize:
             self.lookups["too_large"] += 1
             return stored
-        cached = partial(self._cached, (id, revision))
-        network = cached()
-        self.lookups["hit" if network else "miss"] += 1
-        if network:
-            return network
+        self.lookups["miss"] += 1
         with self._loading:  # one at a time, so that many first queries decode only once
-            return cached() or self._load((id, revision), stored)
+            return self._cached(key) or self._load(key, stored)
 
     @property
     def cached_bytes(self) -> int:
@@ -87,13 +107,14 @@ class Networks:
             for key in [key for key in self._decoded if key[0] in ids]:
                 del self._decoded[key]
 
-    def _cached(self, key: tuple[str, int]) -> Network | None:
+    def _cached(self, key: _Key) -> Network | None:
         with self._lock:
             return self._decoded.get(key)
 
-    def _load(self, key: tuple[str, int], stored: Compressed | Source) -> Network:
-        self.forget(key[0])
+    def _load(self, key: _Key, stored: Compressed | Source) -> Network:
         with self._lock:
+            for stale in [x for x in self._decoded if x[0] == key[0] and x[1] != key[1]]:
+                del self._decoded[stale]
             while self._decoded.currsize + _needed(stored) > self._decoded.maxsize:
                 self._decoded.popitem()
         network = StackedNetwork(stored, self._runner)

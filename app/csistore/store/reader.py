@@ -1,13 +1,12 @@
 """Reading a compression from its Zarr group."""
 
 from collections.abc import Iterator, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import zarr
 
-from csistore.channel import Bases, Link, Network, Shape
+from csistore.channel import Bases, Link, Network, Sampling, Shape
 from csistore.channel.linalg import Array
 from csistore.errors import FormatVersionError
 from csistore.formats.answers import Piece, zipped_files
@@ -16,51 +15,72 @@ from csistore.store.layout import FORMAT_VERSION, RAGGED, Layout, link_checksum,
 from csistore.store.objects import Objects, damaged
 from csistore.tucker.coding.integers import basis_from
 
+SERIES_ATTRIBUTES = "segment_length", "has_delays", "has_dopplers"
+
+_RAGGED_NAMES = [ragged.name for ragged in RAGGED]
+
 
 class Compressed(Network):
-    """A compression's links, read on demand. `files` maps each of its files to a checksum."""
+    """A compression's links, read on demand. `files` maps each of its files to a checksum.
 
-    def __init__(self, objects: Objects, prefix: str, files: Mapping[str, int]) -> None:
-        self.objects, self.prefix, self.files = objects, prefix, files
+    `errors` are those of each link's worst segment.
+    """
+
+    def __init__(
+        self, objects: Objects, prefix: str, files: Mapping[str, int], segment: int = 0
+    ) -> None:
+        self.objects, self.prefix, self.files, self._segment = objects, prefix, files, segment
         self._store = CheckedStore(objects, prefix, files)
         group = zarr.open_group(self._store, mode="r", zarr_format=3, use_consolidated=False)
         attributes: dict[str, Any] = dict(group.attrs)
         check_version(attributes["csistore_format"], prefix)
         self.shape = Shape(**attributes["shape"])
+        coordinates = (self._whole(x) if self._has(x) else None for x in ("frequencies", "times"))
+        series = {name: attributes[name] for name in SERIES_ATTRIBUTES if name in attributes}
+        self.sampling = Sampling(next(coordinates), next(coordinates), **series)
         self.serving = self._whole("serving").astype(np.int64)
-        self.errors, self._checksums = self._whole("link_error"), self._whole("link_crc32c")
-        self._layouts = np.stack([self._whole(name) for name in Layout._fields], -1)
+        self.errors = (
+            self._whole("link_error").reshape(len(self.serving), -1, self.shape.stations).max(1)
+        )
+        self._checksums = self._whole("link_crc32c")
+        absent = np.zeros(self._checksums.shape, np.int32)
+        tables = [self._whole(name) if self._has(name) else absent for name in Layout._fields]
+        self._layouts = np.stack(tables, -1)  # (user, column, field)
         self._arrays = {r.name: self._store.array(r.name) for r in RAGGED if self._has(r.name)}
         self._antennas = (
             None if self._has("rx_basis") or self._has("rx_basis_codes") else self.shape
         )
-        lengths = [
-            [Layout(*x).lengths(self._antennas) for x in row] for row in self._layouts.tolist()
-        ]
-        # (user + 1, station, ragged array): a link spans from its user's entry to the next one's
-        self._offsets = np.pad(np.cumsum(lengths, 0), [(1, 0), (0, 0), (0, 0)])
+        # Filled as they are needed, and shared with the other segments.
+        self._spans, self._bases = dict[int, Array](), list[Bases]()
+        largest = Layout(*self._layouts.max((0, 1)).tolist())
+        self._ranks = self.shape[2:4] if self._antennas else (largest.rx_rank, largest.tx_rank)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Compressed, (self.objects, self.prefix, self.files)
+        return Compressed, (self.objects, self.prefix, self.files, self._segment)
 
-    @cached_property
+    def segment(self, number: int) -> "Compressed":
+        part = object.__new__(Compressed)
+        vars(part).update(vars(self), _segment=number)
+        return part
+
+    @property
     def bases(self) -> Bases | None:
         if self._antennas:
             return None
-        return Bases(self._basis("rx_basis"), self._basis("tx_basis"))
+        if not self._bases:
+            self._bases.append(Bases(self._basis("rx_basis"), self._basis("tx_basis")))
+        return self._bases[0]
 
-    @cached_property
+    @property
     def ranks(self) -> tuple[int, int]:
-        if self._antennas:
-            return self.shape.rx, self.shape.tx
-        layouts = Layout(*self._layouts.max((0, 1)).tolist())
-        return layouts.rx_rank, layouts.tx_rank
+        return self._ranks
 
     @property
     def nbytes(self) -> int:
-        """The memory that the links take when decoded."""
-        items = dict(zip((r.name for r in RAGGED), self._offsets[-1].sum(0).tolist(), strict=True))
-        return int(24 * items["paths"] + 8 * items["values"] + 4 * items["codes"])
+        """The memory that the links of this segment take when decoded."""
+        ends = np.sum([self._offsets(station)[-1] for station in range(self.shape.stations)], 0)
+        items = dict(zip(_RAGGED_NAMES, ends.tolist(), strict=True))
+        return int(8 * (sum(items.values()) - items["exponents"]) - 4 * items["codes"])
 
     def link(self, user: int, station: int) -> Link:
         return self._read(user, station, self._readers(station))
@@ -71,42 +91,56 @@ class Compressed(Network):
             yield user, self._read(user, station, readers)
 
     def link_bytes(self, station: int) -> Array:
-        """About how many bytes each of the station's links takes.
+        """About how many bytes each of the station's links takes in this segment.
 
         Links share chunks, so the size of a row is shared out by the bits of each link's items.
         """
         sizes, users = np.zeros(self.shape.users), range(self.shape.users)
         for name, reader in self._readers(station).items():
-            edges = self._offsets[:, station, [ragged.name for ragged in RAGGED].index(name)]
+            edges = self._offsets(station)[:, _RAGGED_NAMES.index(name)]
             bits = np.diff(edges).astype(float)
             if name == "codes":
                 bits = np.array(
                     [np.log2(1.1 + 4.0 * reader.read(*edges[u : u + 2])).sum() for u in users]
                 )
-            stored = sum(self.objects.sizes(f"{self.prefix}{name}/c/{station}/").values())
-            sizes += stored * bits / (bits.sum() or 1)
+            stored = self.objects.sizes(f"{self.prefix}{name}/c/{self._column(station)}/")
+            sizes += sum(stored.values()) * bits / (bits.sum() or 1)
         return sizes
 
+    def _column(self, station: int) -> int:
+        return self._segment * self.shape.stations + station
+
+    def _offsets(self, station: int) -> Array:
+        """(user + 1, ragged array): a link spans from its user's entry to the next one's."""
+        if (column := self._column(station)) not in self._spans:
+            lengths = [
+                Layout(*x).lengths(self._antennas) for x in self._layouts[:, column].tolist()
+            ]
+            self._spans[column] = np.pad(np.cumsum(lengths, 0), [(1, 0), (0, 0)])
+        return self._spans[column]
+
     def _readers(self, station: int) -> dict[str, RowReader]:
+        column = self._column(station)
         return {
-            ragged.name: RowReader(self._arrays[ragged.name], ragged, self.prefix, station)
+            ragged.name: RowReader(self._arrays[ragged.name], ragged, self.prefix, column)
             for ragged in RAGGED
             if ragged.name in self._arrays
         }
 
     def _read(self, user: int, station: int, readers: Mapping[str, RowReader]) -> Link:
-        spans = dict(zip(RAGGED, self._offsets[user : user + 2, station].T.tolist(), strict=True))
+        spans = zip(RAGGED, self._offsets(station)[user : user + 2].T.tolist(), strict=True)
         rows = {
             r.name: readers[r.name].read(start, stop) if stop > start else np.empty(0, r.dtype)
-            for r, (start, stop) in spans.items()
+            for r, (start, stop) in spans
         }
-        if link_checksum(rows) != self._checksums[user, station]:
+        if link_checksum(rows) != self._checksums[user, self._column(station)]:
             self._blame(station)
-        return unpack(Layout(*self._layouts[user, station].tolist()), self._antennas, rows)
+        layout = Layout(*self._layouts[user, self._column(station)].tolist())
+        return unpack(layout, self._antennas, rows)
 
     def _blame(self, station: int) -> None:
         for name, crc in self.files.items():
-            if f"/c/{station}/" in name:
+            if f"/c/{self._column(station)}/" in name:
                 self.objects.read(self.prefix + name, crc)
         raise damaged(self.prefix, f"holds a link of station {station} that fails its checksum")
 

@@ -1,115 +1,111 @@
-"""Uploaded links, one .npz file each.
+"""A data set's uploaded links as a network."""
 
-Links arrive singly, in parallel and repeatedly, while a Zarr shard allows only one writer.
-"""
-
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from csistore.channel import Dense, Factored, Link, Network, Shape
+from csistore.channel import Link, Network, Sampling, Shape
 from csistore.channel.linalg import Array
+from csistore.channel.samples import series
 from csistore.errors import ConflictError
-from csistore.formats.answers import encode
-from csistore.formats.npy import load_npz
 from csistore.store.catalogue.records import Dataset, LinkFile
-from csistore.store.objects import Objects, checksum
-
-
-def source_prefix(dataset_id: str) -> str:
-    return f"sources/{dataset_id}/"
-
-
-def link_key(dataset_id: str, user: int, station: int, upload: str) -> str:
-    return f"{source_prefix(dataset_id)}{user}-{station}-{upload}.npz"
-
-
-def write_link(
-    objects: Objects, dataset_id: str, user: int, station: int, upload: str, link: Link
-) -> LinkFile:
-    names = ["slices"] if isinstance(link.core, Dense) else ["left", "right"]
-    fields = {
-        **dict(zip(names, link.core.arrays, strict=True)),
-        "paths": link.paths,
-        "delays": link.delays,
-        "dopplers": link.dopplers,
-    }
-    data = b"".join(encode({name: x for name, x in fields.items() if x is not None}, "npz"))
-    objects.put(link_key(dataset_id, user, station, upload), data)
-    return LinkFile(
-        user=user,
-        station=station,
-        upload=upload,
-        bytes=len(data),
-        crc=checksum(data),
-        energy=link.core.energy,
-        has_delays=link.delays is not None,
-        has_dopplers=link.dopplers is not None,
-        max_doppler=0.0 if link.dopplers is None else float(np.abs(link.dopplers).max(initial=0)),
-    )
-
-
-def _decode(data: bytes) -> Link:
-    fields = load_npz(data)
-    core = (
-        Dense(fields["slices"]) if "slices" in fields else Factored(fields["left"], fields["right"])
-    )
-    return Link(core, fields["paths"], fields.get("delays"), fields.get("dopplers"))
+from csistore.store.link_files import read_link
+from csistore.store.objects import Objects
 
 
 @dataclass(eq=False)
 class Source(Network):
-    """A data set's links, read from the store on demand. A link that is missing is silent."""
+    """A data set's links, read from the store on demand. What is missing is silent."""
 
     objects: Objects
     dataset_id: str
     shape: Shape
     serving: Array
-    files: Array  # (user, station) records of upload, crc, bytes and energy
+    summed_energies: Array  # (user, station), over all samples
+    files: Mapping[int, Mapping[tuple[int, int], Sequence[LinkFile]]]  # by segment and link
+    sampling: Sampling
+    number: int = 0  # of the segment that `link` reads
 
     @classmethod
     def of(cls, objects: Objects, dataset: Dataset, links: list[LinkFile]) -> "Source":
-        fields = [("upload", "S16"), ("crc", "u4"), ("bytes", "i8"), ("energy", "f8")]
-        files = np.zeros(dataset.shape[:2], fields)
-        for link in links:
-            files[link.user, link.station] = link.upload, link.crc, link.bytes, link.energy
-        return cls(objects, dataset.id, dataset.shape, np.array(serving_of(dataset, links)), files)
+        sampling = replace(
+            dataset.sampling,
+            has_delays=all(link.has_delays for link in links),
+            has_dopplers=all(link.has_dopplers for link in links),
+        )
+        files: dict[int, dict[tuple[int, int], list[LinkFile]]] = {}
+        for link in sorted(links, key=lambda link: link.first):
+            segment = files.setdefault(link.first // sampling.segment_length, {})
+            segment.setdefault((link.user, link.station), []).append(link)
+        serving, energies = np.array(serving_of(dataset, links)), _energies(dataset, links)
+        return cls(objects, dataset.id, dataset.shape, serving, energies, files, sampling)
+
+    def segment(self, number: int) -> "Source":
+        """It knows no other segment's files, which is less to send to another process."""
+        return replace(self, files={number: self.files.get(number, {})}, number=number)
 
     @property
     def energies(self) -> Array:
-        return self.files["energy"]
+        return self.summed_energies / max(self.sampling.channels, 1)
+
+    @cached_property
+    def nbytes(self) -> int:
+        """The memory that the links of this segment take when decoded."""
+        return sum(x.decoded_bytes for own in self.files.get(self.number, {}).values() for x in own)
 
     @property
-    def nbytes(self) -> int:
-        return int(self.files["bytes"].sum())
+    def stored_bytes(self) -> int:
+        return sum(file.bytes for own in self._each_link for file in own)
+
+    @property
+    def largest_link(self) -> int:
+        """In bytes, of one segment when decoded."""
+        return max((sum(file.decoded_bytes for file in own) for own in self._each_link), default=0)
 
     def link(self, user: int, station: int) -> Link:
-        upload, crc, *_ = self.files[user, station].item()
-        if not upload:
-            return Link.silent(self.shape.rx, self.shape.tx)
-        key = link_key(self.dataset_id, user, station, upload.decode())
-        return _decode(self.objects.read(key, crc))
+        files = self.files.get(self.number, {}).get((user, station), ())
+        (rx, tx), span = self.shape[2:4], self.sampling.span(self.number)
+        if not files:
+            return Link.silent(rx, tx)
+        parts, reached = [], span.start
+        for file in files:
+            if file.first > reached:
+                parts.append(series.silent_series(rx, tx, file.first - reached))
+            parts.append(read_link(self.objects, self.dataset_id, file))
+            reached = file.span.stop
+        if reached < span.stop:
+            parts.append(series.silent_series(rx, tx, span.stop - reached))
+        return series.joined(parts)
+
+    @property
+    def _each_link(self) -> Iterator[Sequence[LinkFile]]:
+        return (own for segment in self.files.values() for own in segment.values())
+
+
+def _energies(dataset: Dataset, links: list[LinkFile]) -> Array:
+    energies = np.zeros(dataset.shape[:2])
+    for link in links:
+        energies[link.user, link.station] += link.energy
+    return energies
 
 
 def serving_of(dataset: Dataset, links: list[LinkFile]) -> list[int]:
     """The serving map as given, or else each user's strongest station."""
-    if dataset.serving:
-        return dataset.serving
-    energies = np.zeros(dataset.shape[:2])
-    for link in links:
-        energies[link.user, link.station] = link.energy
-    return list(energies.argmax(1).tolist())
+    return dataset.serving or list(_energies(dataset, links).argmax(1).tolist())
 
 
 def missing_links(dataset: Dataset, links: list[LinkFile]) -> Array:
-    """The (user, station) pairs that were never uploaded."""
-    absent = np.ones(dataset.shape[:2], bool)
-    absent[[link.user for link in links], [link.station for link in links]] = False
-    return np.argwhere(absent)
+    """The (user, station) pairs that were never uploaded, or not for every snapshot."""
+    lacking = np.full(dataset.shape[:2], dataset.sampling.snapshots)
+    for link in links:
+        lacking[link.user, link.station] -= len(link.span)
+    return np.argwhere(lacking)
 
 
-def check_complete(dataset: Dataset, links: list[LinkFile], remedy: str) -> None:
-    if len(missing := missing_links(dataset, links)):
+def check_complete(missing: Array, remedy: str) -> None:
+    if len(missing):
         user, station = missing[0]
         raise ConflictError(
             f"{len(missing)} links are missing, the first from station {station} to user {user}. "
@@ -123,3 +119,5 @@ def check_kept(dataset: Dataset) -> None:
             f"The source of data set {dataset.id} was deleted. "
             "Query one of its compressions, or upload it again as a new data set."
         )
+    if dataset.times == []:
+        raise ConflictError(f"Data set {dataset.id} has no snapshots yet. Append some first.")

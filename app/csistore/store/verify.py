@@ -8,8 +8,8 @@ from csistore.errors import DamagedError, FormatVersionError, NotFoundError
 from csistore.store.catalogue import rows
 from csistore.store.catalogue.records import Compression
 from csistore.store.home import Store
+from csistore.store.link_files import link_key
 from csistore.store.reader import Compressed
-from csistore.store.source import link_key
 
 
 def verify(store: Store) -> Iterator[tuple[str, list[str]]]:
@@ -39,8 +39,8 @@ def compression_faults(store: Store, compression: Compression) -> list[str]:
         return list(faults.values())
     try:
         network = Compressed(store.objects, compression.group, files)
-        for station in range(network.shape.stations):
-            _exhaust(network.column(np.arange(network.shape.users), station))
+        for segment, station in np.ndindex(network.sampling.segments, network.shape.stations):
+            _exhaust(network.segment(segment).column(np.arange(network.shape.users), station))
     except (DamagedError, FormatVersionError) as error:
         return [str(error)]
     return []
@@ -53,7 +53,7 @@ def _source_files(store: Store, dataset_id: str) -> dict[str, int]:
         except NotFoundError:
             kept = False
         links = rows.links(connection, dataset_id) if kept else []
-    return {link_key(dataset_id, x.user, x.station, x.upload): x.crc for x in links}
+    return {link_key(dataset_id, x): x.crc for x in links}
 
 
 def _file_faults(store: Store, files: Mapping[str, int]) -> dict[str, str]:

@@ -13,14 +13,14 @@ from csistore.channel import Network, Runner
 from csistore.store.arrays import RowWriter, write_array
 from csistore.store.layout import FORMAT_VERSION, RAGGED, Layout, link_checksum, pack, zigzag
 from csistore.store.objects import Objects, checksum, damaged
-from csistore.store.reader import Compressed
+from csistore.store.reader import SERIES_ATTRIBUTES, Compressed
 from csistore.tucker.destination import Destination, Encoded, Encoder
 
 _LINKS = "user", "station"
 
 
 class Written(NamedTuple):
-    """What the writer of one station reports."""
+    """What the writer of one column reports."""
 
     lengths: list[int]
     layouts: list[Layout]
@@ -36,9 +36,9 @@ class GroupWriter(Destination[Written, Compressed]):
     def clear(self) -> None:
         self.objects.delete(self.prefix)
 
-    def write_station(self, station: int, links: Iterable[Encoded]) -> Written:
+    def write_column(self, column: int, links: Iterable[Encoded]) -> Written:
         store = self.objects.zarr_store(self.prefix)
-        writers = {ragged.name: RowWriter(store, ragged, station) for ragged in RAGGED}
+        writers = {ragged.name: RowWriter(store, ragged, column) for ragged in RAGGED}
         written = Written([], [], [], [])
         for encoded in links:
             rows = pack(encoded)
@@ -51,17 +51,24 @@ class GroupWriter(Destination[Written, Compressed]):
         return written
 
     def finish(
-        self, source: Network, encoder: Encoder, stations: Sequence[Written], runner: Runner
+        self, source: Network, encoder: Encoder, columns: Sequence[Written], runner: Runner
     ) -> Compressed:
         store = self.objects.zarr_store(self.prefix)
         attributes = {"csistore_format": FORMAT_VERSION, "shape": source.shape._asdict()}
+        sampling = source.sampling
+        if sampling.is_series:
+            attributes |= {name: getattr(sampling, name) for name in SERIES_ATTRIBUTES}
         zarr.create_group(store, attributes=attributes)
-        lengths, layouts, errors, checksums = map(np.array, zip(*stations, strict=True))
+        for name, axis in ("frequencies", "frequency"), ("times", "snapshot"):
+            if (values := getattr(sampling, name)) is not None:
+                write_array(store, name, values, (axis,))
+        lengths, layouts, errors, checksums = map(np.array, zip(*columns, strict=True))
         for ragged, length in zip(RAGGED, lengths.max(0).tolist(), strict=True):
             if length:
-                ragged.declare(store, len(stations), length)
+                ragged.declare(store, len(columns), length)
         for name, table in zip(Layout._fields, layouts.T, strict=True):
-            write_array(store, name, table.astype(np.int32), _LINKS)
+            if table.any() or name not in Layout._field_defaults:
+                write_array(store, name, table.astype(np.int32), _LINKS)
         write_array(store, "link_error", errors.T.astype(np.float32), _LINKS)
         write_array(store, "link_crc32c", checksums.T.astype(np.uint32), _LINKS)
         write_array(store, "serving", source.serving.astype(np.int32), ("user",))

@@ -40,19 +40,22 @@ class Encoder(Protocol):
 
 
 class Destination(ABC, Generic[Receipt, Result]):
-    """Takes a compression one station at a time, possibly in several processes."""
+    """Takes a compression one *column* at a time, possibly in several processes.
+
+    A column is a station's links in one segment. Columns run through the stations, then segments.
+    """
 
     @abstractmethod
     def clear(self) -> None:
         """Forget whatever was written before."""
 
     @abstractmethod
-    def write_station(self, station: int, links: Iterable[Encoded]) -> Receipt:
-        """Take the station's links in the order of their users."""
+    def write_column(self, column: int, links: Iterable[Encoded]) -> Receipt:
+        """Take the column's links in the order of their users."""
 
     @abstractmethod
     def finish(
-        self, source: Network, encoder: Encoder, stations: Sequence[Receipt], runner: Runner
+        self, source: Network, encoder: Encoder, columns: Sequence[Receipt], runner: Runner
     ) -> Result:
         """The compression as a later reader will find it."""
 
@@ -61,15 +64,20 @@ class InMemory(Destination[list[Link], Network]):
     def clear(self) -> None:
         """Nothing is kept here: the links travel back as receipts."""
 
-    def write_station(self, station: int, links: Iterable[Encoded]) -> list[Link]:
+    def write_column(self, column: int, links: Iterable[Encoded]) -> list[Link]:
         return [encoded.link for encoded in links]
 
     def finish(
-        self, source: Network, encoder: Encoder, stations: Sequence[list[Link]], runner: Runner
+        self, source: Network, encoder: Encoder, columns: Sequence[list[Link]], runner: Runner
     ) -> Network:
-        links = {
-            (user, station): link
-            for station, column in enumerate(stations)
-            for user, link in enumerate(column)
-        }
-        return MemoryNetwork(source.shape, links, source.serving, encoder.bases)
+        stations = source.shape.stations
+        first, *later = (
+            {
+                (user, station): link
+                for station, column in enumerate(columns[start : start + stations])
+                for user, link in enumerate(column)
+            }
+            for start in range(0, len(columns), stations)
+        )
+        bases, sampling = encoder.bases, source.sampling
+        return MemoryNetwork(source.shape, first, source.serving, bases, sampling, later)

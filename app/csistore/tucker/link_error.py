@@ -7,6 +7,7 @@ import numpy as np
 from csistore.channel import Factored, Link
 from csistore.channel.forms import Form, normalised
 from csistore.channel.linalg import Array, adjoint, energy
+from csistore.channel.samples.series import by_owner, remixed
 
 # A squared error below this would drown in the rounding of a difference of energies.
 _SMALL = 1e-3
@@ -24,6 +25,8 @@ def link_error(source: Link, compressed: Link, projected: Form | None = None) ->
     if 0 in compressed.core.shape:
         return 1.0
     unit = replace(compressed, core=compressed.core.scaled(total**-0.5))
+    if source.time_basis is not None or source.path_basis is not None:
+        return _sampled_error(replace(source, core=normalised(source.core)[0]), unit, projected)
     kept = np.searchsorted(source.paths, compressed.paths)
     if projected is None:
         error = 1 - unit.core.energy
@@ -32,6 +35,29 @@ def link_error(source: Link, compressed: Link, projected: Form | None = None) ->
     if error < _SMALL:
         error = _rebuilt_error(normalised(source.core)[0], unit, kept)
     return float(np.sqrt(error))
+
+
+def _sampled_error(source: Link, link: Link, projected: Form | None) -> float:
+    """For a source of norm 1: what lies outside the bases, and the difference inside them."""
+    bases = link.rx_basis, link.tx_basis
+    projected = source.core.project(*bases) if projected is None else projected
+    if (outside := 1 - projected.energy) < _SMALL:
+        rebuilt = projected.project(*(None if x is None else adjoint(x) for x in bases))
+        outside = energy(source.core.dense().slices - rebuilt.dense().slices)
+    theirs, ours = by_owner(replace(source, core=projected)), by_owner(link)
+    if source.path_basis is not None and link.path_basis is not None:
+        both = np.hstack([source.path_basis, -link.path_basis]).astype(np.complex128)
+        mixing = np.asarray(
+            np.linalg.qr(both, mode="r"), np.complex64
+        )  # it keeps norms, in fewer rows
+        difference = remixed(np.concatenate([theirs, ours]), mixing)
+    else:
+        difference = (
+            theirs.copy() if source.path_basis is None else remixed(theirs, source.path_basis)
+        )
+        ours = ours if link.path_basis is None else remixed(ours, link.path_basis)
+        difference[np.searchsorted(source.paths, link.paths)] -= ours
+    return float(np.sqrt(outside + energy(difference)))
 
 
 def _inner(form: Form, link: Link) -> float:

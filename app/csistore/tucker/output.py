@@ -7,14 +7,15 @@ from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from csistore.channel import Network, Runner
+from csistore.channel import Link, Network, Runner
 from csistore.channel.linalg import Array
 from csistore.tucker.destination import Destination, Encoded, Encoder, Receipt, Result
 
 
 class _Tally(NamedTuple):
     error: float
-    shape: tuple[int, int, int]
+    energy: float
+    ranks: tuple[int, int, int]
     numbers: int
     source_slices: int
     objective: Sequence[float]
@@ -25,7 +26,8 @@ class Output(Generic[Result]):
     """A written compression, and what was measured of each link, as (user, station, ...)."""
 
     network: Result
-    errors: Array
+    errors: Array  # in the link's worst segment
+    losses: Array  # the squared relative error over all segments
     ranks: Array  # (user, station, 3): rx, tx and path
     numbers: int
     source_slices: int  # that are not empty
@@ -36,42 +38,66 @@ def write(
     source: Network, encoder: Encoder, destination: Destination[Any, Result], runner: Runner
 ) -> Output[Result]:
     destination.clear()
-    count = source.shape.stations
+    (users, stations), segments = source.shape[:2], source.sampling.segments
     tasks = (
-        partial(_write_station, source, encoder.for_station(station), destination, station)
-        for station in range(count)
+        partial(_write_column, source.segment(s), encoder.for_station(k), destination, s, k)
+        for s, k in np.ndindex(segments, stations)
     )
-    receipts, columns = zip(*runner.run(tasks, count), strict=True)
+    receipts, columns = zip(*runner.run(tasks, segments * stations), strict=True)
     network = destination.finish(source, encoder, receipts, runner)
-    rows: list[tuple[_Tally, ...]] = list(zip(*columns, strict=True))
-    sweeps = max(len(link.objective) for row in rows for link in row)
-    bases = network.bases
+    links: list[_Tally] = [link for column in columns for link in column]
+
+    def table(values: list[Any]) -> Array:
+        """(segment, user, station, ...)"""
+        array = np.array(values)
+        return array.reshape(segments, stations, users, *array.shape[1:]).swapaxes(1, 2)
+
+    errors, energies = table([x.error for x in links]), table([x.energy for x in links])
+    shares = energies / np.where(energies.any(0), energies.sum(0), 1)
+    sweeps, bases = max(len(link.objective) for link in links), network.bases
+    objectives = table([_held(link.objective, sweeps) for link in links])
     in_bases = sum(x.any(1).sum() * x.shape[1] for x in (bases.rx, bases.tx)) if bases else 0
     return Output(
         network,
-        errors=np.array([[link.error for link in row] for row in rows]),
-        ranks=np.array([[link.shape for link in row] for row in rows])[..., [1, 2, 0]],
-        numbers=int(in_bases) + sum(link.numbers for row in rows for link in row),
-        source_slices=sum(link.source_slices for row in rows for link in row),
-        objectives=np.array([[_held(link.objective, sweeps) for link in row] for row in rows]),
+        errors=errors.max(0),
+        losses=(shares * errors**2).sum(0),
+        ranks=table([link.ranks for link in links]).max(0),
+        numbers=int(in_bases) + sum(link.numbers for link in links),
+        source_slices=sum(link.source_slices for link in links),
+        objectives=(shares[..., None] * objectives).sum(0),
     )
 
 
-def _write_station(
-    source: Network, encoder: Encoder, destination: Destination[Receipt, Any], station: int
+def _write_column(
+    source: Network,
+    encoder: Encoder,
+    destination: Destination[Receipt, Any],
+    segment: int,
+    station: int,
 ) -> tuple[Receipt, list[_Tally]]:
     tallies = []
 
     def encode() -> Iterator[Encoded]:
         for user in range(source.shape.users):
             encoded = encoder.encode(given := source.link(user, station), user, station)
-            link, numbers = encoded.link, sum(tensor.size for tensor in encoded.link.tensors)
-            tallies.append(
-                _Tally(encoded.error, link.core.shape, numbers, len(given.paths), encoded.objective)
-            )
+            tallies.append(_tally(given, encoded))
             yield encoded
 
-    return destination.write_station(station, encode()), tallies
+    return destination.write_column(segment * source.shape.stations + station, encode()), tallies
+
+
+def _tally(given: Link, encoded: Encoded) -> _Tally:
+    link, slices = encoded.link, len(given.paths)
+    numbers = sum(tensor.size for tensor in link.tensors)
+    if link.time_basis is not None:  # a slice of one snapshot has no profile to speak of
+        numbers += int(np.count_nonzero(link.time_basis)) - link.time_basis.size
+    if given.time_basis is not None and given.owners is not None:
+        owners = given.owners if given.path_basis is None else np.zeros_like(given.owners)
+        snapshots, which = np.nonzero(given.time_basis)
+        filled = len(np.unique(owners[which] * len(given.time_basis) + snapshots))
+        slices = filled * (1 if given.path_basis is None else slices)
+    ranks = *link.core.shape[1:], link.owner_count
+    return _Tally(encoded.error, given.core.energy, ranks, int(numbers), slices, encoded.objective)
 
 
 def _held(objective: Sequence[float], length: int) -> list[float]:

@@ -46,12 +46,13 @@ def compress_into(
     objective, trials = list[float](), list[float]()
     if ranks := request.ranks:
         output, objective, measured = _at_ranks(destination, source, request, ranks, shares, runner)
-        ratio = storage_ratio(source.shape, ranks, request.model)
     else:
         output, measured, trials = meet_targets(destination, source, request, shares, runner)
         ranks = Ranks(*output.ranks.max((0, 1)).tolist())
-        ratio = source.shape.size / max(output.numbers, 1)
-    losses, energies = output.errors**2, source.energies
+    ratio = source.shape.size * source.sampling.snapshots / max(output.numbers, 1)
+    if request.ranks and not source.sampling.is_series:
+        ratio = storage_ratio(source.shape, ranks, request.model)
+    losses, energies = output.losses, source.energies
     return output.network, Report(
         ranks=ranks,
         storage_ratio=ratio,

@@ -74,7 +74,7 @@ def delete_compression(service: Served, id: str) -> None:
 )
 def get_archive(service: Served, id: str) -> StreamingResponse:
     """The Zarr group as a zip, which zarr and xarray open without csistore."""
-    compression = compressions.finished(service.store, id)
+    compression = compressions.find(service.store, compressions.finished(service.store, id).id)
     return StreamingResponse(
         reader.archive(service.store.objects, compression.group, compression.files or {}),
         headers={"Content-Disposition": f'attachment; filename="{compression.id}.zarr.zip"'},

@@ -10,7 +10,7 @@ from csistore.api.context import Served
 from csistore.api.schemas.fields import Index
 from csistore.api.schemas.requests import LinkOptions, NewDataset, PageOptions
 from csistore.api.schemas.views import DatasetView, LinkView, Page
-from csistore.store import compressions, datasets
+from csistore.store import compressions, datasets, uploads
 from csistore.store.catalogue.records import Dataset
 from csistore.tucker.targets.caveats import uncovered_warnings
 
@@ -72,5 +72,5 @@ def put_link(
     dataset = datasets.find(service.store, id)
     datasets.check_slot(dataset, user, station)
     drop, _ = body.drop(options, single=True)
-    file = datasets.put_link(service.store, dataset, user, station, drop)
-    return LinkView.model_validate(vars(file) | {"warnings": datasets.warnings_of(drop)})
+    (file,) = uploads.put_link(service.store, dataset, user, station, drop)
+    return LinkView.model_validate(vars(file) | {"warnings": uploads.warnings_of(drop)})

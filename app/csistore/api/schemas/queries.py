@@ -39,14 +39,15 @@ class InstantFields(Strict):
         self.refuse_both("times", "coefficients")
         return self
 
-    def grid(self, shape: Shape) -> Grid:
+    def grid(self, network: Network) -> Grid:
+        shape = network.shape
         gains, wanted = self.coefficients, (shape.users, shape.stations, shape.paths)
         if gains is not None and (gains.shape[1:] != wanted or len(gains) == 0):
             raise InvalidInputError(
                 f"coefficients has the shape {gains.shape}, but must be (time, user, station, "
                 f"path) with the last three {wanted}."
             )
-        return Grid.of(self.times or 0, self.frequencies or 0, gains)
+        return network.sampling.grid(self.times, self.frequencies, gains)
 
 
 class ChannelQuery(InstantFields):

@@ -33,19 +33,17 @@ class Served(NamedTuple):
     user: int
     station: int
     link: Link
-    at: Array  # (instant,)
+    coefficients: Array  # (instant, path)
     numbers: Array  # (instant, stream)
 
-    def coefficients(self, instants: Instants) -> Array:
-        return instants.coefficients(self.link, self.user, self.station, self.at)
 
-
-def form_beams(network: Network, traffic: Traffic) -> Beams:
+def form_beams(network: Network, measured: Network, traffic: Traffic) -> Beams:
+    """`measured` is the segment that the precoders are made from, which may be `network`."""
     slot = traffic.slot
     if slot.codebook is not None and slot.codebook_index is not None:
         precoders = _from_codebook(network, traffic, slot.codebook, slot.codebook_index)
     else:
-        left, directions = stream_directions(network, traffic)
+        left, directions = stream_directions(measured, traffic)
         precoders = left if slot.uplink else unit(steered(traffic, directions))
         if slot.precoder == "svd" and slot.csi is None:  # the decomposition gave H v already
             signals = directions if slot.uplink else left * norms(directions)
@@ -57,11 +55,11 @@ def form_beams(network: Network, traffic: Traffic) -> Beams:
 def stream_directions(network: Network, traffic: Traffic) -> tuple[Array, Array]:
     """Tables of each stream's unit vector t at the user, and of H^H t on the measured channel."""
     slot, (rx, tx) = traffic.slot, network.ranks
-    csi, left = slot.csi or slot.instants, traffic.table(rx, np.complex128)
+    csi, left = slot.measured, traffic.table(rx, np.complex128)
     if slot.precoder in ("svd", "rzf"):
         directions = traffic.table(tx, np.complex128)
-        for batch in _batches(served(network, traffic)):
-            _decompose(batch, csi, left, directions)
+        for batch in _batches(served(network, traffic, csi)):
+            _decompose(batch, left, directions)
         left[traffic.none] = directions[traffic.none] = 0
         return left, directions
     for connection, user in enumerate(slot.users.tolist()):
@@ -98,31 +96,32 @@ def carried(
 ) -> Array:
     """A table of vectors, each taken through its own connection's H, or H^H `to_station`."""
     result = traffic.table(network.ranks[to_station], vectors.dtype.type)
-    for each in served(network, traffic):
-        found = each.link.carry(each.coefficients(instants), vectors[each.numbers], to_station)
+    for each in served(network, traffic, instants):
+        found = each.link.carry(each.coefficients, vectors[each.numbers], to_station)
         result[each.numbers, : found.shape[-1]] = found
     return result
 
 
-def served(network: Network, traffic: Traffic) -> Iterator[Served]:
+def served(network: Network, traffic: Traffic, instants: Instants) -> Iterator[Served]:
     """The connections whose links are not silent, in pieces whose channels take little room."""
     slot = traffic.slot
     for station, cell in traffic.cells.items():
         for connection, user in zip(cell.tolist(), slot.users[cell].tolist(), strict=True):
-            link = network.link(user, station)
+            link = network.link(user, station).at(instants.place[1])
             if 0 in link.core.shape:
                 continue
             on = np.flatnonzero(traffic.on[:, connection])
             step = max(1, 8 * _BATCH_NUMBERS // math.prod(link.core.shape[1:]))
             for at in (on[start : start + step] for start in range(0, len(on), step)):
-                yield Served(user, station, link, at, traffic.numbers[at, connection])
+                coefficients = instants.coefficients(link, user, station, at)
+                yield Served(user, station, link, coefficients, traffic.numbers[at, connection])
 
 
 def _batches(pieces: Iterator[Served]) -> Iterator[list[Served]]:
     batch, size = list[Served](), 0
     for piece in pieces:
         batch.append(piece)
-        size += len(piece.at) * math.prod(piece.link.core.shape[1:]) + piece.link.nbytes // 256
+        size += len(piece.numbers) * math.prod(piece.link.core.shape[1:]) + piece.link.nbytes // 256
         if size >= _BATCH_NUMBERS:
             yield batch
             batch, size = [], 0
@@ -130,14 +129,14 @@ def _batches(pieces: Iterator[Served]) -> Iterator[list[Served]]:
         yield batch
 
 
-def _decompose(batch: list[Served], csi: Instants, left: Array, directions: Array) -> None:
-    channels = [each.link.core_channels(each.coefficients(csi)) for each in batch]
+def _decompose(batch: list[Served], left: Array, directions: Array) -> None:
+    channels = [each.link.core_channels(each.coefficients) for each in batch]
     rx, tx = (max(h.shape[axis] for h in channels) for axis in (1, 2))
     together = np.concatenate([padded(h, (len(h), rx, tx)) for h in channels], dtype=complex)
     found = singular_vectors(together, batch[0].numbers.shape[1])
     start = 0
     for each in batch:
-        span = slice(start, start := start + len(each.at))
+        span = slice(start, start := start + len(each.numbers))
         bases = each.link.rx_basis, each.link.tx_basis
         for table, rows, basis in zip((left, directions), found, bases, strict=True):
             own = rows[span] if basis is None else rows[span, :, : basis.shape[1]] @ basis.T

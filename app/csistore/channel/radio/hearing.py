@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -44,6 +45,7 @@ class Hearing(ABC):
 
     def __init__(self, network: Network, traffic: Traffic, beams: Beams, receivers: Array) -> None:
         self.traffic, self.beams, slot = traffic, beams, traffic.slot
+        self.snapshot = slot.instants.place[1]
         ends = slot.stations if slot.uplink else slot.users
         self._places = np.full(network.shape[slot.uplink], len(receivers))
         self._places[receivers] = np.arange(len(receivers))
@@ -164,11 +166,12 @@ def crossings(network: Network, hearings: Sequence[Hearing]) -> Iterator[tuple[H
     for station in range(network.shape.stations):
         exposures = [hearing.exposure(station) for hearing in hearings]
         wanted = np.concatenate([users[exposed.any(1)] for users, exposed in exposures])
-        for found, link in network.column(np.unique(wanted), station):
-            if 0 in link.core.shape:
+        for found, stored in network.column(np.unique(wanted), station):
+            if 0 in stored.core.shape:
                 continue
+            at = lru_cache(1)(stored.at)  # hearings of one snapshot follow each other
             for hearing, (users, exposed) in zip(hearings, exposures, strict=True):
                 places = np.searchsorted(users, found).clip(max=len(users) - 1)
                 when = exposed[places] & (users[places] == found)[..., None]
-                if when.any():
+                if when.any() and 0 not in (link := at(hearing.snapshot)).core.shape:
                     yield hearing, hearing.crossing(link, np.asarray(found), station, when)

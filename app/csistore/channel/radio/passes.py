@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
 
+from csistore.channel.instants import runs_of
 from csistore.channel.linalg import Array
 from csistore.channel.network import Network, Remembering
 from csistore.channel.radio.beams import Beams, form_beams
@@ -14,6 +16,7 @@ from csistore.channel.radio.traffic import Traffic
 from csistore.channel.runner import Runner
 
 _ROUND_BLOCKS = 2  # the beams of a round may take this many of the runner's blocks
+_RESPONSE_RANK = 128
 
 
 class Piece(NamedTuple):
@@ -24,22 +27,41 @@ class Piece(NamedTuple):
     traffic: Traffic
 
 
-def rounds(network: Network, slots: Sequence[Slot], runner: Runner) -> Iterator[list[Piece]]:
-    """Pieces of one direction whose beams fit in memory together."""
-    budget = _ROUND_BLOCKS * runner.block_bytes
-    pieces, held = list[Piece](), 0
-    for number, slot in sorted(enumerate(slots), key=lambda item: item[1].uplink):
+class Round(NamedTuple):
+    """Pieces of one direction, with the segments in which they are sent and were measured."""
+
+    network: Network
+    measured: Network
+    pieces: list[Piece]
+
+    @property
+    def traffics(self) -> list[Traffic]:
+        return [piece.traffic for piece in self.pieces]
+
+
+def rounds(network: Network, slots: Sequence[Slot], runner: Runner) -> Iterator[Round]:
+    """Each piece is of one snapshot, and the beams of a round fit in memory together."""
+    budget, cuts = _ROUND_BLOCKS * runner.block_bytes, []
+    for number, slot in enumerate(slots):
         costs = _instant_bytes(network, slot)
-        cuts = np.flatnonzero(np.diff((costs.cumsum() - 1) // budget)) + 1
-        for run in np.split(np.arange(len(costs)), cuts):
-            size = int(costs[run].sum())
-            if pieces and (held + size > budget or pieces[0].traffic.slot.uplink != slot.uplink):
-                yield pieces
+        snapshots = slot.instants.snapshots, slot.measured.snapshots
+        for run in runs_of((costs.cumsum() - 1) // budget, *snapshots):
+            (segment, snapshot), (measured, _) = (
+                x.take(run).place for x in (slot.instants, slot.measured)
+            )
+            cuts.append(((slot.uplink, segment, measured), snapshot, number, run, costs[run].sum()))
+    cuts.sort(key=lambda cut: cut[:2])
+    for (_, segment, measured), group in groupby(cuts, lambda cut: cut[0]):
+        part = network.segment(segment)
+        parts = part, part if measured == segment else network.segment(measured)
+        pieces, held = list[Piece](), 0
+        for _, _, number, run, size in group:
+            if pieces and held + size > budget:
+                yield Round(*parts, pieces)
                 pieces, held = [], 0
-            pieces.append(Piece(number, run, Traffic(slot.during(run))))
+            pieces.append(Piece(number, run, Traffic(slots[number].during(run))))
             held += size
-    if pieces:
-        yield pieces
+        yield Round(*parts, pieces)
 
 
 def _instant_bytes(network: Network, slot: Slot) -> Array:
@@ -47,7 +69,15 @@ def _instant_bytes(network: Network, slot: Slot) -> Array:
     (rx, tx), (_, connections, streams) = network.ranks, slot.power.shape
     sent = np.count_nonzero(slot.power, axis=(1, 2))
     beams = 8 * sent * (rx + tx * (2 if slot.uplink else 1))
-    return np.asarray(beams + 24 * connections * streams + 32 * network.shape.paths + 2 * rx * tx)
+    return np.asarray(
+        beams + 24 * connections * streams + 32 * _mixed_numbers(network) + 2 * rx * tx
+    )
+
+
+def _mixed_numbers(network: Network) -> int:
+    """About how many coefficients a link has at an instant. A response has a row of C, at most."""
+    paths = network.shape.paths
+    return min(paths, _RESPONSE_RANK) if network.sampling.is_response else paths
 
 
 def cell_groups(
@@ -67,12 +97,15 @@ def cell_groups(
     ]
 
 
-def all_beams(network: Network, traffics: Sequence[Traffic], runner: Runner) -> list[Beams]:
+def all_beams(round: Round, runner: Runner) -> list[Beams]:
+    network, traffics = round.network, round.traffics
+    elsewhere = None if round.measured is network else round.measured
     ranks = network.ranks if traffics[0].slot.uplink else network.ranks[::-1]
     tables = [Beams(*map(traffic.table, ranks)) for traffic in traffics]
     groups = cell_groups(network, traffics, runner)
     tasks = (
-        partial(_form, part, cut(traffics, chosen), runner.block_bytes) for part, chosen in groups
+        partial(_form, part, elsewhere, cut(traffics, chosen), runner.block_bytes)
+        for part, chosen in groups
     )
     for (_, chosen), found in zip(groups, runner.run(tasks, len(groups)), strict=True):
         for traffic, connections, whole, part in zip(traffics, chosen, tables, found, strict=True):
@@ -85,9 +118,11 @@ def cut(traffics: Sequence[Traffic], connections: Sequence[Array]) -> list[Slot]
     return [each.slot.only(own) for each, own in zip(traffics, connections, strict=True)]
 
 
-def _form(network: Network, slots: Sequence[Slot], block_bytes: int) -> list[Beams]:
+def _form(
+    network: Network, measured: Network | None, slots: Sequence[Slot], block_bytes: int
+) -> list[Beams]:
     links = Remembering(network, block_bytes)
-    return [form_beams(links, Traffic(slot)) for slot in slots]
+    return [form_beams(links, measured or links, Traffic(slot)) for slot in slots]
 
 
 def receiver_blocks(network: Network, traffics: Sequence[Traffic], runner: Runner) -> list[Array]:
@@ -98,7 +133,7 @@ def receiver_blocks(network: Network, traffics: Sequence[Traffic], runner: Runne
         slot = traffic.slot
         numbers = (traffic.interfering.shape[1] + 1) * network.ranks[uplink]
         if network.resident_bytes:  # a stack's channels are formed together
-            numbers += rx * tx + 8 * network.shape.paths
+            numbers += rx * tx + 8 * _mixed_numbers(network)
         instants = slot.counted.any(2).sum(0)
         np.add.at(sizes, slot.stations if uplink else slot.users, 8 * max(numbers, 1) * instants)
     receivers = np.flatnonzero(sizes)

@@ -35,6 +35,7 @@ class Conditions:
             if not low <= (power := getattr(self, name)) <= high:
                 raise InvalidInputError(
                     f"{name} must be positive, from {low} to {high} W, but is {power}."
+                    + f" For a level in dBm, use {name}_dbm." * (power < 0)
                 )
         check_streams(self.streams, self.streams, self.streams, "conditions")
         if self.interference not in get_args(Interference):

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from csistore.channel.instants import Instants
+from csistore.channel.instants import Instants, runs_of
 from csistore.channel.linalg import Array
 from csistore.channel.network import Network
 from csistore.channel.radio.beams import Beams
@@ -21,6 +21,7 @@ from csistore.channel.radio.schedule import Schedule
 from csistore.channel.radio.slot import Slot
 from csistore.channel.radio.traffic import Traffic
 from csistore.channel.runner import Runner
+from csistore.channel.samples.segments import Segmented
 
 # On decoded links, a small query is fastest in one thread, and a long one split by instants.
 _WORTH_THREADS = 64 << 20  # bytes of links, times instants
@@ -35,7 +36,7 @@ def sinr(
     listeners: Array | None = None,
 ) -> Array:
     """Linear SINR as (instant, user, stream), of the scheduled users or of some `listeners`."""
-    slot = Slot.steady(schedule, instants)
+    slot = Slot.steady(schedule, network.sampling.locate(instants))
     if listeners is None:
         return slot_sinr(network, slot, runner)
     places = {user: place for place, user in enumerate(slot.users.tolist())}
@@ -45,14 +46,27 @@ def sinr(
 
 def slot_sinr(network: Network, slot: Slot, runner: Runner | None = None) -> Array:
     """Linear SINR as (instant, user, stream). It is 0 for a stream that is not sent."""
-    runner, count = runner or Runner(), len(slot.instants)
-    if network.resident_bytes and runner.executor:
+    runner, length = runner or Runner(), network.sampling.segment_length
+    if network.sampling.segments == 1:
+        return _shared_out(network.segment(0), slot, runner)
+    answers = []
+    for run in runs_of(slot.instants.snapshots // length, slot.measured.snapshots // length):
+        part = slot.during(run)
+        # Fetched here, since a cache may decode them on the runner's own threads.
+        segments = {x.place[0]: network.segment(x.place[0]) for x in (part.instants, part.measured)}
+        answers.append(_shared_out(Segmented(network, segments.__getitem__), part, runner))
+    return np.concatenate(answers)
+
+
+def _shared_out(network: Network, slot: Slot, runner: Runner) -> Array:
+    count, resident = len(slot.instants), network.segment(slot.instants.place[0]).resident_bytes
+    if resident and runner.executor:
         inline = Runner(block_bytes=runner.block_bytes)
-        if network.resident_bytes * count < _WORTH_THREADS:
-            return slot_sinr(network, slot, inline)
+        if resident * count < _WORTH_THREADS:
+            return _shared_out(network, slot, inline)
         if count >= _LONG_RUN * runner.workers:
             runs = runner.split(np.arange(count), runner.block_bytes // (8 * _LONG_RUN))
-            tasks = (partial(slot_sinr, network, slot.during(run), inline) for run in runs)
+            tasks = (partial(_shared_out, network, slot.during(run), inline) for run in runs)
             return np.concatenate(list(runner.run(tasks, len(runs))))
     return sinr_of_each(network, [slot], runner)[0]
 
@@ -60,16 +74,15 @@ def slot_sinr(network: Network, slot: Slot, runner: Runner | None = None) -> Arr
 def sinr_of_each(network: Network, slots: Sequence[Slot], runner: Runner) -> list[Array]:
     """`slot_sinr` of several slots, which share their passes over the links."""
     answers = [np.zeros(slot.power.shape) for slot in slots]
-    for pieces in rounds(network, slots, runner):
-        traffics = [piece.traffic for piece in pieces]
-        beams = all_beams(network, traffics, runner)
-        blocks = receiver_blocks(network, traffics, runner)
-        tasks = (partial(_listen, network, traffics, beams, block) for block in blocks)
+    for each in rounds(network, slots, runner):
+        traffics, beams = each.traffics, all_beams(each, runner)
+        blocks = receiver_blocks(each.network, traffics, runner)
+        tasks = (partial(_listen, each.network, traffics, beams, block) for block in blocks)
         tables = [np.zeros(traffic.none + 1) for traffic in traffics]
         for found in runner.run(tasks, len(blocks)):
             for place, numbers, values in found:
                 tables[place][numbers] = values
-        for (number, run, traffic), table in zip(pieces, tables, strict=True):
+        for (number, run, traffic), table in zip(each.pieces, tables, strict=True):
             answers[number][run] = table[traffic.numbers]
     return answers
 

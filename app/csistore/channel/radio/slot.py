@@ -81,8 +81,9 @@ class Slot:
             noise = checks.noise(noise_power, shape.stations, "stations")[stations]
         else:
             noise = checks.noise(noise_power, len(chosen), "users")
+        csi = checks.csi(grid, csi_times, csi_frequencies)
         return cls(
-            instants=grid,
+            instants=network.sampling.locate(grid),
             users=chosen,
             stations=stations,
             power=checks.power(stream_power, (*axes, streams)),
@@ -91,7 +92,7 @@ class Slot:
             regularization=regularization,
             codebook=book,
             codebook_index=index,
-            csi=checks.csi(grid, csi_times, csi_frequencies),
+            csi=csi and network.sampling.locate(csi, "csi_"),
             direction=direction,
             interference=interference,
         )
@@ -128,6 +129,11 @@ class Slot:
     def counted(self) -> Array:
         """The streams that are sent to listeners, as (instant, connection, stream)."""
         return self.sent if self.listeners is None else self.sent & self.listeners[:, None]
+
+    @property
+    def measured(self) -> Instants:
+        """Where the channels are that the precoders are made from."""
+        return self.csi or self.instants
 
     def during(self, run: Array) -> "Slot":
         """The slot at these consecutive instants."""

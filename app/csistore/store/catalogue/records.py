@@ -2,10 +2,12 @@
 
 import secrets
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
-from csistore.channel import Shape
+import numpy as np
+
+from csistore.channel import Sampling, Shape
 
 DatasetState: TypeAlias = Literal["open", "sealed", "source_deleted"]
 ImportStatus: TypeAlias = Literal["unknown", "running", "done", "refused"]
@@ -26,7 +28,8 @@ def repeated(warnings: Warnings) -> list[str]:
 class Dataset:
     """`revision` counts changes to the source. `serving` is None until it is given or sealed.
 
-    `warnings` and `max_doppler` sum up its links.
+    `warnings` and `max_doppler` sum up its links. `frequencies`, `times` and `segment_length` are
+    its `Sampling`; snapshots that are appended without times follow at `snapshot_interval`.
     """
 
     users: int
@@ -43,6 +46,29 @@ class Dataset:
     created_at: float = field(default_factory=time.time)
     warnings: Warnings = field(default_factory=dict)
     max_doppler: float = 0.0
+    frequencies: list[float] | None = None
+    times: list[float] | None = None
+    segment_length: int = 1
+    snapshot_interval: float | None = None
+
+    def sampled(self, sampling: Sampling, snapshot_interval: float | None) -> "Dataset":
+        hertz, seconds = (
+            None if x is None else x.tolist() for x in (sampling.frequencies, sampling.times)
+        )
+        return replace(
+            self,
+            frequencies=hertz,
+            times=seconds,
+            segment_length=sampling.segment_length,
+            snapshot_interval=snapshot_interval,
+        )
+
+    @property
+    def sampling(self) -> Sampling:
+        hertz, seconds = (
+            None if x is None else np.array(x) for x in (self.frequencies, self.times)
+        )
+        return Sampling(hertz, seconds, self.segment_length)
 
     @property
     def shape(self) -> Shape:
@@ -60,6 +86,13 @@ class LinkFile:
     has_delays: bool
     has_dopplers: bool
     max_doppler: float = 0.0  # in hertz, of either sign; 0 if none is known
+    first: int = 0
+    snapshots: int = 0  # from `first` on; 0 unless the data set is a time series
+    decoded_bytes: int = 0
+
+    @property
+    def span(self) -> range:
+        return range(self.first, self.first + max(self.snapshots, 1))
 
 
 @dataclass(frozen=True)

@@ -23,8 +23,14 @@ def compression(connection: sa.Connection, id: str, lock: bool = False) -> Compr
     return Compression(**_row(connection, tables.compressions, "compression", id, lock))
 
 
-def _row(connection: sa.Connection, table: sa.Table, noun: str, id: str, lock: bool) -> Any:
-    query = table.select().where(table.c.id == id)
+def compression_in_brief(connection: sa.Connection, id: str) -> Compression:
+    return Compression(**_row(connection, tables.compressions, "compression", id, False, "files"))
+
+
+def _row(
+    connection: sa.Connection, table: sa.Table, noun: str, id: str, lock: bool, without: str = ""
+) -> Any:
+    query = sa.select(*(x for x in table.columns if x.name != without)).where(table.c.id == id)
     if _ID.fullmatch(id):
         row = connection.execute(query.with_for_update() if lock else query).mappings().first()
         if row:

@@ -21,21 +21,28 @@ datasets = sa.Table(
     sa.Column("created_at", sa.Double, nullable=False),
     sa.Column("warnings", sa.JSON, nullable=False, server_default="{}"),
     sa.Column("max_doppler", sa.Double, nullable=False, server_default="0"),
+    sa.Column("frequencies", sa.JSON(none_as_null=True)),
+    sa.Column("times", sa.JSON(none_as_null=True)),
+    sa.Column("snapshot_interval", sa.Double),
+    sa.Column("segment_length", sa.Integer, nullable=False, server_default="1"),
 )
 
 links = sa.Table(
-    "links",
+    "link_files",
     metadata,
     sa.Column("dataset_id", sa.ForeignKey("datasets.id", ondelete="CASCADE"), primary_key=True),
     sa.Column("user", sa.Integer, primary_key=True),
     sa.Column("station", sa.Integer, primary_key=True),
+    sa.Column("first", sa.Integer, primary_key=True),
+    sa.Column("snapshots", sa.Integer, nullable=False),
     sa.Column("upload", sa.String(16), nullable=False),
     sa.Column("bytes", sa.BigInteger, nullable=False),
+    sa.Column("decoded_bytes", sa.BigInteger, nullable=False),
     sa.Column("crc", sa.BigInteger, nullable=False),
     sa.Column("energy", sa.Double, nullable=False),
     sa.Column("has_delays", sa.Boolean, nullable=False),
     sa.Column("has_dopplers", sa.Boolean, nullable=False),
-    sa.Column("max_doppler", sa.Double, nullable=False, server_default="0"),
+    sa.Column("max_doppler", sa.Double, nullable=False),
 )
 
 upload_warnings = sa.Table(

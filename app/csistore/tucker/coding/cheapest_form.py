@@ -15,11 +15,11 @@ from csistore.channel.linalg import Array, adjoint, leading_eigenpairs, squared
 from csistore.tucker.coding.integers import Quantised, exponent_of, rounded, step_of
 
 # Rounding a complex number leaves a squared error of 1/6, and each further bit halves that.
-_BIT_PRICE = np.log(2) / 6
+BIT_PRICE = np.log(2) / 6
 
-_PATH_BITS = 32  # a kept path also stores its delay and Doppler
+PATH_BITS = 32  # a kept path also stores its delay and Doppler
 
-_NEGLIGIBLE = 4  # a slice, row or column with less energy rounds to next to nothing
+NEGLIGIBLE = 4  # a slice, row or column with less energy rounds to next to nothing
 
 
 @dataclass(frozen=True)
@@ -41,13 +41,13 @@ class Coding:
         """The tensors with the core's scaling undone, and without trailing zero rows or columns."""
         first, second = self.first, self.second
         if second is not None and self.exponents is not None and second.ndim == 3:
-            rows, rx, tx = self.exponents.ravel(), _extent(first, 2), _extent(second, 2)
+            rows, rx, tx = self.exponents.ravel(), extent(first, 2), extent(second, 2)
             left, right = first[..., :rx].reshape(-1, rx), second[..., :tx].reshape(-1, tx)
             return {
                 "left": Quantised(left, (0 * rows, rx_exponents[:rx])),
                 "right": Quantised(right, (rows, tx_exponents[:tx])),
             }
-        rx, tx = _extent(first, 1), _extent(first, 2)
+        rx, tx = extent(first, 1), extent(first, 2)
         exponents = np.zeros(len(first), np.int16), rx_exponents[:rx], tx_exponents[:tx]
         core = {"core": Quantised(first[:, :rx, :tx], exponents)}
         if second is None or self.exponents is None:
@@ -59,13 +59,13 @@ class Coding:
 def best_coding(core: Form) -> Coding | None:
     """None if storing nothing is best."""
     by_path, by_row, by_column = core.spectra()
-    rx, tx = (_extent(energies > _NEGLIGIBLE, 0) for energies in (by_row, by_column))
-    kept = np.flatnonzero(by_path > _NEGLIGIBLE)
+    rx, tx = (extent(energies > NEGLIGIBLE, 0) for energies in (by_row, by_column))
+    kept = np.flatnonzero(by_path > NEGLIGIBLE)
     if not (rx and tx and len(kept)):
         return None
     core = core.take(kept).corner(rx, tx)
     # Zeros are nearly free, so a form with up to twice the numbers may still be the cheapest.
-    codings = [_factored(core, kept)] if isinstance(core, Factored) else []
+    codings = [factored_coding(core, kept)] if isinstance(core, Factored) else []
     if len(kept) * rx * tx <= 2 * numbers(core):
         codings.append(_dense(core.dense(), kept))
     if mixed := _mixed(core, kept, max_rank=2 * numbers(core) // (rx * tx + len(kept))):
@@ -75,8 +75,8 @@ def best_coding(core: Form) -> Coding | None:
 
 
 def _dense(core: Dense, kept: Array) -> Coding:
-    codes, costs = _round_rows(core.slices.reshape(len(kept), -1))
-    scores = squared(core.slices).sum((1, 2), np.float64) - costs - _BIT_PRICE * _PATH_BITS
+    codes, costs = round_rows(core.slices.reshape(len(kept), -1))
+    scores = squared(core.slices).sum((1, 2), np.float64) - costs - BIT_PRICE * PATH_BITS
     worth = scores > 0
     return Coding(scores[worth].sum(), kept[worth], codes.reshape(core.shape)[worth])
 
@@ -87,7 +87,7 @@ def _mixed(core: Form, kept: Array, max_rank: int) -> Coding | None:
     if (max_rank := min(max_rank, count - 1)) < 1:
         return None
     values, vectors = leading_eigenpairs(core.path_gram(), max_rank + 1)
-    rank = int((values > _NEGLIGIBLE + count / 4).sum())
+    rank = int((values > NEGLIGIBLE + count / 4).sum())
     if not 0 < rank <= max_rank:
         return None
     slices = core.combine(adjoint(vectors[:, :rank])).reshape(rank, rx * tx)
@@ -96,17 +96,17 @@ def _mixed(core: Form, kept: Array, max_rank: int) -> Coding | None:
     used = second[worth].any(0)
     if worth.sum() >= used.sum():
         return None
-    score = scores[worth].sum() - _BIT_PRICE * _PATH_BITS * used.sum()
+    score = scores[worth].sum() - BIT_PRICE * PATH_BITS * used.sum()
     first, second = first[worth].reshape(-1, rx, tx), second[worth][:, used]
     return Coding(score, kept[used], first, second, exponents[worth])
 
 
-def _factored(core: Factored, kept: Array) -> Coding:
+def factored_coding(core: Factored, kept: Array) -> Coding:
     first, second, exponents, scores = _round_products(*_singular_factors(core))
     worth = scores > 0  # (path, rank)
-    by_path = (scores * worth).sum(1) - _BIT_PRICE * _PATH_BITS
+    by_path = (scores * worth).sum(1) - BIT_PRICE * PATH_BITS
     used = by_path > 0
-    rank = _extent(worth[used], 1)
+    rank = extent(worth[used], 1)
     first, second = ((codes * worth[..., None])[used, :rank] for codes in (first, second))
     return Coding(by_path[used].sum(), kept[used], first, second, (exponents * worth)[used, :rank])
 
@@ -128,21 +128,27 @@ def _round_products(first: Array, second: Array) -> tuple[Array, Array, Array, A
     Returns both codes, the exponents that undo that scaling, and each product's score.
     """
     energies = squared(first).sum(-1, np.float64)
-    exponents = exponent_of(np.maximum(energies, 1) ** -0.5)
-    first, first_costs = _round_rows(first)
-    second, second_costs = _round_rows(second * step_of(-exponents)[..., None].astype(np.float32))
+    first, first_costs = round_rows(first)
+    second, exponents, second_costs = round_partners(second, energies)
     return first, second, exponents, energies - first_costs - second_costs
 
 
-def _round_rows(rows: Array) -> tuple[Array, Array]:
+def round_partners(rows: Array, energies: Array) -> tuple[Array, Array, Array]:
+    """Rows of norm 1, scaled up to these energies: codes, exponents to undo that, and costs."""
+    exponents = exponent_of(np.maximum(energies, 1) ** -0.5)
+    codes, costs = round_rows(rows * step_of(-exponents)[..., None].astype(np.float32))
+    return codes, exponents, costs
+
+
+def round_rows(rows: Array) -> tuple[Array, Array]:
     """The codes, and for each row its squared error plus the price of its bits."""
     rows = rows.astype(np.complex64, copy=False)
     codes = rounded(rows)
     bits = np.log2(1.1 + 15 * squared(codes))  # near the entropy of rounded Gaussian values
-    return codes, squared(rows - codes).sum(-1, np.float64) + _BIT_PRICE * bits.sum(-1, np.float64)
+    return codes, squared(rows - codes).sum(-1, np.float64) + BIT_PRICE * bits.sum(-1, np.float64)
 
 
-def _extent(values: Array, axis: int) -> int:
+def extent(values: Array, axis: int) -> int:
     """One past the last index along `axis` at which anything is not zero."""
     others = tuple(other for other in range(values.ndim) if other != axis)
     return int(np.flatnonzero(values.any(others)).max(initial=-1)) + 1

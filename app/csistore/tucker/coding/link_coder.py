@@ -5,11 +5,11 @@ from functools import cache
 
 import numpy as np
 
-from csistore.channel import Bases, Link, Runner
+from csistore.channel import Bases, Link, Runner, Sampling
 from csistore.channel.forms import Form, normalised, numbers
 from csistore.channel.linalg import Array
 from csistore.tucker.coding.basis_codes import basis_codes
-from csistore.tucker.coding.cheapest_form import best_coding
+from csistore.tucker.coding.cheapest_form import Coding, best_coding
 from csistore.tucker.coding.integers import (
     LARGEST_CODE,
     Quantised,
@@ -18,6 +18,7 @@ from csistore.tucker.coding.integers import (
     step_of,
     unscaled,
 )
+from csistore.tucker.coding.sampled import SampledCoding, best_sampled_coding
 from csistore.tucker.coding.secant import coarsest
 from csistore.tucker.coding.spectra import Profiles, link_spectra
 from csistore.tucker.destination import Encoded
@@ -40,6 +41,7 @@ class LinkCoder:
     weights: Profiles | None
     bounds: Array  # (user, station); 1 is no bound
     exact: frozenset[tuple[int, int]]
+    sampling: Sampling
 
     def for_station(self, station: int) -> "LinkCoder":
         bases = self.bases and self.bases.for_station(station)
@@ -48,6 +50,8 @@ class LinkCoder:
 
     def encode(self, link: Link, user: int, station: int) -> Encoded:
         weights = self.weights.of(user, station) if self.weights else None
+        if weights and link.time_basis is not None:  # a short segment has fewer channels to serve
+            weights = weights[0] * len(link.time_basis) / self.sampling.segment_length, weights[1]
         if self.bases:
             return self._on_bases(link, *self.bases.of(user, station), weights, (user, station))
         if weights:  # profiles along shared bases say nothing about the link's own
@@ -84,7 +88,9 @@ class LinkCoder:
         pair: tuple[int, int],
     ) -> Encoded:
         unit, norm = normalised(link.core)
-        core = _Core(link, unit.project(rx_basis, tx_basis), norm, rx_basis, tx_basis)
+        core = _Core(
+            link, unit.project(rx_basis, tx_basis), norm, rx_basis, tx_basis, self.sampling
+        )
         _, rx, tx = core.unit.shape
         if norm == 0 or rx * tx == 0:
             return core.dropped()
@@ -115,13 +121,14 @@ class _Core:
     norm: float
     rx_basis: Array
     tx_basis: Array
+    sampling: Sampling
 
     def dropped(self) -> Encoded:
         return Encoded(Link.silent(0, 0), float(self.norm > 0))
 
     def unrounded(self) -> Encoded:
         core = self.unit.dense() if np.prod(self.unit.shape) < numbers(self.unit) else self.unit
-        return self._measured(self.source.with_core(core.scaled(self.norm)), None)
+        return self._measured(replace(self.source, core=core.scaled(self.norm)), None)
 
     def rounded(self, rx_weights: Array, tx_weights: Array) -> Encoded:
         heaviest = rx_weights.max() * tx_weights.max()
@@ -135,14 +142,23 @@ class _Core:
         rx_exponents = exponent_of(rx_steps * self.norm / np.sqrt(heaviest))
         tx_exponents = exponent_of(tx_steps)
         scaled = self.unit.weighted(self.norm / step_of(rx_exponents), step_of(-tx_exponents))
-        if (coding := best_coding(scaled)) is None:
+        if self.sampling.is_response or self.sampling.is_series:
+            sampled = best_sampled_coding(
+                replace(self.source, core=scaled), self.sampling.is_response
+            )
+            coding: Coding | SampledCoding | None = sampled
+            owners = sampled.owners if sampled else None
+        else:
+            coding, owners = best_coding(scaled), None
+        if coding is None:
             return self.dropped()
         codes = coding.tensors(rx_exponents, tx_exponents)
         if max(np.abs(tensor.codes).max() for tensor in codes.values()) > LARGEST_CODE:
             return self.unrounded()
         kept = self.source.with_core(self.unit, coding.kept)
         tensors = {name: tensor.values() for name, tensor in codes.items()}
-        return self._measured(Link.assemble(tensors, kept.paths, kept.delays, kept.dopplers), codes)
+        link = Link.assemble(tensors, kept.paths, kept.delays, kept.dopplers, owners)
+        return self._measured(link, codes)
 
     def _measured(self, link: Link, codes: dict[str, Quantised] | None) -> Encoded:
         _, rx, tx = link.core.shape

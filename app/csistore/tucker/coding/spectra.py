@@ -6,9 +6,8 @@ from functools import partial
 import numpy as np
 
 from csistore.channel import Bases, Network, Runner
-from csistore.channel.forms import normalised
 from csistore.channel.linalg import Array
-from csistore.tucker.fit.bases import tiles
+from csistore.tucker.fit.bases import tiles, unit_core
 
 
 @dataclass(frozen=True)
@@ -30,15 +29,18 @@ def link_spectra(source: Network, bases: Bases, runner: Runner) -> Profiles:
     """The share of each link's energy in each column of complete bases."""
     users, stations, rx, tx, _ = source.shape
     spectra = Profiles(*(np.zeros((users, stations, size), np.float32) for size in (rx, tx)))
-    work = list(tiles(source, runner))
-    tasks = (partial(_tile, source, bases.for_station(k), part, k) for part, k in work)
-    for (part, station), found in zip(work, runner.run(tasks, len(work)), strict=True):
-        spectra.rx[part, station], spectra.tx[part, station] = zip(*found, strict=True)
+    work = tiles(source, runner)
+    tasks = (partial(_tile, segment, bases.for_station(k), part, k) for segment, part, k in work)
+    for (_, part, station), found in zip(work, runner.run(tasks, len(work)), strict=True):
+        for side, shares in zip((spectra.rx, spectra.tx), zip(*found, strict=True), strict=True):
+            side[part, station] += shares
     return spectra
 
 
 def _tile(source: Network, bases: Bases, users: Array, station: int) -> list[tuple[Array, Array]]:
-    return [
-        normalised(link.core)[0].project(*bases.of(int(user), station)).spectra()[1:]
-        for user, link in source.column(users, station)
-    ]
+    found = []
+    for user in users.tolist():
+        core, share = unit_core(source, source.link(user, station), user, station)
+        _, rx, tx = core.project(*bases.of(user, station)).spectra()
+        found.append((share * rx, share * tx))
+    return found

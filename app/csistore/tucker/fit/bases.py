@@ -6,7 +6,6 @@ of Gram matrices. Each link's C is the best one for the current A and B: a pass 
 where it is needed, so that nothing the size of the network is kept between passes.
 """
 
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -34,12 +33,13 @@ def fit_bases(
     runner.enter("starting the fit", 0.1)
     bases = hosvd(source, shares, wanted, shared, runner)
     objective: list[float] = []
+    slices = ranks.path * source.sampling.segment_length  # that a core keeps
 
     def sweep() -> tuple[Array, Array, Array]:
         """The new bases, and the objective before and after."""
         swept, before = bases, None
         for side, rank in wanted.items():
-            grams = _sum_grams(source, shares, [side], shared, runner, swept, ranks.path)[side]
+            grams = _sum_grams(source, shares, [side], shared, runner, swept, slices)[side]
             if before is None:
                 before = _lost(grams, getattr(swept, side))
             swept = replace(swept, **{side: _leading(grams, rank)})
@@ -98,13 +98,24 @@ def project(core: Form, rx_basis: Array | None, tx_basis: Array | None) -> Form:
     return core.project(rx, tx)
 
 
-def tiles(source: Network, runner: Runner) -> Iterator[tuple[Array, int]]:
-    """The users and the station of each task of a pass. Few stations are split among workers."""
-    users, stations = source.shape[:2]
-    parts = min(users, -(-4 * runner.workers // stations)) if runner.workers > 1 else 1
-    for station in range(stations):
-        for part in np.array_split(np.arange(users), parts):
-            yield part, station
+def tiles(source: Network, runner: Runner) -> list[tuple[Network, Array, int]]:
+    """The segment, users and station of each task of a pass. Few are split among workers."""
+    (users, stations), segments = source.shape[:2], source.sampling.segments
+    parts = min(users, -(-4 * runner.workers // (stations * segments))) if runner.workers > 1 else 1
+    return [
+        (segment, part, station)
+        for segment in map(source.segment, range(segments))
+        for station in range(stations)
+        for part in np.array_split(np.arange(users), parts)
+    ]
+
+
+def unit_core(segment: Network, link: Link, user: int, station: int) -> tuple[Form, float]:
+    """A link's core at norm 1, and the share of the link's energy that is in this segment."""
+    core, norm = normalised(link.core)
+    if segment.sampling.segments == 1 or norm == 0:
+        return core, 1.0
+    return core, norm**2 / (segment.energies[user, station] * segment.sampling.channels)
 
 
 def _sum_grams(
@@ -123,18 +134,18 @@ def _sum_grams(
         side: np.zeros((groups[side], getattr(shape, side), getattr(shape, side)), np.complex128)
         for side in sides
     }
-    work = list(tiles(source, runner))
+    work = tiles(source, runner)
     tasks = (
         partial(
             _tile_grams,
-            source,
+            segment,
             dict(zip(users.tolist(), shares[users, station], strict=True)),
             station,
             sides,
             bases and bases.for_station(station),
             path_rank,
         )
-        for users, station in work
+        for segment, users, station in work
     )
     for grams in runner.run(tasks, len(work)):
         for (side, owner), gram in grams.items():
@@ -154,14 +165,14 @@ def _tile_grams(
     for user, share in shares.items():
         if share == 0:
             continue
-        core, _ = normalised(source.link(user, station).core)
+        core, part = unit_core(source, source.link(user, station), user, station)
         for side in sides:
             if bases is None:
                 gram = core.gram(side)
             else:
                 gram = _projected_gram(core, side, *bases.of(user, station), path_rank)
             key = side, user if side == "rx" else station
-            grams[key] = grams.get(key, 0) + share * gram.astype(np.complex128)
+            grams[key] = grams.get(key, 0) + share * part * gram.astype(np.complex128)
     return grams
 
 

@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from csistore.channel import Bases, Dense, Link
 from csistore.channel.forms import normalised
-from csistore.channel.linalg import adjoint
+from csistore.channel.linalg import Array, adjoint
+from csistore.channel.samples import series
 from csistore.tucker.destination import Encoded
 from csistore.tucker.fit.bases import path_basis, project
 from csistore.tucker.fit.individual import fit_link
@@ -26,15 +29,37 @@ class FixedRanks:
 
     def encode(self, link: Link, user: int, station: int) -> Encoded:
         unit, norm = normalised(link.core)
+        snapshots = 1 if link.time_basis is None else len(link.time_basis)
         if self.bases:
             rx_basis, tx_basis = self.bases.of(user, station)
             projected, objective = project(unit, rx_basis, tx_basis), list[float]()
-            mixing = path_basis(projected, self.ranks.path)
+            mixing = path_basis(projected, self.ranks.path) if link.time_basis is None else None
         else:
+            ranks = self.ranks._replace(path=self.ranks.path * snapshots)
             rx_basis, tx_basis, mixing, projected, objective = fit_link(
-                unit, self.ranks, self.max_sweeps
+                unit, ranks, self.max_sweeps
             )
-        core = projected.dense() if mixing is None else Dense(projected.combine(adjoint(mixing)))
-        bare = link.with_core(core.scaled(norm), path_basis=mixing)
+        if link.time_basis is None:
+            core = (
+                projected.dense() if mixing is None else Dense(projected.combine(adjoint(mixing)))
+            )
+            bare = replace(link, core=core, path_basis=_composed(link.path_basis, mixing))
+        else:
+            bare = self._series(replace(link, core=projected))
+        bare = replace(bare, core=bare.core.scaled(norm))
         whole = replace(bare, rx_basis=rx_basis, tx_basis=tx_basis)
         return Encoded(bare if self.bases else whole, link_error(link, whole), objective)
+
+    def _series(self, link: Link) -> Link:
+        """One C serves all snapshots of the segment, and each has a dense core."""
+        grid = series.by_owner(link)
+        owners, snapshots, rx, tx = grid.shape
+        mixing = path_basis(Dense(grid.reshape(owners, snapshots * rx, tx)), self.ranks.path)
+        grid = grid if mixing is None else series.remixed(grid, adjoint(mixing))
+        return series.snapshot_by_snapshot(link, grid, _composed(link.path_basis, mixing))
+
+
+def _composed(first: Array | None, second: Array | None) -> Array | None:
+    if first is None or second is None:
+        return second if first is None else first
+    return np.asarray(first @ second)

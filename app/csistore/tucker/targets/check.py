@@ -18,6 +18,8 @@ STANDARD_ERRORS, _VARIANT_ERRORS = 3, 2
 
 CHECK_PASSES = 9  # over the links, if each direction fits in one round
 
+_MANY_SNAPSHOTS = 16
+
 # About how many streams are compared in a use. Outside the scope a rough figure will do.
 CHECKED_STREAMS, _ROUGH_STREAMS = 8192, 1024
 
@@ -57,6 +59,7 @@ class Pair(NamedTuple):
     exact: Array
     ours: Array
     counted: Array
+    snapshots: Array  # (trial,)
 
 
 class Comparison:
@@ -75,8 +78,14 @@ class Comparison:
         self.mean = float(self.errors.sum() / max(self.count, 1))
         # Streams of one trial are not independent, so the spread is that of the trials' sums.
         sizes = np.concatenate([[], *(mask.sum((1, 2)) for mask in masks)]).astype(int)
-        trials = np.repeat(np.arange(len(sizes)), sizes)
-        sums = np.bincount(trials, self.errors - self.mean, len(sizes))
+        # In a long series, the same goes for the trials of one snapshot.
+        snapshots = np.concatenate([np.zeros(0, int), *(x.snapshots for x in pairs)])
+        distinct, groups = np.unique(snapshots, return_inverse=True)
+        if len(distinct) < _MANY_SNAPSHOTS:
+            groups = np.arange(len(sizes))
+        sums = np.bincount(
+            groups.repeat(sizes), self.errors - self.mean, groups.max(initial=-1) + 1
+        )
         spread = np.sqrt((sums**2).sum() * len(sums) / max(len(sums) - 1, 1))
         self.standard_error = float(spread / max(self.count, 1))
 
@@ -109,7 +118,8 @@ class Comparisons:
         self, cases: Sequence[Case], exact: Sequence[Array], ours: Sequence[Array]
     ) -> None:
         pairs = [
-            Pair(a, b, case.slot.counted) for case, a, b in zip(cases, exact, ours, strict=True)
+            Pair(a, b, case.slot.counted, case.slot.instants.snapshots)
+            for case, a, b in zip(cases, exact, ours, strict=True)
         ]
 
         def pooled(use: Use, names: Sequence[str]) -> Comparison:

@@ -27,6 +27,7 @@ from csistore.tucker.targets.weights import Weights
 
 _SEARCH_SEED, _SURVEY_SEED = 0, 1 << 20  # the checks draw with the seeds 1, 2, ...
 _SURVEYED_STREAMS = 4096
+_SEARCHED_SEGMENTS = 1 / 6, 1 / 2, 5 / 6  # where along a time series
 _CHECKS = 4
 _FINEST = 1e-7  # no rounding of complex64 meets a smaller target
 
@@ -113,17 +114,22 @@ class _Plan:
 
     def coder(self, emphasis: Array, bounds: Array) -> LinkCoder:
         weights = self.weights.profiles(emphasis) if self.weights else None
+        sampling = self.source.sampling
         if self.request.model == "individual":
-            return LinkCoder(None, None, weights, bounds, self.exact)
-        codes = basis_codes(self.bases, self.spectra, weights, bounds)
+            return LinkCoder(None, None, weights, bounds, self.exact, sampling)
+        segments = sampling.snapshots / sampling.segment_length  # that the bases serve
+        overall = weights and Profiles(weights.rx * segments, weights.tx)
+        codes = basis_codes(self.bases, self.spectra, overall, bounds)
         bases = Bases(*(np.stack([basis_from(x) for x in side]) for side in (codes.rx, codes.tx)))
-        return LinkCoder(bases, codes, weights, bounds, self.exact)
+        return LinkCoder(bases, codes, weights, bounds, self.exact, sampling)
 
     def search(self, runner: Runner) -> tuple[Array, Array]:
         source, request = self.source, self.request
         if not (self.weights and request.conditions and request.max_sinr_error):
             return np.ones(1), np.zeros(0)
-        trials = Trials(source, request.conditions, _SEARCH_SEED, CHECKED_STREAMS, runner)
+        count = source.sampling.segments
+        segments = sorted({int(count * share) for share in _SEARCHED_SEGMENTS})
+        trials = Trials(source, request.conditions, _SEARCH_SEED, CHECKED_STREAMS, runner, segments)
         cases = trials.of(request.uses)
         coder_for = partial(self.coder, bounds=link_bounds(source, request))
         return search(

@@ -65,12 +65,15 @@ class Draft(Network):
     """The compression that a coder would give, worked out link by link and never stored."""
 
     def __init__(self, source: Network, coder: LinkCoder) -> None:
-        self.shape, self.serving = source.shape, source.serving
+        self.shape, self.serving, self.sampling = source.shape, source.serving, source.sampling
         self._source, self._coder = source, replace(coder, basis_codes=None)
 
     @property
     def bases(self) -> Bases | None:
         return self._coder.bases
+
+    def segment(self, number: int) -> "Draft":
+        return Draft(self._source.segment(number), self._coder)
 
     def for_station(self, station: int) -> "Draft":
         return Draft(self._source, self._coder.for_station(station))

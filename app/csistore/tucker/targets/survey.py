@@ -14,7 +14,14 @@ import numpy as np
 from csistore.channel import Bases, Network, Runner, Slot
 from csistore.channel.linalg import Array, squared
 from csistore.channel.radio.beams import Beams
-from csistore.channel.radio.passes import all_beams, cell_groups, cut, receiver_blocks, rounds
+from csistore.channel.radio.passes import (
+    Round,
+    all_beams,
+    cell_groups,
+    cut,
+    receiver_blocks,
+    rounds,
+)
 from csistore.channel.radio.traffic import Traffic
 from csistore.tucker.targets.listening import interfering_costs
 from csistore.tucker.targets.trials import Case
@@ -45,8 +52,8 @@ def survey(
 ) -> Survey:
     surveyor = _Surveyor(source, bases, variants, target, runner)
     slots = [_with_some_noise(case.slot, source.energies) for case in cases]
-    for pieces in rounds(source, slots, runner):
-        surveyor.add([piece.traffic for piece in pieces], [cases[x.number] for x in pieces])
+    for each in rounds(source, slots, runner):
+        surveyor.add(each, [cases[piece.number] for piece in each.pieces])
     found = surveyor.found
     for place, variant in enumerate(variants):
         streams = max(sum(int(x.slot.counted.sum()) for x in cases if x.variant == variant), 1)
@@ -72,18 +79,18 @@ class _Surveyor:
         rx, tx = (np.zeros((*links, size), np.float32) for size in source.ranks)
         self.found = Survey(rx, tx, np.zeros(links[1:], bool))
 
-    def add(self, traffics: list[Traffic], cases: list[Case]) -> None:
-        beams = all_beams(self._source, traffics, self._runner)
-        pulls = self._add_interfering(traffics, beams, cases)
-        self._add_serving(traffics, beams, cases, pulls)
-        for traffic, each in zip(traffics, beams, strict=True):
-            silent = np.flatnonzero(~each.precoders[:-1].any(1))
+    def add(self, round: Round, cases: list[Case]) -> None:
+        beams = all_beams(round, self._runner)
+        pulls = self._add_interfering(round, beams, cases)
+        self._add_serving(round, beams, cases, pulls)
+        for traffic, each in zip(round.traffics, beams, strict=True):
+            live, sent = np.take(each.precoders.any(1), traffic.numbers), traffic.slot.sent
+            silent = traffic.numbers[sent & ~live & live.any(2, keepdims=True)]
             self.found.deficient[traffic.users[silent], traffic.stations[silent]] = True
 
-    def _add_interfering(
-        self, traffics: list[Traffic], beams: list[Beams], cases: list[Case]
-    ) -> list[Pulls]:
-        source, uplink = self._source, traffics[0].slot.uplink
+    def _add_interfering(self, round: Round, beams: list[Beams], cases: list[Case]) -> list[Pulls]:
+        source, traffics = round.network, round.traffics
+        uplink = traffics[0].slot.uplink
         pulls, totals = list(map(Pulls.zero, beams)), np.zeros((len(beams), *source.shape[:2]))
         receiving, sending = (self.found.rx, self.found.tx)[:: -1 if uplink else 1]
         places, uses = [self._variants.index(x.variant) for x in cases], [x.use for x in cases]
@@ -112,8 +119,10 @@ class _Surveyor:
         return shares[:, None] if uplink else shares
 
     def _add_serving(
-        self, traffics: list[Traffic], beams: list[Beams], cases: list[Case], pulls: list[Pulls]
+        self, round: Round, beams: list[Beams], cases: list[Case], pulls: list[Pulls]
     ) -> None:
+        traffics = round.traffics
+
         def task(part: Network, chosen: list[Array]) -> partial[list[LinkCosts]]:
             rows = [
                 np.append(x.sent_over(c), x.none) for x, c in zip(traffics, chosen, strict=True)
@@ -127,7 +136,7 @@ class _Surveyor:
             slots, room = cut(traffics, chosen), self._runner.block_bytes
             return partial(serving_costs, part, bases, slots, precoders, pulled, self._target, room)
 
-        groups = cell_groups(self._source, traffics, self._runner)
+        groups = cell_groups(round.network, traffics, self._runner)
         for served in self._runner.run((task(*group) for group in groups), len(groups)):
             for case, links in zip(cases, served, strict=True):
                 for link, sides in links.items():

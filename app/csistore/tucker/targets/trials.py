@@ -1,6 +1,6 @@
 """Random slots that stand for each use. Every instant of a slot is a trial, on fresh phases."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import cycle
@@ -9,12 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from csistore.channel import Conditions, Network, RandomPhases, Runner, Slot
+from csistore.channel import Conditions, Network, Runner, Slot
 from csistore.channel.linalg import Array, squared
+from csistore.channel.network import Remembering
 from csistore.channel.radio.beams import served
-from csistore.channel.radio.passes import cell_groups
+from csistore.channel.radio.passes import cell_groups, cut, rounds
 from csistore.channel.radio.slot import Precoder
 from csistore.channel.radio.traffic import Traffic
+from csistore.tucker.targets.draws import Draws
 from csistore.tucker.targets.uses import NEIGHBOURS, VARIANTS, Use
 
 _LIGHT_CELLS = 0.1, 0.5  # the share of the cells that are on under light load
@@ -34,14 +36,20 @@ class Case(NamedTuple):
 
 
 class Trials:
-    """Draws slots in which about `streams` streams of each use count."""
+    """Draws slots in which about `streams` streams of each use count, in some or all `segments`."""
 
     def __init__(
-        self, source: Network, conditions: Conditions, seed: int, streams: int, runner: Runner
+        self,
+        source: Network,
+        conditions: Conditions,
+        seed: int,
+        streams: int,
+        runner: Runner,
+        segments: Sequence[int] | None = None,
     ) -> None:
         self._source, self._conditions, self._runner = source, conditions, runner
         self._seed, self._streams, self._rng = seed, streams, np.random.default_rng(seed)
-        self._users = source.shape.users
+        self._users, self._draws = source.shape.users, Draws(source, self._rng, segments)
         self._cells = [np.flatnonzero(source.serving == k) for k in np.unique(source.serving)]
 
     def of(self, uses: Iterable[Use]) -> list[Case]:
@@ -62,7 +70,7 @@ class Trials:
 
     def _full_load(self) -> list[Slot]:
         slot = self._slot(self._everyone(cases=1))
-        draws = RandomPhases(slot.instants.span, self._seed, self._source.shape.paths)
+        draws = self._draws.fresh(len(slot.instants), self._seed)
         return [replace(slot, instants=draws, interference=self._conditions.interference)]
 
     def _one_per_cell(self) -> list[Slot]:
@@ -90,10 +98,15 @@ class Trials:
     def _codebook(self) -> list[Slot]:
         slot = self._slot(self._one_of_each_cell(1, cases=1))
         beams: Array = np.zeros(slot.power.shape, np.int64)
-        groups = cell_groups(self._source, [Traffic(slot)], self._runner)
-        tasks = (partial(_best_beams, part, slot.only(cell)) for part, (cell,) in groups)
-        for (_, (cell,)), found in zip(groups, self._runner.run(tasks, len(groups)), strict=True):
-            beams[:, cell] = found
+        for each in rounds(self._source, [slot], self._runner):
+            groups = cell_groups(each.network, each.traffics, self._runner)
+            tasks = (
+                partial(_best_beams, part, cut(each.traffics, own), self._runner.block_bytes)
+                for part, own in groups
+            )
+            for (_, own), found in zip(groups, self._runner.run(tasks, len(groups)), strict=True):
+                for piece, cell, best in zip(each.pieces, own, found, strict=True):
+                    beams[piece.run[:, None], cell] = best
         chosen: Array = beams.reshape(-1, slot.power.shape[2])
         entries, index = np.unique(chosen, axis=0, return_inverse=True)
         dft = scipy.fft.fft(np.eye(self._source.shape.tx, dtype=np.complex64), norm="ortho")
@@ -121,12 +134,12 @@ class Trials:
         return [replace(self._slot(on), direction="uplink") for on in loads]
 
     def _fresh_and_stale(self, levels: Callable[[], Array]) -> list[Slot]:
-        """With from one to all streams for each user. Stale CSI has phases of its own."""
+        """With from one to all streams for each user. Stale CSI is of unrelated instants."""
         slots, streams = [], self._conditions.streams
         for stale in False, True:
             slot = self._slot(levels())
             ranks = self._rng.integers(streams, size=(*slot.power.shape[:2], 1))
-            csi = self._phases(len(slot.instants)) if stale else None
+            csi = self._draws.stale(slot.instants) if stale else None
             slots.append(replace(slot, power=slot.power * (np.arange(streams) <= ranks), csi=csi))
         return slots
 
@@ -134,16 +147,12 @@ class Trials:
         """All streams through SVD precoders, at `levels` (trial, connection) of the power."""
         conditions, shape = self._conditions, (*levels.shape, self._conditions.streams)
         return Slot(
-            self._phases(len(levels)),
+            self._draws.fresh(len(levels)),
             np.arange(self._users),
             self._source.serving,
             power=np.broadcast_to(conditions.stream_power * levels[..., None].astype(float), shape),
             noise=np.full(levels.shape[1], float(conditions.noise_power)),
         )
-
-    def _phases(self, count: int) -> RandomPhases:
-        seed = int(self._rng.integers(1 << 32, 1 << 62))
-        return RandomPhases(range(count), seed, self._source.shape.paths)
 
     def _count(self, users: float, cases: int) -> int:
         """How many trials a case needs, if so many users count in each."""
@@ -179,13 +188,13 @@ def neighbours(energies: Array, serving: Array) -> Array:
     return np.argsort(-others, kind="stable")[:, : min(NEIGHBOURS, energies.shape[1] - 1)]
 
 
-def _best_beams(source: Network, slot: Slot) -> Array:
-    """The DFT beams that reach each user best, as (instant, connection, stream)."""
-    traffic = Traffic(slot)
-    beams = np.zeros(traffic.none + 1, np.int64)
-    for each in served(source, traffic):
-        channels = each.link.channels(each.coefficients(slot.instants)).astype(complex)
-        powers = squared(scipy.fft.fft(channels)).sum(1)
-        beams[each.numbers] = np.argsort(-powers)[:, : each.numbers.shape[1]]
-    beams[traffic.none] = 0
-    return np.asarray(beams[traffic.numbers])
+def _best_beams(source: Network, slots: list[Slot], room: int) -> list[Array]:
+    """The DFT beams that reach each user best, as (instant, connection, stream) for each slot."""
+    links, found = Remembering(source, room), []
+    for traffic in map(Traffic, slots):
+        beams = np.zeros(traffic.none + 1, np.int64)
+        for each in served(links, traffic, traffic.slot.instants):
+            powers = squared(scipy.fft.fft(each.link.channels(each.coefficients).astype(complex)))
+            beams[each.numbers] = np.argsort(-powers.sum(1))[:, : each.numbers.shape[1]]
+        found.append(beams[traffic.numbers])
+    return found

@@ -68,12 +68,12 @@ def _costs(
     if slot.precoder != "codebook":
         left, directions = beams.stream_directions(source, traffic)
         on_directions = 0 * directions if slot.uplink else _back(traffic, directions, on_precoders)
-    for each in beams.served(source, traffic):
+    for each in beams.served(source, traffic, slot.measured):
         rows = each.numbers
         # The pull on H is a sum of terms a b^H, each kept as rows (instant, term, size).
         terms = [(pulls.signals[rows], precoders[rows])[:: -1 if slot.uplink else 1]]
         if slot.precoder in ("svd", "rzf"):
-            h = each.link.channels(each.coefficients(slot.csi or slot.instants)).astype(complex)
+            h = each.link.channels(each.coefficients).astype(complex)
             on_left = on_precoders[rows] if slot.uplink else on_directions[rows] @ h.mT
             turns = _eigenvector_turns(h, on_left)
             terms += [

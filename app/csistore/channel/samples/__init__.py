@@ -1,0 +1,1 @@
+"""Channels that are stored as samples: frequency responses, and time series."""

@@ -1,0 +1,177 @@
+"""Filling an open data set: link by link, and snapshots at its end."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import sqlalchemy as sa
+
+from csistore.channel import Link, Sampling
+from csistore.channel.linalg import Array
+from csistore.errors import ConflictError, InvalidInputError
+from csistore.formats.drops import Drop
+from csistore.store.catalogue import garbage, rows, upload_warnings
+from csistore.store.catalogue.records import Dataset, LinkFile, Warnings, new_id
+from csistore.store.catalogue.request_keys import RequestKey
+from csistore.store.datasets import check_open
+from csistore.store.home import Store
+from csistore.store.link_files import content_checksum, link_key, upload_key, write_link
+
+
+class Written(NamedTuple):
+    files: list[LinkFile]
+    checksums: list[int]  # of their contents, if they were wanted
+
+
+def warnings_of(drop: Drop) -> Warnings:
+    """As they are stored and shown. The drop's links must have been read."""
+    return upload_warnings.merged(drop.warnings())
+
+
+def pieces(drop: Drop, sampling: Sampling, first: int = 0) -> Iterator[tuple[int, int, int, Link]]:
+    """User, station, first snapshot and link, for a drop that starts at the snapshot `first`."""
+    spans = sampling.cut(range(first, first + drop.sampling.snapshots))
+    for user, station in np.ndindex(drop.shape[:2]):
+        if not sampling.is_series:
+            yield user, station, 0, drop.link(user, station)
+            continue
+        for span in spans:
+            own = range(span.start - first, span.stop - first)
+            yield user, station, span.start, drop.link(user, station, own)
+
+
+def write_pieces(
+    store: Store,
+    dataset_id: str,
+    upload: str,
+    links: Iterable[tuple[int, int, int, Link]],
+    keyed: bool,
+) -> Written:
+    written = Written([], [])
+    for user, station, first, link in links:
+        written.files.append(
+            write_link(store.objects, dataset_id, user, station, upload, link, first)
+        )
+        written.checksums.extend([content_checksum(link)] if keyed else [])
+    return written
+
+
+def put_link(
+    store: Store, dataset: Dataset, user: int, station: int, drop: Drop, first: int = 0
+) -> list[LinkFile]:
+    """Store the only link of `drop`, in place of what was there and of its warnings.
+
+    In a time series, it holds the snapshots from `first` on.
+    """
+    _check_fits(dataset, drop, (1, 1))
+    sampling, upload = dataset.sampling, new_id()
+    if (stop := first + drop.sampling.snapshots) > sampling.snapshots:
+        raise InvalidInputError(
+            f"The link reaches to snapshot {stop - 1}, but the data set has {sampling.snapshots}. "
+            f"Declare more with POST /v1/datasets/{dataset.id}/snapshots."
+        )
+    links = ((user, station, start, link) for _, _, start, link in pieces(drop, sampling, first))
+    with store.reserved(key := upload_key(dataset.id, upload, user, station, sampling.is_series)):
+        files = write_pieces(store, dataset.id, upload, links, keyed=False).files
+        with store.database.writing() as connection:
+            dataset = rows.dataset(connection, dataset.id, lock=True)
+            check_open(dataset)
+            garbage.keep(connection, key)
+            before = rows.links(connection, dataset.id, user=user, station=station)
+            for old in (replaced := _replaced(before, range(first, stop))):
+                garbage.discard(connection, link_key(dataset.id, old))
+                rows.delete_links(
+                    connection, dataset.id, user=user, station=station, first=old.first
+                )
+            _add(connection, dataset, files, warnings_of(drop), replaced)
+    if replaced:
+        store.collect()
+    return files
+
+
+def append(
+    store: Store, dataset: Dataset, times: Array, drop: Drop | None, once: RequestKey
+) -> Dataset:
+    """Add snapshots at `times` to a time series: all links of `drop`, or else room for them."""
+    if dataset.times is None:
+        raise ConflictError(
+            f"Data set {dataset.id} is no time series. Create one with times or snapshot_interval."
+        )
+    with store.database.writing() as connection:
+        if once.earlier(connection):
+            return rows.dataset(connection, dataset.id)
+    check_open(dataset)
+    if drop:
+        _check_fits(dataset, drop, dataset.shape[:2])
+    first, upload = len(dataset.times), new_id()
+    store.settings.check_samples(0, first + len(times))
+    with store.reserved(folder := upload_key(dataset.id, upload, 0, 0, is_series=True)):
+        longer = replace(dataset.sampling, times=np.arange(first + len(times)))
+        links = pieces(drop, longer, first) if drop else ()
+        files = write_pieces(store, dataset.id, upload, links, keyed=False).files
+        with store.database.writing() as connection:
+            if once.earlier(connection):
+                garbage.discard(connection, folder)
+                return rows.dataset(connection, dataset.id)
+            check_open(now := rows.dataset(connection, dataset.id, lock=True))
+            if now.times != dataset.times:
+                raise ConflictError("Other snapshots were appended meanwhile. Send these again.")
+            stamps = Sampling.of(now.shape[2:], now.frequencies, [*dataset.times, *times]).times
+            garbage.keep(connection, folder)
+            _add(connection, now, files, warnings_of(drop) if drop else {}, [])
+            rows.update(connection, now, times=np.asarray(stamps).tolist())
+            once.record(connection, dataset_id=dataset.id)
+            return rows.dataset(connection, dataset.id)
+
+
+def _check_fits(dataset: Dataset, drop: Drop, pairs: Sequence[int]) -> None:
+    ours, theirs, hertz = dataset.shape, drop.shape, dataset.frequencies
+    third = f"path at most {ours.paths}" if hertz is None else f"frequency {ours.paths}"
+    fits = theirs.paths <= ours.paths if hertz is None else theirs.paths == ours.paths
+    if theirs[:4] != (*pairs, ours.rx, ours.tx) or not fits:
+        wanted = "one" if tuple(pairs) == (1, 1) else f"{pairs[0]} x {pairs[1]}"
+        raise InvalidInputError(
+            f"The file holds {theirs.users * theirs.stations} link(s) of the shape {theirs[2:]}, "
+            f"but {wanted} of (rx {ours.rx}, tx {ours.tx}, {third}) is needed."
+        )
+    if (given := drop.sampling.kind) != (kind := dataset.sampling.kind):
+        raise InvalidInputError(f"The file holds {given}, but the data set is {kind}.")
+    if hertz is not None and not dataset.sampling.has_frequencies_of(drop.sampling):
+        raise InvalidInputError("The file's frequencies are not those of the data set.")
+
+
+def _replaced(before: list[LinkFile], span: range) -> list[LinkFile]:
+    """The files of a link that hold any of these snapshots. They must hold no others."""
+    found = [x for x in before if x.span.start < span.stop and span.start < x.span.stop]
+    for old in found:
+        if old.span.start < span.start or old.span.stop > span.stop:
+            raise ConflictError(
+                f"Snapshots {old.span.start} to {old.span[-1]} of this link came together, "
+                "and can only be replaced together."
+            )
+    return found
+
+
+def _add(
+    connection: sa.Connection,
+    dataset: Dataset,
+    files: list[LinkFile],
+    warnings: Warnings,
+    replaced: list[LinkFile],
+) -> None:
+    """Bring the data set's row up to date. Other links are read only if something has gone."""
+    if files:
+        rows.insert_links(connection, dataset.id, files)
+        upload_warnings.record(connection, dataset.id, files[0].upload, warnings)
+    warnings = upload_warnings.merged([*dataset.warnings.items(), *warnings.items()])
+    fastest = max((file.max_doppler for file in files), default=0)
+    doppler = max(dataset.max_doppler, fastest)
+    for old in replaced:
+        if dataset.warnings and upload_warnings.retire(connection, dataset.id, old.upload):
+            warnings = upload_warnings.of_dataset(connection, dataset.id)
+        if fastest < old.max_doppler == doppler:
+            doppler = rows.max_doppler(connection, dataset.id)
+    rows.update(
+        connection, dataset, revision=dataset.revision + 1, warnings=warnings, max_doppler=doppler
+    )
