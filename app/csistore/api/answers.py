@@ -10,7 +10,7 @@ from fastapi.responses import StreamingResponse
 from pydantic import BaseModel
 
 from csistore.api.context import Served
-from csistore.api.schemas.requests import AnswerOptions
+from csistore.api.schemas.requests import AnswerOptions, LinkAnswerOptions
 from csistore.formats.answers import MEDIA_TYPES, Format, encode
 from csistore.limits import Limits
 
@@ -80,6 +80,15 @@ def _offer(entry: str) -> tuple[str, float]:
 
 
 Answer = Annotated[Answerer, Depends(_negotiate)]
+
+
+async def _negotiate_link(
+    service: Served, request: Request, options: Annotated[LinkAnswerOptions, Query()]
+) -> tuple[Answerer, int | None]:
+    return await _negotiate(service, request, options), options.snapshot
+
+
+AnswerAndSnapshot = Annotated[tuple[Answerer, int | None], Depends(_negotiate_link)]
 
 
 def answers(model: type[BaseModel]) -> dict[int | str, dict[str, Any]]:

@@ -12,15 +12,16 @@ from starlette.concurrency import run_in_threadpool
 
 from csistore.api.context import Served
 from csistore.api.problems import describe
-from csistore.api.schemas.requests import LinkOptions
+from csistore.api.schemas.uploads import FileOptions, NewSnapshots
+from csistore.channel import Sampling
 from csistore.errors import InvalidInputError, UnreadableError
-from csistore.formats.containers import UNNAMED, read_container
+from csistore.formats.containers import UNNAMED, Container, read_container
 from csistore.formats.drops import Drop, read_drop
 from csistore.formats.fields import as_fields
 from csistore.formats.workspace import Workspace
 
 M = TypeVar("M", bound=BaseModel)
-Options = TypeVar("Options", bound=LinkOptions)
+Options = TypeVar("Options", bound=FileOptions)
 
 _WRITE_BYTES = 1 << 20
 _BOUNDARY_BYTES = 256
@@ -32,13 +33,33 @@ class Received:
     file: IO[bytes]
     workspace: Workspace
 
-    def drop(self, options: Options, single: bool = False) -> tuple[Drop, Options]:
+    def drop(
+        self, options: Options, single: bool = False, into: Sampling | None = None
+    ) -> tuple[Drop, Options]:
         """The file's network, and the query's options together with a form's."""
+        return self._drop(read_container(self.file, self.workspace), options, single, into)
+
+    def snapshots(self, options: FileOptions, into: Sampling) -> tuple[Drop | None, NewSnapshots]:
+        """What is appended: a network unless the body has only times or a count, and when it is."""
         container = read_container(self.file, self.workspace)
+        if set(container.variables) <= set(NewSnapshots.model_fields):
+            given = options.model_dump(exclude_none=True)
+            return None, _validated(NewSnapshots, given | as_fields(container))
+        drop, options = self._drop(container, options, False, into)
+        times = drop.sampling.times if drop.snapshot_interval is None else None
+        return drop, NewSnapshots.model_construct(
+            times=None if times is None else times.tolist(),
+            snapshots=drop.sampling.snapshots,
+            snapshot_interval=options.snapshot_interval,
+        )
+
+    def _drop(
+        self, container: Container, options: Options, single: bool, into: Sampling | None
+    ) -> tuple[Drop, Options]:
         options = _validated(
             type(options), options.model_dump(exclude_none=True) | container.fields
         )
-        return read_drop(container, options.choices(), self.workspace, single), options
+        return read_drop(container, options.choices(into), self.workspace, single), options
 
     def digest(self, options: BaseModel) -> str:
         """What tells a repetition of this request, without parsing it."""

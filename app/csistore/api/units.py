@@ -6,6 +6,8 @@ import numpy as np
 
 from csistore.api.schemas.queries import InstantFields, SinrQuery
 from csistore.api.schemas.requests import ConditionFields
+from csistore.channel import Sampling
+from csistore.channel.linalg import Array
 
 _LOWEST_CARRIER = 4e8  # hertz; offsets that all lie above it are carriers
 _WIDEST_BAND = 2e9  # hertz, of a 5G NR carrier
@@ -15,12 +17,17 @@ _COHERENCE_TIMES = 1000  # by then the fastest user has moved some 400 wavelengt
 _ORDINARY_RUN = 1.0  # seconds: a thousand slots or more, at any speed
 
 
-def query_warnings(query: InstantFields, max_doppler: float) -> list[str]:
+def query_warnings(
+    query: InstantFields, max_doppler: float, sampling: Sampling | None = None
+) -> list[str]:
     """`max_doppler` is the network's largest in hertz, or 0 if none is known."""
-    found = [*_carrier("frequencies", query.frequencies), *_late("times", query.times, max_doppler)]
+    found, sampling = list[str](), sampling or Sampling()
+    for prefix in ["", "csi_"] if isinstance(query, SinrQuery) else [""]:
+        hertz, seconds = f"{prefix}frequencies", f"{prefix}times"
+        if not sampling.is_response:  # which answers only at its own samples
+            found += _carrier(hertz, getattr(query, hertz))
+            found += _late(seconds, getattr(query, seconds), max_doppler, sampling.times)
     if isinstance(query, SinrQuery):
-        found += _carrier("csi_frequencies", query.csi_frequencies)
-        found += _late("csi_times", query.csi_times, max_doppler)
         found += power_warnings(query)
     return found
 
@@ -46,13 +53,22 @@ def _carrier(name: str, hertz: Sequence[float] | None) -> Iterator[str]:
         )
 
 
-def _late(name: str, seconds: Sequence[float] | None, max_doppler: float) -> Iterator[str]:
+def _late(
+    name: str, seconds: Sequence[float] | None, max_doppler: float, snapshots: Array | None
+) -> Iterator[str]:
     if not (seconds and max_doppler):
         return
-    latest, coherence = max(seconds, key=abs), _CLARKE_COHERENCE / max_doppler
-    if abs(latest) > max(_ORDINARY_RUN, _COHERENCE_TIMES * coherence):
-        yield (
-            f"{name} holds {latest:g} s, far past the channel's coherence time of {coherence:.2g} "
-            f"s (Dopplers reach {max_doppler:.3g} Hz). Real paths would have changed by then, but "
-            f"the stored ones only turn in phase. Give {name} in seconds from the stored channel."
-        )
+    stored = np.zeros(1) if snapshots is None else snapshots
+    nearest = stored[np.searchsorted((stored[1:] + stored[:-1]) / 2, seconds)]
+    distances, coherence = np.abs(seconds - nearest), _CLARKE_COHERENCE / max_doppler
+    if distances.max() <= max(_ORDINARY_RUN, _COHERENCE_TIMES * coherence):
+        return
+    latest, origin = f"{seconds[int(distances.argmax())]:g} s", "from the stored channel"
+    if snapshots is not None:
+        latest += f", which is {distances.max():g} s from the nearest snapshot"
+        origin = f"as the snapshots have them, from {stored[0]:g} to {stored[-1]:g}"
+    yield (
+        f"{name} holds {latest}, far past the channel's coherence time of {coherence:.2g} "
+        f"s (Dopplers reach {max_doppler:.3g} Hz). Real paths would have changed by then, but "
+        f"the stored ones only turn in phase. Give {name} in seconds {origin}."
+    )

@@ -67,7 +67,7 @@ def enqueue(
             return rows.compression(connection, earlier)
         dataset = rows.dataset(connection, dataset_id, lock=True)
         check_kept(dataset)
-        links = rows.links(connection, dataset_id)
+        links = rows.link_totals(connection, dataset)
         if request["missing_links"] != "zero":
             check_complete(
                 missing_links(dataset, links), 'Upload them, or send "missing_links": "zero".'

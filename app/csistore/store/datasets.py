@@ -7,12 +7,12 @@ from csistore.channel.linalg import Array
 from csistore.channel.network import indices
 from csistore.errors import ConflictError
 from csistore.store.catalogue import garbage, rows, upload_warnings
-from csistore.store.catalogue.records import Compression, Dataset, LinkFile
+from csistore.store.catalogue.records import Compression, Dataset, LinkFile, LinkTotal
 from csistore.store.catalogue.request_keys import RequestKey
 from csistore.store.compressions import discard_files
 from csistore.store.home import Store
 from csistore.store.link_files import source_prefix
-from csistore.store.source import Source
+from csistore.store.source import summed_energies
 from csistore.store.verify import compression_faults
 
 
@@ -26,9 +26,15 @@ def links(store: Store, id: str) -> list[LinkFile]:
         return rows.links(connection, id)
 
 
+def totals(store: Store, dataset: Dataset) -> list[LinkTotal]:
+    with store.database.reading() as connection:
+        return rows.link_totals(connection, dataset)
+
+
 def energies(store: Store, id: str) -> Array:
     """The squared norm of every link, as (user, station). It outlasts the source."""
-    return Source.of(store.objects, find(store, id), links(store, id)).energies
+    dataset = find(store, id)
+    return summed_energies(dataset, totals(store, dataset)) / max(dataset.sampling.channels, 1)
 
 
 def page(store: Store, limit: int | None = None, offset: int = 0) -> tuple[list[Dataset], int]:
@@ -37,7 +43,7 @@ def page(store: Store, limit: int | None = None, offset: int = 0) -> tuple[list[
 
 
 def create(store: Store, dataset: Dataset, key: str | None = None) -> Dataset:
-    store.settings.check_samples(len(dataset.frequencies or ()), dataset.sampling.snapshots)
+    store.settings.check_samples(len(dataset.frequencies or ()), dataset.snapshots)
     store.settings.check_shape(*dataset.shape)
     with store.database.writing() as connection:
         return insert(connection, dataset, [], request_key(key, dataset, []))
@@ -49,7 +55,7 @@ def request_key(
     """Catalogues hold digests of this meaning, so it must not change."""
     meaning: list[object] = [dataset.shape, dataset.name, dataset.serving, checksums]
     if dataset.sampling.is_sampled:
-        meaning += [dataset.frequencies, dataset.times]
+        meaning += [dataset.frequencies, dataset.times, dataset.snapshot_interval]
     return RequestKey(key, meaning, sent)
 
 
@@ -77,7 +83,7 @@ def check_open(dataset: Dataset) -> None:
     if dataset.state != "open":
         raise ConflictError(
             f"Data set {dataset.id} was sealed by its first compression. "
-            "Create a new data set for other links."
+            "Create a new data set for other links or snapshots."
         )
 
 

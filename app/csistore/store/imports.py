@@ -53,6 +53,7 @@ def import_drop(
     serving = None if drop.serving is None else drop.serving.tolist()
     dataset = Dataset(*drop.shape, name, drop.description, serving)
     dataset = dataset.sampled(drop.sampling, drop.snapshot_interval)
+    store.settings.check_samples(len(dataset.frequencies or ()), dataset.snapshots)
     if key and (earlier := _earlier(store, dataset, drop, key, sent)):
         return earlier
     with store.reserved(prefix := source_prefix(dataset.id)):

@@ -74,10 +74,12 @@ class Networks:
         if found is None:
             links = datasets.links(self._store, dataset.id)
             now = datasets.find(self._store, dataset.id)  # what was deleted meanwhile is not silent
-            links = [link for link in links if link.first < dataset.sampling.snapshots]
+            links = [link for link in links if link.first < dataset.snapshots]
             found = Source.of(self._store.objects, dataset, links), missing_links(dataset, links)
             if now.revision == dataset.revision:
                 with self._lock:
+                    for stale in [key for key in self._sources if key[0] == dataset.id]:
+                        del self._sources[stale]
                     self._sources[dataset.id, dataset.revision] = found
         return found
 

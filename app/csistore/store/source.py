@@ -10,7 +10,7 @@ from csistore.channel import Link, Network, Sampling, Shape
 from csistore.channel.linalg import Array
 from csistore.channel.samples import series
 from csistore.errors import ConflictError
-from csistore.store.catalogue.records import Dataset, LinkFile
+from csistore.store.catalogue.records import Dataset, LinkFile, LinkTotal
 from csistore.store.link_files import read_link
 from csistore.store.objects import Objects
 
@@ -39,7 +39,7 @@ class Source(Network):
         for link in sorted(links, key=lambda link: link.first):
             segment = files.setdefault(link.first // sampling.segment_length, {})
             segment.setdefault((link.user, link.station), []).append(link)
-        serving, energies = np.array(serving_of(dataset, links)), _energies(dataset, links)
+        serving, energies = np.array(serving_of(dataset, links)), summed_energies(dataset, links)
         return cls(objects, dataset.id, dataset.shape, serving, energies, files, sampling)
 
     def segment(self, number: int) -> "Source":
@@ -84,24 +84,24 @@ class Source(Network):
         return (own for segment in self.files.values() for own in segment.values())
 
 
-def _energies(dataset: Dataset, links: list[LinkFile]) -> Array:
+def summed_energies(dataset: Dataset, links: Sequence[LinkFile | LinkTotal]) -> Array:
     energies = np.zeros(dataset.shape[:2])
     for link in links:
         energies[link.user, link.station] += link.energy
     return energies
 
 
-def serving_of(dataset: Dataset, links: list[LinkFile]) -> list[int]:
+def serving_of(dataset: Dataset, links: Sequence[LinkFile | LinkTotal]) -> list[int]:
     """The serving map as given, or else each user's strongest station."""
-    return dataset.serving or list(_energies(dataset, links).argmax(1).tolist())
+    return dataset.serving or list(summed_energies(dataset, links).argmax(1).tolist())
 
 
-def missing_links(dataset: Dataset, links: list[LinkFile]) -> Array:
+def missing_links(dataset: Dataset, links: Sequence[LinkFile | LinkTotal]) -> Array:
     """The (user, station) pairs that were never uploaded, or not for every snapshot."""
-    lacking = np.full(dataset.shape[:2], dataset.sampling.snapshots)
+    lacking = np.full(dataset.shape[:2], dataset.snapshots)
     for link in links:
-        lacking[link.user, link.station] -= len(link.span)
-    return np.argwhere(lacking)
+        lacking[link.user, link.station] -= link.held
+    return np.argwhere(lacking > 0)
 
 
 def check_complete(missing: Array, remedy: str) -> None:

@@ -8,7 +8,6 @@ import numpy as np
 import sqlalchemy as sa
 
 from csistore.channel import Link, Sampling
-from csistore.channel.linalg import Array
 from csistore.errors import ConflictError, InvalidInputError
 from csistore.formats.drops import Drop
 from csistore.store.catalogue import garbage, rows, upload_warnings
@@ -65,12 +64,8 @@ def put_link(
     In a time series, it holds the snapshots from `first` on.
     """
     _check_fits(dataset, drop, (1, 1))
-    sampling, upload = dataset.sampling, new_id()
-    if (stop := first + drop.sampling.snapshots) > sampling.snapshots:
-        raise InvalidInputError(
-            f"The link reaches to snapshot {stop - 1}, but the data set has {sampling.snapshots}. "
-            f"Declare more with POST /v1/datasets/{dataset.id}/snapshots."
-        )
+    sampling, upload, stop = dataset.sampling, new_id(), first + drop.sampling.snapshots
+    _check_span(dataset, drop, range(first, stop))
     links = ((user, station, start, link) for _, _, start, link in pieces(drop, sampling, first))
     with store.reserved(key := upload_key(dataset.id, upload, user, station, sampling.is_series)):
         files = write_pieces(store, dataset.id, upload, links, keyed=False).files
@@ -90,25 +85,51 @@ def put_link(
     return files
 
 
-def append(
-    store: Store, dataset: Dataset, times: Array, drop: Drop | None, once: RequestKey
-) -> Dataset:
-    """Add snapshots at `times` to a time series: all links of `drop`, or else room for them."""
+def appended_before(store: Store, id: str, once: RequestKey) -> Dataset | None:
+    """The data set as it is now, if this request has been carried out already."""
+    with store.database.writing() as connection:
+        return rows.dataset(connection, id) if once.earlier(connection) else None
+
+
+def check_appendable(dataset: Dataset) -> None:
     if dataset.times is None:
         raise ConflictError(
             f"Data set {dataset.id} is no time series. Create one with times or snapshot_interval."
         )
-    with store.database.writing() as connection:
-        if once.earlier(connection):
-            return rows.dataset(connection, dataset.id)
     check_open(dataset)
+
+
+def next_times(store: Store, dataset: Dataset, count: int, interval: float | None) -> list[float]:
+    """Those of `count` more snapshots, at this interval or else at the data set's."""
+    before, interval = dataset.times or [], interval or dataset.snapshot_interval
+    store.settings.check_samples(0, len(before) + count)
+    if not count:
+        raise InvalidInputError("Send a file of the network, or times, or a number of snapshots.")
+    if interval is None:
+        raise InvalidInputError(
+            "The data set has no interval to go on at. Give times, or snapshot_interval."
+        )
+    start = before[-1] - interval * (len(before) - 1) if before else 0.0  # so no rounding adds up
+    return [start + interval * number for number in range(len(before), len(before) + count)]
+
+
+def append(
+    store: Store, dataset: Dataset, times: Sequence[float], drop: Drop | None, once: RequestKey
+) -> Dataset:
+    """Add snapshots at `times` to a time series: all links of `drop`, or else room for them."""
+    check_appendable(dataset)
     if drop:
         _check_fits(dataset, drop, dataset.shape[:2])
-    first, upload = len(dataset.times), new_id()
-    store.settings.check_samples(0, first + len(times))
+    before, upload = dataset.times or [], new_id()
+    store.settings.check_samples(0, len(before) + len(times))
+    if before and times[0] <= before[-1]:
+        raise InvalidInputError(
+            f"times starts at {times[0]:.9g} s, but must come after the data set's last snapshot, "
+            f"which is at {before[-1]:.9g} s."
+        )
+    stamps = Sampling.of(dataset.shape[2:], times=[*before, *times]).times
     with store.reserved(folder := upload_key(dataset.id, upload, 0, 0, is_series=True)):
-        longer = replace(dataset.sampling, times=np.arange(first + len(times)))
-        links = pieces(drop, longer, first) if drop else ()
+        links = pieces(drop, replace(dataset.sampling, times=stamps), len(before)) if drop else ()
         files = write_pieces(store, dataset.id, upload, links, keyed=False).files
         with store.database.writing() as connection:
             if once.earlier(connection):
@@ -117,7 +138,6 @@ def append(
             check_open(now := rows.dataset(connection, dataset.id, lock=True))
             if now.times != dataset.times:
                 raise ConflictError("Other snapshots were appended meanwhile. Send these again.")
-            stamps = Sampling.of(now.shape[2:], now.frequencies, [*dataset.times, *times]).times
             garbage.keep(connection, folder)
             _add(connection, now, files, warnings_of(drop) if drop else {}, [])
             rows.update(connection, now, times=np.asarray(stamps).tolist())
@@ -139,6 +159,25 @@ def _check_fits(dataset: Dataset, drop: Drop, pairs: Sequence[int]) -> None:
         raise InvalidInputError(f"The file holds {given}, but the data set is {kind}.")
     if hertz is not None and not dataset.sampling.has_frequencies_of(drop.sampling):
         raise InvalidInputError("The file's frequencies are not those of the data set.")
+
+
+def _check_span(dataset: Dataset, drop: Drop, span: range) -> None:
+    if dataset.times is None:
+        if span.start:
+            raise InvalidInputError("first_snapshot is given, but the data set is no time series.")
+        return
+    if span.stop > dataset.snapshots:
+        raise InvalidInputError(
+            f"The link reaches to snapshot {span.stop - 1}, but the data set has "
+            f"{dataset.snapshots}. Declare more with POST /v1/datasets/{dataset.id}/snapshots."
+        )
+    if drop.snapshot_interval is None:  # so the file has times of its own
+        found = dataset.sampling.locate(dataset.sampling.grid(drop.sampling.times)).snapshots
+        if found.tolist() != list(span):
+            raise InvalidInputError(
+                f"The file's times are those of snapshots {found[0]} to {found[-1]}, but it would "
+                f"fill {span.start} to {span[-1]}. Give first_snapshot, and leave no gaps."
+            )
 
 
 def _replaced(before: list[LinkFile], span: range) -> list[LinkFile]:

@@ -8,23 +8,25 @@ from csistore.api.answers import warning_header
 from csistore.api.bodies import FILE_BODY, Body, Key, fields_body
 from csistore.api.context import Served
 from csistore.api.schemas.fields import Index
-from csistore.api.schemas.requests import LinkOptions, NewDataset, PageOptions
+from csistore.api.schemas.requests import PageOptions
+from csistore.api.schemas.uploads import FileOptions, LinkOptions, NewDataset
 from csistore.api.schemas.views import DatasetView, LinkView, Page
 from csistore.store import compressions, datasets, uploads
 from csistore.store.catalogue.records import Dataset
+from csistore.store.catalogue.request_keys import RequestKey
 from csistore.tucker.targets.caveats import uncovered_warnings
 
 router = APIRouter(prefix="/v1/datasets", tags=["data sets"])
 
 
 def _view(service: Served, dataset: Dataset) -> DatasetView:
-    return DatasetView.of(dataset, datasets.links(service.store, dataset.id))
+    return DatasetView.of(dataset, datasets.totals(service.store, dataset))
 
 
 @router.post("", status_code=201, openapi_extra=fields_body(NewDataset))
 def create_dataset(service: Served, body: Body, response: Response, key: Key = None) -> DatasetView:
     """Declare a network, whose links are then uploaded one by one."""
-    dataset = datasets.create(service.store, body.fields(NewDataset).record(), key)
+    dataset = datasets.create(service.store, body.fields(NewDataset).record(service.settings), key)
     response.headers["Location"] = f"{router.prefix}/{dataset.id}"
     return _view(service, dataset)
 
@@ -68,9 +70,31 @@ def put_link(
     options: Annotated[LinkOptions, Query()],
     body: Body,
 ) -> LinkView:
-    """Upload one link. Uploads may be repeated, and may run in parallel."""
+    """Upload one link, or a run of its snapshots. Uploads may be repeated, and run in parallel."""
     dataset = datasets.find(service.store, id)
     datasets.check_slot(dataset, user, station)
-    drop, _ = body.drop(options, single=True)
-    (file,) = uploads.put_link(service.store, dataset, user, station, drop)
-    return LinkView.model_validate(vars(file) | {"warnings": uploads.warnings_of(drop)})
+    drop, merged = body.drop(options, single=True, into=dataset.sampling)
+    first = merged.first_snapshot or 0
+    files = uploads.put_link(service.store, dataset, user, station, drop, first)
+    size, warnings = sum(file.bytes for file in files), list(uploads.warnings_of(drop))
+    return LinkView(user=user, station=station, bytes=size, warnings=warnings)
+
+
+@router.post("/{id}/snapshots", openapi_extra=FILE_BODY)
+def append_snapshots(
+    service: Served, id: str, options: Annotated[FileOptions, Query()], body: Body, key: Key = None
+) -> DatasetView:
+    """Append to a time series until it is sealed.
+
+    The body is a file of the whole network. With only `times`, or a number of `snapshots`, it makes
+    room for links that are uploaded with `first_snapshot`. Snapshots without times follow the last
+    one at `snapshot_interval`, which is the data set's by default.
+    """
+    store, dataset = service.store, datasets.find(service.store, id)
+    once = RequestKey(key, [id, key and body.digest(options)])
+    if earlier := uploads.appended_before(store, id, once):
+        return _view(service, earlier)
+    uploads.check_appendable(dataset)
+    drop, new = body.snapshots(options, dataset.sampling)
+    times = new.times or uploads.next_times(store, dataset, new.count, new.snapshot_interval)
+    return _view(service, uploads.append(store, dataset, times, drop, once))

@@ -7,7 +7,7 @@ from fastapi import APIRouter, Query, Request, Response
 
 from csistore.api.bodies import FILE_BODY, Body, Key
 from csistore.api.context import Served
-from csistore.api.schemas.requests import ImportOptions
+from csistore.api.schemas.uploads import ImportOptions
 from csistore.api.schemas.views import DatasetView, ImportView
 from csistore.formats.drops import Drop
 from csistore.store import datasets, imports
@@ -38,7 +38,7 @@ def import_dataset(
     else:
         dataset = imports.import_drop(service.store, *read())
     response.headers["Location"] = f"/v1/datasets/{dataset.id}"
-    return DatasetView.of(dataset, datasets.links(service.store, dataset.id))
+    return DatasetView.of(dataset, datasets.totals(service.store, dataset))
 
 
 @router.get("/imports")

@@ -8,13 +8,14 @@ from fastapi import APIRouter, Path, Response
 
 from csistore import tucker
 from csistore.api import query_work
-from csistore.api.answers import Answer, answers
+from csistore.api.answers import Answer, AnswerAndSnapshot, answers
 from csistore.api.bodies import Body, fields_body
 from csistore.api.context import Served
 from csistore.api.schemas.fields import Index
 from csistore.api.schemas.queries import ChannelQuery, InstantFields, SinrQuery
 from csistore.api.schemas.views import ChannelAnswer, GainAnswer, LinkAnswer, SinrAnswer
 from csistore.api.units import query_warnings
+from csistore.channel import Network
 from csistore.store import compressions, datasets
 from csistore.store.catalogue.records import Compression, Dataset, repeated
 from csistore.tucker.targets.caveats import channel_warnings, gain_warnings, sinr_warnings
@@ -33,22 +34,26 @@ _SINR: dict[str, Any] = {"responses": answers(SinrAnswer), "openapi_extra": fiel
 
 
 def _warnings(
-    record: Compression | Dataset, query: InstantFields, caveats: Sequence[str] = ()
+    record: Compression | Dataset,
+    network: Network,
+    query: InstantFields,
+    caveats: Sequence[str] = (),
 ) -> dict[str, list[str]]:
     """The data set's come last: if the header has no room for them, its view still has them."""
-    units = query_warnings(query, record.max_doppler)
+    units = query_warnings(query, record.max_doppler, network.sampling)
     return {"warnings": [*units, *caveats, *repeated(record.warnings)]}
 
 
 @router.get("/compressions/{id}/links/{user}/{station}", **_LINK)
 def compressed_link(
-    service: Served, id: str, user: Number, station: Number, answer: Answer
+    service: Served, id: str, user: Number, station: Number, wanted: AnswerAndSnapshot
 ) -> Response:
     """The reconstructed tensor. The header X-Relative-Error says how far it is from the source."""
+    answer, snapshot = wanted
     with service.networks.compressed(compressions.finished(service.store, id)) as network:
         datasets.check_pair(network.shape, user, station)
         error = {"X-Relative-Error": f"{network.errors[user, station]:.6g}"}
-        return answer(query_work.link(answer, network, user, station), error)
+        return answer(query_work.link(service, answer, network, (user, station), snapshot), error)
 
 
 @router.post("/compressions/{id}/channels", **_CHANNELS)
@@ -59,7 +64,7 @@ def compressed_channels(service: Served, id: str, body: Body, answer: Answer) ->
         found = query_work.channels(service, answer, network, query)
     errors = network.errors[found["users"]][:, found["stations"]]
     warnings = channel_warnings(tucker.Request.from_fields(compression.request), errors)
-    return answer(found | _warnings(compression, query, warnings))
+    return answer(found | _warnings(compression, network, query, warnings))
 
 
 @router.post("/compressions/{id}/gains", **_GAINS)
@@ -69,7 +74,7 @@ def compressed_gains(service: Served, id: str, body: Body, answer: Answer) -> Re
     with service.networks.compressed(compression) as network:
         found = query_work.gains(service, answer, network, (id, 0), query)
     errors = network.errors[found["users"]][:, found["stations"]]
-    return answer(found | _warnings(compression, query, gain_warnings(errors)))
+    return answer(found | _warnings(compression, network, query, gain_warnings(errors)))
 
 
 @router.post("/compressions/{id}/sinr", **_SINR)
@@ -83,18 +88,18 @@ def compressed_sinr(service: Served, id: str, body: Body, answer: Answer) -> Res
         found = query_work.sinr(service, network, (id, 0), slot, query)
     energies = partial(datasets.energies, service.store, compression.dataset_id)
     warnings = sinr_warnings(promise, slot, network.serving, network.errors, energies)
-    return answer(found | _warnings(compression, query, warnings))
+    return answer(found | _warnings(compression, network, query, warnings))
 
 
 @router.get("/datasets/{id}/links/{user}/{station}", **_LINK)
 def source_link(
-    service: Served, id: str, user: Number, station: Number, answer: Answer
+    service: Served, id: str, user: Number, station: Number, wanted: AnswerAndSnapshot
 ) -> Response:
     """The tensor as uploaded."""
-    dataset = datasets.find(service.store, id)
+    dataset, (answer, snapshot) = datasets.find(service.store, id), wanted
     datasets.check_pair(dataset.shape, user, station)
     with service.networks.source(dataset, (user, station)) as network:
-        return answer(query_work.link(answer, network, user, station))
+        return answer(query_work.link(service, answer, network, (user, station), snapshot))
 
 
 @router.post("/datasets/{id}/channels", **_CHANNELS)
@@ -103,7 +108,7 @@ def source_channels(service: Served, id: str, body: Body, answer: Answer) -> Res
     dataset, query = datasets.find(service.store, id), body.fields(ChannelQuery)
     with service.networks.source(dataset) as network:
         found = query_work.channels(service, answer, network, query)
-    return answer(found | _warnings(dataset, query))
+    return answer(found | _warnings(dataset, network, query))
 
 
 @router.post("/datasets/{id}/gains", **_GAINS)
@@ -112,7 +117,7 @@ def source_gains(service: Served, id: str, body: Body, answer: Answer) -> Respon
     dataset, query = datasets.find(service.store, id), body.fields(ChannelQuery)
     with service.networks.source(dataset) as network:
         found = query_work.gains(service, answer, network, (id, dataset.revision), query)
-    return answer(found | _warnings(dataset, query))
+    return answer(found | _warnings(dataset, network, query))
 
 
 @router.post("/datasets/{id}/sinr", **_SINR)
@@ -122,4 +127,4 @@ def source_sinr(service: Served, id: str, body: Body, answer: Answer) -> Respons
     with service.networks.source(dataset) as network:
         slot = query_work.slot_of(service, answer, network, query)
         found = query_work.sinr(service, network, (id, dataset.revision), slot, query)
-    return answer(found | _warnings(dataset, query))
+    return answer(found | _warnings(dataset, network, query))

@@ -41,6 +41,12 @@ def _vector(value: Any) -> Any:
     return value if isinstance(value, list) else [value]
 
 
+def _split(value: Any) -> Any:
+    """A parameter that is repeated, or separated by commas, as one list."""
+    texts = value if isinstance(value, list) else [value]
+    return [part for x in texts for part in (x.split(",") if isinstance(x, str) else [x])]
+
+
 def _lower(value: Any) -> Any:
     return value.lower() if isinstance(value, str) else value
 
@@ -96,10 +102,12 @@ Scalar = Annotated[T, BeforeValidator(_scalar)]
 AnyCase = Annotated[T, BeforeValidator(_lower)]
 Choice = Scalar[AnyCase[T]]
 Vector = Annotated[list[Scalar[T]], Field(min_length=1), BeforeValidator(_vector)]
+Listed = Annotated[list[T], Field(min_length=1), BeforeValidator(_split)]
 
 Index = Annotated[int, Field(ge=0, lt=2**31)]
 Count = Annotated[int, Field(ge=1, lt=2**31)]
 Real = Annotated[float, Field(allow_inf_nan=False, ge=-1e100, le=1e100)]
+Step = Annotated[float, Field(allow_inf_nan=False, gt=0, le=1e30)]
 Watts = Annotated[float, Field(allow_inf_nan=False, gt=0), BeforeValidator(_not_a_level)]
 Dbm = Annotated[float, Field(allow_inf_nan=False, ge=-_LARGEST_DBM, le=_LARGEST_DBM)]
 Name = Annotated[str, Field(max_length=200), AfterValidator(_storable)]

@@ -28,9 +28,9 @@ from csistore.errors import InvalidInputError
 
 class InstantFields(Strict):
     times: Vector[Real] | None = None
-    """Seconds; [0] by default. Other values need stored Dopplers."""
+    """Seconds; the first snapshot by default. Values that are not stored need Dopplers."""
     frequencies: Vector[Real] | None = None
-    """Offsets from the carrier in hertz; [0] by default. Other values need stored delays."""
+    """Hertz from the carrier; the first sample, or 0, by default. Paths need delays for others."""
     coefficients: Coefficients | None = None
     """(time, user, station, path) over the whole network, in place of `times`."""
 

@@ -14,17 +14,13 @@ from csistore.api.schemas.fields import (
     Name,
     Real,
     Scalar,
-    Vector,
     Watts,
     watts_of,
 )
-from csistore.channel import Conditions, Shape
-from csistore.channel.network import serving_map
+from csistore.channel import Conditions
 from csistore.channel.radio.schedule import Interference
-from csistore.channel.radio.slot import Direction
 from csistore.formats.answers import Format
-from csistore.formats.drops import Choices
-from csistore.store.catalogue.records import Dataset, Status
+from csistore.store.catalogue.records import Status
 from csistore.tucker.request import Model, Request, Weighting
 from csistore.tucker.targets.uses import Scope
 
@@ -35,23 +31,6 @@ class Strict(BaseModel):
     def refuse_both(self, first: str, second: str) -> None:
         if getattr(self, first) is not None and getattr(self, second) is not None:
             raise ValueError(f"give {first} or {second}, not both")
-
-
-class NewDataset(Strict):
-    users: Scalar[Count]
-    stations: Scalar[Count]
-    rx_antennas: Scalar[Count]
-    tx_antennas: Scalar[Count]
-    paths: Scalar[Count]
-    """The most paths that a link has."""
-    name: Scalar[Name] | None = None
-    serving: Vector[Index] | None = None
-    """Each user's station. By default the strongest one serves."""
-
-    def record(self) -> Dataset:
-        shape = Shape(self.users, self.stations, self.rx_antennas, self.tx_antennas, self.paths)
-        serving = None if self.serving is None else serving_map(self.serving, shape).tolist()
-        return Dataset(*shape, name=self.name, serving=serving)
 
 
 class ConditionFields(Strict):
@@ -109,37 +88,14 @@ class NewCompression(Strict):
         return fields | {"max_sinr_error": request.max_sinr_error, "scope": request.scope}
 
 
-class LinkOptions(Strict):
-    variable: Name | None = None
-    """The variable that holds the channels."""
-    axes: Name | None = None
-    """Its axes in order, separated by commas."""
-    batch: Index | None = None
-    snapshot: Index | None = None
-    domain: AnyCase[Literal["paths", "frequency"]] | None = None
-    """What the last axis of a link runs over, where the file does not show it."""
-    direction: AnyCase[Direction] | None = None
-    """`uplink` for a file whose receivers are the stations. It is stored as its downlink."""
-    delays: Name | None = None
-    """The variable that holds the delays."""
-    dopplers: Name | None = None
-    """The variable that holds the Dopplers, in hertz."""
-    delay_unit: AnyCase[Literal["s", "ms", "us", "ns"]] | None = None
-    """The unit of the file's delays; seconds by default."""
-
-    def choices(self) -> Choices:
-        return Choices(**self.model_dump(exclude={"name"}))
-
-
-class ImportOptions(LinkOptions):
-    name: Name | None = None
-    index_base: int | None = Field(default=None, ge=0, le=1)
-    """What the file's `serving` counts from."""
-
-
 class AnswerOptions(Strict):
     format: AnyCase[Format] | None = None
     """Overrides the Accept header."""
+
+
+class LinkAnswerOptions(AnswerOptions):
+    snapshot: Index | None = None
+    """Of a time series, only the snapshot with this number."""
 
 
 class PageOptions(Strict):

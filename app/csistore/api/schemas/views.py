@@ -6,7 +6,7 @@ from typing import Annotated, Any, Generic, TypeVar
 from pydantic import BaseModel, BeforeValidator, ConfigDict, WithJsonSchema
 
 from csistore.api.schemas.fields import COMPLEX_ARRAY
-from csistore.store.catalogue.records import Dataset, DatasetState, ImportStatus, LinkFile, Status
+from csistore.store.catalogue.records import Dataset, DatasetState, ImportStatus, LinkTotal, Status
 from csistore.store.source import missing_links, serving_of
 
 T = TypeVar("T")
@@ -38,12 +38,23 @@ class DatasetView(View):
     rx_antennas: int
     tx_antennas: int
     paths: int
+    """The most paths that a link has, or its number of frequencies."""
+    frequencies: list[float] | None
+    """Hertz from the carrier, if links are frequency responses."""
+    times: list[float] | None
+    """The seconds of each snapshot, if it is a time series."""
+    snapshots: int
+    """1 unless it is a time series."""
+    snapshot_interval: float | None
+    """The seconds at which snapshots follow that are appended without times."""
+    segment_length: int
+    """How many snapshots are kept, and decoded, together."""
     serving: list[int] | None
     """Null while it was not given and links are missing."""
     state: DatasetState
     missing_count: int
     missing_links: list[list[int]]
-    """(user, station) pairs that were never uploaded; at most the first 100,000."""
+    """(user, station) pairs that lack any snapshot; at most the first 100,000."""
     has_delays: bool
     has_dopplers: bool
     bytes: int
@@ -53,12 +64,15 @@ class DatasetView(View):
     """What was assumed about its files and could be wrong, each with the parameter to give."""
 
     @classmethod
-    def of(cls, dataset: Dataset, links: list[LinkFile]) -> "DatasetView":
+    def of(cls, dataset: Dataset, links: list[LinkTotal]) -> "DatasetView":
         missing = missing_links(dataset, links)
         fields = vars(dataset) | {
             "rx_antennas": dataset.rx,
             "tx_antennas": dataset.tx,
-            "serving": dataset.serving if len(missing) else serving_of(dataset, links),
+            "serving": serving_of(dataset, links)
+            if links and not len(missing)
+            else dataset.serving,
+            "snapshots": dataset.snapshots,
             "missing_count": len(missing),
             "missing_links": missing[:_MISSING_LISTED].tolist(),
             "has_delays": bool(links) and all(link.has_delays for link in links),
@@ -158,7 +172,7 @@ ComplexArray = Annotated[Any, WithJsonSchema(COMPLEX_ARRAY)]
 
 class LinkAnswer(View):
     channel: ComplexArray
-    """(rx, tx, path)"""
+    """(rx, tx, path or frequency), and snapshot for a whole time series."""
 
 
 class ChannelAnswer(View):

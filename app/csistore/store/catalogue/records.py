@@ -71,6 +71,10 @@ class Dataset:
         return Sampling(hertz, seconds, self.segment_length)
 
     @property
+    def snapshots(self) -> int:
+        return 1 if self.times is None else len(self.times)
+
+    @property
     def shape(self) -> Shape:
         return Shape(self.users, self.stations, self.rx, self.tx, self.paths)
 
@@ -93,6 +97,23 @@ class LinkFile:
     @property
     def span(self) -> range:
         return range(self.first, self.first + max(self.snapshots, 1))
+
+    @property
+    def held(self) -> int:
+        return len(self.span)
+
+
+@dataclass(frozen=True)
+class LinkTotal:
+    """The files of one link, summed up."""
+
+    user: int
+    station: int
+    bytes: int
+    energy: float
+    held: int  # snapshots, of which a link outside a time series has one
+    has_delays: bool
+    has_dopplers: bool
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 from csistore.errors import NotFoundError
 from csistore.store.catalogue import tables
-from csistore.store.catalogue.records import Compression, Dataset, LinkFile
+from csistore.store.catalogue.records import Compression, Dataset, LinkFile, LinkTotal
 
 _ID = re.compile(r"[0-9a-z]{1,32}")
 
@@ -92,6 +92,20 @@ _LINK_COLUMNS = [tables.links.c[field.name] for field in fields(LinkFile)]
 def links(connection: sa.Connection, dataset_id: str, **where: int) -> list[LinkFile]:
     query = sa.select(*_LINK_COLUMNS).filter_by(dataset_id=dataset_id, **where)
     return [LinkFile(*row) for row in connection.execute(query)]
+
+
+def link_totals(connection: sa.Connection, dataset: Dataset) -> list[LinkTotal]:
+    """Without the snapshots that were appended after `dataset` was read."""
+    file = tables.links.c
+    held = sa.case((file.snapshots == 0, 1), else_=file.snapshots)
+    sums = map(sa.func.sum, (file.bytes, file.energy, held))
+    flags = (sa.func.min(sa.cast(x, sa.Integer)) for x in (file.has_delays, file.has_dopplers))
+    query = sa.select(file.user, file.station, *sums, *flags).group_by(file.user, file.station)
+    query = query.where(file.dataset_id == dataset.id, file.first < dataset.snapshots)
+    return [
+        LinkTotal(user, station, int(size), energy, int(count), bool(delays), bool(dopplers))
+        for user, station, size, energy, count, delays, dopplers in connection.execute(query)
+    ]
 
 
 def insert_links(connection: sa.Connection, dataset_id: str, files: Sequence[LinkFile]) -> None:
