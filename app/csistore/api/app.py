@@ -14,7 +14,7 @@ from csistore.api import bodies, page, problems
 from csistore.api.context import Service
 from csistore.api.middleware.gate import Gate
 from csistore.api.middleware.prefix import Prefix, check_distinct
-from csistore.api.routes import compressions, datasets, imports, operations, queries
+from csistore.api.routes import compressions, datasets, imports, operations, paths, queries
 from csistore.api.schemas.views import Problem
 from csistore.version import __version__
 
@@ -48,7 +48,7 @@ def create_app(service: Service) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    for module in imports, datasets, compressions, queries, operations, page:
+    for module in imports, datasets, compressions, queries, paths, operations, page:
         app.include_router(module.router)
     app.add_middleware(Gate, service=service)
     app.add_middleware(Prefix, root=root)  # the last is the outermost

@@ -19,7 +19,7 @@ from csistore.store.objects import Folder
 PROBES = "/healthz", "/readyz"
 KEY_FILE = "api-key.sha256"
 
-_QUERY = re.compile(r"/v1/(datasets|compressions)/[^/]+/(sinr|channels|gains)")
+_QUERY = re.compile(r"/v1/(datasets|compressions)/[^/]+/(sinr|channels|gains|paths)")
 _FORWARDING = re.compile(r"via|(.*-)?forwarded(-.*)?|.*-(real|client|connecting)-ip|x-original-.*")
 
 
