@@ -1,29 +1,46 @@
 import io
+import shutil
 import struct
 import zipfile
 
 import numpy as np
 import pytest
 import xarray
+import zarr
 
+from csistore.channel import Runner, from_arrays, sample_arrays
+from csistore.settings import Settings
+from csistore.store import compressions
 from csistore.store.arrays import Ragged, RowReader, RowWriter
+from csistore.store.home import open_store
 from csistore.store.objects import Folder
-from tests.support.data import CONDITIONS, RAYS, code_blocks, load
+from csistore.store.reader import Compressed
+from csistore.store.writer import GroupWriter
+from csistore.tucker import Ranks, Request
+from csistore.tucker.pipeline import compress_into
+from tests.support.data import CONDITIONS, RAYS, ROOT, code_blocks, load
+from tests.support.series import moving, rebuilt, response, snapshot
 
 RANKS = {"rx": 3, "tx": 12, "path": 8}
+TARGET = {"conditions": CONDITIONS, "scope": "full_load"}
 REQUESTS = [
     {"ranks": RANKS},
     {"ranks": RANKS, "model": "individual"},
-    {"conditions": CONDITIONS},
-    {"conditions": CONDITIONS, "model": "shared", "max_sinr_error": 0.2},
+    TARGET,
+    TARGET | {"model": "shared", "max_sinr_error": 0.2},
     {"max_link_error": 0.3, "model": "individual"},
-    {"conditions": CONDITIONS, "max_sinr_error": 1e-9},
+    TARGET | {"max_sinr_error": 1e-9},
 ]
 
 
-def test_the_format_page_decodes_every_stored_form(service, tmp_path):
-    page = {}
-    exec(code_blocks("docs/format.md", "python")[0], page)
+@pytest.fixture(scope="module")
+def page():
+    """What the code on the format page defines."""
+    exec(code_blocks("docs/format.md", "python")[0], names := {})
+    return names
+
+
+def test_the_format_page_decodes_every_stored_form(page, service, tmp_path):
     rays = load(RAYS)
     rays["left"][0, 1] = 0
     rays["left"][1, 2, 3:] = 0
@@ -62,6 +79,89 @@ def test_the_format_page_decodes_every_stored_form(service, tmp_path):
     assert forms == {
         (kind, quantised) for kind in ("dense", "mixed", "factors") for quantised in (0, 1)
     }
+
+
+def decoded(page, group, segments=1):
+    """Channels, delays and Dopplers, each with (user, station) in front."""
+    stations = range(group.attrs["shape"]["stations"])
+    parts = [
+        [list(page["station_links"](group, station, segment)) for station in stations]
+        for segment in range(segments)
+    ]
+    return [
+        np.concatenate(
+            [[[x[n] for x in column] for column in part] for part in parts], -1
+        ).swapaxes(0, 1)
+        for n in range(3)
+    ]
+
+
+def assert_same_links(found, expected):
+    axes = tuple(range(2, found.ndim))
+    assert found.shape == expected.shape
+    assert (abs(found - expected).max(axes) <= 1e-4 * abs(expected).max(axes)).all()
+
+
+def test_the_format_page_decodes_the_groups_of_version_1(page, tmp_path):
+    shutil.unpack_archive(ROOT / "tests/data/store-1.zip", tmp_path)
+    with open_store(Settings(data_dir=tmp_path / "data")) as store:
+        jobs = [compressions.find(store, x.id) for x in compressions.page(store)[0]]
+        done = [job for job in jobs if job.status == "done"]
+        assert len(done) > 2
+        for job in done:
+            group = zarr.open_group(tmp_path / "data" / job.group, mode="r")
+            assert group.attrs["csistore_format"] == 1
+            network = Compressed(store.objects, job.group, job.files)
+            assert_same_links(decoded(page, group)[0], rebuilt(network))
+
+
+def two_segments():
+    arrays = moving(66, users=2, rx=3, tx=8)
+    arrays["channels"][0, 1, ..., 64:] = arrays["channels"][1, 0, :, :, 1] = 0
+    return arrays
+
+
+def changing_rays():
+    """Path factors, whose delays and Dopplers are new at each snapshot."""
+    drops = [sample_arrays(2, 2, 8, 16, 2, 3, seed=seed) for seed in range(3)]
+    names = "channels", "delays", "dopplers"
+    return {x: np.stack([drop[x] for drop in drops], -1) for x in names} | {"times": np.arange(3)}
+
+
+SAMPLED = {  # with a table that shows the form which the case is for
+    "response": (lambda: response(snapshot(two_segments(), 65)), "path_rank"),
+    "response series": (lambda: response(two_segments()), "slice_count"),
+    "path series": (two_segments, "slice_count"),
+    "changing rays": (changing_rays, "slice_rank"),
+}
+
+
+@pytest.mark.parametrize("kind", SAMPLED)
+def test_the_format_page_decodes_every_sampled_kind(page, tmp_path, kind):
+    arrays, table = SAMPLED[kind][0](), SAMPLED[kind][1]
+    requests = [
+        Request(max_link_error=0.01),
+        Request(max_link_error=0.01, model="individual"),
+        Request(ranks=Ranks(2, 6, 2), max_sweeps=1),
+    ]
+    for number, request in enumerate(requests):
+        writer = GroupWriter(Folder(tmp_path), f"{number}/")
+        network, _ = compress_into(writer, from_arrays(**arrays), request, Runner())
+        group = zarr.open_group(tmp_path / str(number), mode="r")
+        x, *timing = decoded(page, group, network.sampling.segments)
+        assert_same_links(x, rebuilt(network))
+        for name, found in zip(("delays", "dopplers"), timing, strict=True):
+            if name in arrays:
+                given = np.broadcast_to(arrays[name].reshape(*found.shape[:3], -1), found.shape)
+                np.testing.assert_array_equal(found[x.any((2, 3))], given[x.any((2, 3))])
+        for name in "frequencies", "times":
+            np.testing.assert_array_equal(
+                group[name][:] if name in group else [], arrays.get(name, [])
+            )
+        opened = xarray.open_zarr(tmp_path / str(number), consolidated=False, chunks=None)
+        if request.max_link_error:
+            assert opened[table].any()
+            assert np.linalg.norm(x - arrays["channels"]) < 0.01 * np.linalg.norm(x)
 
 
 def test_the_archive_states_each_size_before_its_file(service):
