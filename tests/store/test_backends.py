@@ -1,25 +1,31 @@
 """One set of tests for the store and the catalogue, on each kind of either."""
 
+import shutil
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import sqlalchemy as sa
+from alembic import command
 from alembic.autogenerate import compare_metadata
+from alembic.config import Config
 from alembic.runtime.migration import MigrationContext
 
 from csistore.channel import Runner
 from csistore.errors import ConflictError, DamagedError, InvalidInputError, NotFoundError
 from csistore.jobs import worker
 from csistore.settings import Settings
-from csistore.store import compressions, datasets
+from csistore.store import compressions, datasets, uploads
 from csistore.store.catalogue import garbage, queue, rows, tables
+from csistore.store.catalogue.database import catalogue_url
 from csistore.store.home import open_store
 from csistore.store.networks import Networks
 from csistore.store.verify import verify
 from tests.store.steps import EXACT, X, compress, drop, files, rebuilt, source, upload, work
 from tests.support.backends import S3, Postgres
+from tests.support.data import ROOT
 
 
 @pytest.fixture(scope="module")
@@ -69,10 +75,45 @@ def test_the_migrations_give_the_declared_tables(store):
         assert compare_metadata(MigrationContext.configure(connection), tables.metadata) == []
 
 
+def copy_catalogue(source, target):
+    """With its rows, at the revision that it has."""
+    old, new = (sa.create_engine(catalogue_url(x), poolclass=sa.NullPool) for x in (source, target))
+    with old.connect() as reading, new.begin() as writing:
+        config = Config(attributes={"connection": writing})
+        config.set_main_option("script_location", "csistore.store.catalogue:migrations")
+        command.upgrade(config, MigrationContext.configure(reading).get_current_revision())
+        (found := sa.MetaData()).reflect(reading, only=lambda name, _: name != "alembic_version")
+        for table in found.sorted_tables:
+            for row in reading.execute(table.select()).mappings():
+                writing.execute(
+                    table.insert().values({k: x for k, x in row.items() if x is not None})
+                )
+
+
+def test_on_postgres_the_migrations_keep_the_rows_of_an_old_catalogue(postgres, tmp_path):
+    shutil.unpack_archive(ROOT / "tests/data/store-1.zip", tmp_path)
+    embedded = Settings(data_dir=tmp_path / "data")
+    shared = Settings(data_dir=tmp_path / "data", database_url=postgres.new_url())
+    copy_catalogue(embedded, shared)
+    with open_store(embedded) as expected, open_store(shared) as store:
+        assert not any(faults for _, faults in verify(store))
+        with store.database.reading() as connection:
+            kept = [x for x in rows.datasets(connection)[0] if x.state != "source_deleted"]
+        assert len(kept) > 1
+        for dataset in kept:
+            assert dataset == datasets.find(expected, dataset.id)
+            assert set(datasets.links(store, dataset.id)) == set(
+                datasets.links(expected, dataset.id)
+            )
+            assert source(store, dataset).any()
+        datasets.delete(store, kept[0].id)
+        assert datasets.links(store, kept[0].id) == []
+
+
 def test_data_goes_in_comes_out_and_leaves_nothing_behind(store):
     name = "'); DROP TABLE links; -- 信道 %s"
     dataset = upload(store, name)
-    datasets.put_link(store, dataset, 0, 0, drop(X[:1, :1]))
+    uploads.put_link(store, dataset, 0, 0, drop(X[:1, :1]))
     job = compress(store, dataset)
     np.testing.assert_array_equal(source(store, dataset), X)
     datasets.delete_source(store, dataset.id)
@@ -168,7 +209,7 @@ def test_an_upload_is_in_the_sealed_data_set_or_refused(store):
 
     def keep_putting():
         for turn in range(2, 1000):
-            datasets.put_link(store, dataset, 0, 0, drop(turn * X[:1, :1]))
+            uploads.put_link(store, dataset, 0, 0, drop(turn * X[:1, :1]))
             expected[0, 0] = turn * X[0, 0]
 
     def seal():
