@@ -71,13 +71,23 @@ class Handle:
         """H as (time, frequency, user, station, rx, tx). Takes the fields of the channel route."""
         return self._array(self.ask("channels", "npy", **query))
 
+    def paths(self, **query: Any) -> tuple[Array, Array]:
+        """Sionna's `a` (1, user, rx, station, tx, path, time) and `tau` (1, user, station, path).
+
+        Takes `times`, `users` and `stations`.
+        """
+        response = self.ask("paths", "npz", **query)
+        warn_of(response, stacklevel=2)
+        with np.load(io.BytesIO(response.content)) as answer:
+            return answer["a"], answer["tau"]
+
     def link(self, user: int, station: int) -> Array:
         """One tensor, as (rx, tx, path)."""
         path = f"{self.path}/links/{user:d}/{station:d}"
         return self._array(self._transport.send("GET", path, params={"format": "npy"}))
 
     def ask(self, question: str, format: str, **query: Any) -> httpx.Response:
-        """The whole answer to `sinr`, `gains` or `channels`, as json, npy, npz or mat."""
+        """The whole answer to `sinr`, `gains`, `channels` or `paths`, as json, npy, npz or mat."""
         return self._transport.send(
             "POST", f"{self.path}/{question}", encoded(given(query)), params={"format": format}
         )
