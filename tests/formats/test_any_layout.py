@@ -7,6 +7,7 @@ import pytest
 
 from csistore.errors import InvalidInputError
 from csistore.formats.containers import Container
+from tests.formats.series import read_series
 from tests.support.data import noise
 from tests.support.files import matlab_shape
 from tests.support.reading import read, same
@@ -88,3 +89,74 @@ def test_no_layout_is_misread_in_silence(writer):
         assert not remedied.warnings, case
     # A warning on everything would pass all of the above.
     assert outcomes["right"] >= {"csistore": 120, "deepmimo": 0}.get(writer, 5), outcomes
+
+
+CFR = "user rx station tx snapshot frequency"
+
+# For each writer: its format, the name of its channels, their axes, and those of any delays.
+SAMPLED = {
+    "csistore's response": (".npz", "channels", "user station rx tx frequency", ""),
+    "csistore's responses": (".npz", "channels", "user station rx tx frequency snapshot", ""),
+    "csistore's paths": (".npz", "channels", f"{OURS} snapshot", "user station path snapshot"),
+    "matlab's responses": ("MATLAB", "channels", "user station rx tx frequency snapshot", ""),
+    "numpy's responses": (".npz", "h_freq", "user station rx tx frequency snapshot", ""),
+    "numpy's paths": (".npz", "H", f"{OURS} snapshot", "user station path"),
+    "sionna rt's cfr": (".npz", "cfr", CFR, ""),
+    "sionna rt's cfr renamed": (".npz", "H", CFR, ""),
+    "sionna rt's cir": (".npz", "a", f"{SIONNA} snapshot", "user station path"),
+    "sionna's ofdm": (".npz", "h_freq", f"batch {CFR}", ""),
+    "sionna's ofdm at one time": (".npz", "h_freq", "batch user rx station tx frequency", ""),
+    "deepmimo": (".npz", "channel", "user rx tx frequency", ""),
+    "quadriga": ("MATLAB", "coeff", "rx tx path snapshot", "path snapshot"),
+}
+
+
+def saved_samples(writer, rng):
+    """A file, a request with only its coordinates, its axes, and its channels."""
+    kind, name, order, delay_order = SAMPLED[writer]
+    axes, response = order.replace("frequency", "path").split(), "frequency" in order
+    sizes = {axis: rng.choice([1, 2, 2, 3, 4]) if axis in axes else 1 for axis in ALL}
+    sizes["batch"] = 1
+    x = noise(*sizes.values(), seed=rng.integers(1 << 30))
+    variables, request = {name: arranged(x, axes)}, {"variable": name, "direction": "downlink"}
+    if delay_order and rng.random() < 0.7:
+        delays = arranged(rng.uniform(0, 1e-6, x.shape), delay_order.split())
+        variables["tau" if name == "a" else "delays"] = delays
+    for wanted, field, parameter, axis, step in (
+        (response, "frequencies", "subcarrier_spacing", "path", 3e4),
+        ("snapshot" in axes, "times", "snapshot_interval", "snapshot", 1e-3),
+    ):
+        if wanted and sizes[axis] > 1 and rng.random() < 0.6:
+            variables[field] = step * np.arange(sizes[axis])
+        elif wanted:
+            request[parameter] = step
+    if kind == "MATLAB":
+        variables = {key: matlab_shape(value) for key, value in variables.items()}
+    file = Container(kind, variables, kind == "MATLAB")
+    return file, request, order, np.moveaxis(x[0], 0, -1)
+
+
+@pytest.mark.parametrize("writer", SAMPLED)
+def test_no_sampled_layout_is_misread_in_silence(writer):
+    rng, right = np.random.default_rng(list(writer.encode())), 0
+    for _ in range(40):
+        file, request, axes, truth = saved_samples(writer, rng)
+        case = {name: value.shape for name, value in file.variables.items()}, request
+        remedied = read_series(file, **request, axes=axes)
+        assert same(remedied.channels, truth), case
+        assert remedied.sampling.is_response == ("frequency" in axes), case
+        assert remedied.sampling.is_series == ("snapshot" in axes), case
+        assert not remedied.warnings, case
+        try:
+            reading = read_series(file, **request)
+        except InvalidInputError as error:
+            advice = str(error)
+        else:
+            if not (advice := " ".join(reading.warnings)):
+                assert same(reading.channels, truth), case
+                assert reading.sampling.kind == remedied.sampling.kind, case
+                right += 1
+        assert not advice or "axes" in advice, case
+    # A warning on everything would pass all of the above.
+    unconfirmed = writer.startswith("numpy") or writer.endswith(("renamed", "one time", "deepmimo"))
+    assert right >= (40 if writer.startswith("csistore") else 0 if unconfirmed else 10)

@@ -10,7 +10,6 @@ from tests.support.data import ROOT, noise, npy, npz
 from tests.support.files import (
     DELAYS,
     LEFT,
-    PRESENT,
     PRODUCT,
     RAGGED,
     READABLE,
@@ -49,10 +48,6 @@ REFUSED = {
     "a carrier in dopplers": (npz(channels=X, dopplers=3.5e9 + DELAYS), {}, "hertz"),
     "paths.a": (file("rt_paths_a_los.npz"), {}, r"carrier's phase.*paths\.cir\("),
     "paths.a alone": (npz(a=noise(2, 3, 4, 2, 8, 6).real), {}, r"paths\.cir\("),
-    "a response": (file("freq_5d.npz"), {}, "frequency response.*domain=paths"),
-    "a declared response": (npz(channels=X), {"domain": "frequency"}, "not frequency responses"),
-    "a subcarrier axis": (npy(X[0, 0]), {"axes": "user,tx,subcarriers"}, "not frequency resp"),
-    "cfr": (file("rt_cfr.npz"), {}, r"\(user, rx, station, tx, snapshot, frequency\)"),
     "taps": (file("rt_taps.npz"), {}, "fits: axes=user,rx,station,tx,snapshot,path [^;]*$"),
     "unnamed delays": (file("rt_unnamed.npz"), {}, "delays=arr_1"),
     "absent delays": (npz(channels=X), {"delays": "tau"}, "'tau'.*parameter delays"),
@@ -182,7 +177,6 @@ def test_sionna_rts_files_give_its_own_response(name, choices, frequency):
     assert reading.warnings == []
 
 
-NAN_PADDED = np.where(PRESENT[:, :, None, None], X, np.nan)
 PATH_GAINS = np.empty((3, 2), object)
 for pair in np.ndindex(3, 2):
     PATH_GAINS[pair] = X[pair].T[None]
@@ -191,7 +185,6 @@ for pair in np.ndindex(3, 2):
 SETTLED = {
     "a satellite": (npz(channels=X, delays=4e-3 + DELAYS), {}, X, 4e-3 + DELAYS),
     "small negative amplitudes": (npz(channels=-1e-6 * abs(X)), {}, -1e-6 * abs(X), None),
-    "NaN with no delays": (npz(channels=NAN_PADDED), {}, RAGGED, None),
     "deepmimo's rays": (npz(arr_0=PRODUCT[:, 0], arr_1=PRODUCT[:, 1]), {}, PRODUCT, None),
     "h5write with delays": (hdf5(H=X.T, tau=DELAYS.T), {}, X, DELAYS),
     "sionna under any name": (npz(h=sionna(X)[None], tau=DELAYS[None]), {}, X, DELAYS),
@@ -217,6 +210,20 @@ def test_a_file_that_settles_its_reading_has_no_warning(body, choices, channels,
     assert same(reading.channels, channels)
     assert reading.delays is None if delays is None else same(reading.delays, delays)
     assert reading.warnings == []
+
+
+@pytest.mark.parametrize(
+    ("absent", "words"),
+    [(np.s_[1], "all paths of a link"), (np.s_[..., 4:], "the last paths of a link")],
+)
+def test_nan_that_no_delays_confirm_as_padding_has_a_warning(absent, words):
+    padded, truth, delays = X.copy(), X.copy(), DELAYS.copy()
+    padded[absent], truth[absent], delays[absent] = np.nan, 0, np.nan
+    reading = read(npz(channels=padded))
+    assert same(reading.channels, truth)
+    (warning,) = reading.warnings
+    assert f"NaN in {words}" in warning
+    assert read(npz(channels=padded, delays=delays)).warnings == []
 
 
 def test_serving_of_an_uplink_is_for_its_transmitters():

@@ -12,7 +12,7 @@ from csistore.formats.drops import Choices, read_drop
 from csistore.formats.workspace import Workspace
 from tests.support import reference
 from tests.support.data import ROOT, noise, npy, npz
-from tests.support.files import DELAYS, READABLE, X, cells, form, hdf5, mat, quadriga_lib, sionna
+from tests.support.files import DELAYS, READABLE, X, cells, form, hdf5, mat, sionna
 from tests.support.service import refused
 
 OTHERS = ROOT.parent / "shared" / "files"
@@ -70,8 +70,6 @@ REFUSED = {
     "four axes in matlab": (mat(H=X[:, 0]), "", ["axes"]),
     "too few names": (npy(X), "axes=user,rx,tx,path", ["does not fit"]),
     "several batches": (npz(a=np.stack([sionna(X)] * 3)), "", ["3 along", "parameter batch"]),
-    "several snapshots": (mat(pathGains=noise(5, 6, 8, 4)), "", ["5 along", "parameter snapshot"]),
-    "several snapshot groups": (quadriga_lib(X, X), "", ["parameter snapshot"]),
     "a snapshot that is not there": (npy(X), "snapshot=2", ["snapshot"]),
     "serving from 0 or 1": (mat(H=X, serving=np.array([1, 1, 1])), "", ["index_base"]),
     "separate cases": (cases_of_different_sizes(), "", ["separate cases", "variable"]),
@@ -137,7 +135,7 @@ def test_single_links_come_in_the_same_formats(service):
     np.testing.assert_array_equal(service.tensors(dataset, 3, 2), expected)
 
 
-@given(st.permutations(range(6)), st.sampled_from("CF"), st.sampled_from([8, 100, 1000, 1 << 20]))
+@given(st.permutations(range(6)), st.sampled_from("CF"), st.sampled_from([64, 200, 1000, 1 << 20]))
 def test_any_axis_order_streams_through_slabs_of_any_size(order, layout, slab_bytes):
     names = np.array(["snapshot", "user", "station", "rx", "tx", "path"])
     stored = np.array(np.stack([2 * X, X]).transpose(order), order=layout)

@@ -1,9 +1,8 @@
 """Named axes: one link at a time out of an array in any order."""
 
-import math
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,28 +11,25 @@ from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
 from csistore.formats import lazy
 from csistore.formats.lazy import Lazy
+from csistore.formats.transposition import transposed
 from csistore.formats.workspace import Workspace
 
 Axes: TypeAlias = tuple[str, ...]
-Part: TypeAlias = Callable[[int, int], Array]  # from user and station to an array of that link
+# From user, station and snapshots to an array of that link, with those snapshots as its last axis.
+Part: TypeAlias = Callable[[int, int, range], Array]
 
 PAIR = "user", "station"
 CHOSEN = "batch", "snapshot"
 CHANNEL = "rx", "tx", "path"
-AXES = *PAIR, *CHANNEL, *CHOSEN, "part"  # a part axis is (real, imaginary)
+AXES = *PAIR, *CHANNEL, "frequency", *CHOSEN, "part"  # a part axis is (real, imaginary)
 
-NO_RESPONSES = (
-    "csistore stores paths, not frequency responses: save the paths and their delays, such as "
-    "Sionna RT's paths.cir() or DeepMIMO's time domain."
-)
-
-_FREQUENCY = "frequency", "frequencie", "freq", "subcarrier", "sc", "rb"
 _SYNONYMS = {
     "user": "ue ut ms terminal",
     "station": "bs gnb enb cell basestation",
     "rx": "rxant rxantenna ueant utant nr",
     "tx": "txant txantenna bsant nt",
     "path": "tap ray cluster",
+    "frequency": "frequencie freq subcarrier sc rb",
     "batch": "batche batchsize drop",
     "snapshot": "snap time timestep sample",
     "part": "complex reim",
@@ -47,13 +43,13 @@ def parse_axes(text: str) -> tuple[str, ...]:
     for word in re.findall(r"[^\s,;()\[\]'\"]+", text) or [text]:
         plain = re.sub("[_-]", "", word.lower())
         axis = _SPELLINGS.get(plain) or _SPELLINGS.get(plain.removesuffix("s"))
-        if plain.removesuffix("s") in _FREQUENCY:
-            raise InvalidInputError(f"axes names {word!r}, but {NO_RESPONSES}")
         if axis is None:
             raise InvalidInputError(f"axes names {word!r}, which is none of {', '.join(AXES)}.")
         if axis in axes:
             raise InvalidInputError(f"axes names {axis} more than once.")
         axes.append(axis)
+    if {"path", "frequency"} <= set(axes):
+        raise InvalidInputError("axes names both path and frequency, but a link has one of them.")
     return tuple(axes)
 
 
@@ -95,27 +91,42 @@ class Named:
     def size(self, axis: str) -> int:
         return int(self.array.shape[self.axes.index(axis)]) if axis in self.axes else 1
 
+    def varies(self, axis: str) -> bool:
+        """Whether links differ in their length along the axis, as only cells can."""
+        return False
+
+    def renamed(self, old: str, new: str) -> "Named":
+        return replace(self, axes=tuple(new if axis == old else axis for axis in self.axes))
+
     def links(
         self, inner: Sequence[str], chosen: Mapping[str, int | None], workspace: Workspace
     ) -> Part:
-        """A function from user and station to that link's part, with the axes `inner`."""
+        """Each link's part, with the axes `inner` and then snapshots.
+
+        If `chosen` has a snapshot, or the array only one, that is given whichever are asked for.
+        """
         fixed = {
-            axis: choose(self.name, axis, self.size(axis), chosen.get(axis))
-            for axis in CHOSEN
+            axis: choose(self.name, axis, self.size(axis), index)
+            for axis, index in chosen.items()
             if axis in self.axes
         }
         array, axes = self.array, self.axes
+        series = "snapshot" not in fixed and self.size("snapshot") > 1
         if isinstance(array, Lazy):
-            array, axes = _link_by_link(array, axes[::-1] if array.fortran else axes, workspace)
-        order = [axes.index(axis) for axis in inner if axis in axes]
+            array, axes = _link_by_link(array, axes, (*PAIR, *fixed), workspace)
+        order = [axes.index(axis) for axis in (*inner, "snapshot") if axis in axes]
         order += [position for position in range(len(axes)) if position not in order]
         sizes = dict(zip(axes, array.shape, strict=True))
 
-        def link(user: int, station: int) -> Array:
+        def link(user: int, station: int, snapshots: range) -> Array:
             at = {"user": user, "station": station, **fixed}
-            slab = tuple(slice(at[a], at[a] + 1) if a in at else slice(0, sizes[a]) for a in axes)
+            spans = {axis: slice(index, index + 1) for axis, index in at.items()}
+            if series:
+                spans["snapshot"] = slice(snapshots.start, snapshots.stop)
+            slab = tuple(spans.get(axis, slice(0, sizes[axis])) for axis in axes)
             part = array.read(slab) if isinstance(array, Lazy) else np.asarray(array[slab])
-            return part.transpose(order).reshape([self.size(axis) for axis in inner])
+            shape = *map(self.size, inner), len(snapshots) if series else 1
+            return part.transpose(order).reshape(shape)
 
         return link
 
@@ -130,26 +141,20 @@ def fitted(name: str, value: Any, axes: Axes, matlab: bool) -> Named:
 
 
 def _link_by_link(
-    array: Lazy, axes: tuple[str, ...], workspace: Workspace
-) -> tuple[Lazy, tuple[str, ...]]:
-    """The array in an order in which each link is one slab. `axes` are in stored order.
+    array: Lazy, axes: Axes, outer: Axes, workspace: Workspace
+) -> tuple[Array | Lazy, Axes]:
+    """The array in an order in which consecutive snapshots of a link are one slab.
 
-    If it is in another order, one pass copies it to a scratch file, a slab at a time.
+    `outer` are the axes of which one index is read at a time.
     """
-    outer = [i for i, axis in enumerate(axes) if axis in PAIR + CHOSEN]
-    order = outer + [i for i in range(len(axes)) if i not in outer]
-    shape = tuple(array.stored_shape[i] for i in order)
+    stored = axes[::-1] if array.fortran else axes
+    order = sorted(
+        range(len(axes)),
+        key=lambda i: (stored[i] not in outer, stored[i] != "snapshot" or "snapshot" in outer),
+    )
     moved = [i for i in order if array.stored_shape[i] > 1]
     if moved == sorted(moved) or not array.size:
-        return Lazy(array.stored_shape, array.dtype, array.read), axes
-    workspace.need_room(array.nbytes)
-    file = workspace.file()
-    link_size = math.prod(shape[len(outer) :])
-    for slab in array.slabs():
-        block = np.ascontiguousarray(array.read(slab).transpose(order))
-        start = lazy.first_item(tuple(slab[i] for i in order), shape)
-        for index in np.ndindex(block.shape[: len(outer)]):
-            links = int(np.ravel_multi_index(index, shape[: len(outer)]))
-            file.seek((start + links * link_size) * array.dtype.itemsize)
-            file.write(block[index].tobytes())
-    return lazy.in_file(file, 0, shape, array.dtype, False), tuple(axes[i] for i in order)
+        return Lazy(array.stored_shape, array.dtype, array.read), stored
+    if array.nbytes <= lazy.SLAB_BYTES and not any(stored[i] in PAIR for i in moved):
+        return array.load(), axes  # one of many cells, each of which would keep a file open
+    return transposed(array, order, workspace), tuple(stored[i] for i in order)

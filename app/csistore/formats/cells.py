@@ -9,7 +9,8 @@ import numpy as np
 
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
-from csistore.formats.axes import CHANNEL, CHOSEN, PAIR, Axes, Named, Part, choose, fitted
+from csistore.formats.axes import CHANNEL, PAIR, Axes, Named, Part, choose, fitted
+from csistore.formats.lazy import is_assembled
 from csistore.formats.workspace import Workspace
 
 
@@ -28,7 +29,7 @@ class Cells:
 
     def check_alike(self, *axes: str) -> None:
         for axis in set(axes) - set(self.outer):
-            if len({cell.size(axis) for cell in self._filled}) > 1:
+            if self.varies(axis):
                 shapes = list(dict.fromkeys(cell.array.shape for cell in self._filled))
                 raise InvalidInputError(
                     f"The arrays of {self.name} have the shapes {shapes[:6]}, so they are "
@@ -36,9 +37,16 @@ class Cells:
                     f"variable (such as {self._filled[0].name}) and axes."
                 )
 
+    def varies(self, axis: str) -> bool:
+        return len({cell.size(axis) for cell in self._filled}) > 1
+
+    def renamed(self, old: str, new: str) -> "Cells":
+        cells = np.fromiter((x and x.renamed(old, new) for x in self.cells.flat), object)
+        return Cells(self.name, cells.reshape(self.cells.shape), self.outer)
+
     @property
-    def ragged(self) -> bool:
-        return len({cell.size("path") for cell in self._filled}) > 1
+    def assembled(self) -> bool:
+        return all(is_assembled(cell.array) for cell in self._filled)
 
     @property
     def real(self) -> bool:
@@ -53,21 +61,24 @@ class Cells:
         self, inner: Sequence[str], chosen: Mapping[str, int | None], workspace: Workspace
     ) -> Part:
         fixed = {
-            axis: choose(self.name, axis, self.size(axis), chosen[axis])
-            for axis in CHOSEN
+            axis: choose(self.name, axis, self.size(axis), index)
+            for axis, index in chosen.items()
             if axis in self.axes
         }
-        empty = np.zeros([0 if axis == "path" else self.size(axis) for axis in inner])
+        shares_cells = any(self.size(axis) > 1 for axis in PAIR if axis not in self.outer)
+        empty = [0 if axis == "path" else self.size(axis) for axis in inner]
 
-        # A cell that holds many users' links is asked again and again.
-        @lru_cache(maxsize=None if {"user", "station"} - set(self.outer) else 0)
-        def reader(index: tuple[int, ...]) -> Part:
+        # A cell is asked again and again: for each span of snapshots, and for each user it holds.
+        @lru_cache(maxsize=None if shares_cells else 1)
+        def reader(index: tuple[int, ...]) -> Part | None:
             cell: Named | None = self.cells[index]
-            return cell.links(inner, fixed, workspace) if cell else lambda *_: empty
+            return cell.links(inner, fixed, workspace) if cell else None
 
-        def link(user: int, station: int) -> Array:
+        def link(user: int, station: int, snapshots: range) -> Array:
             at = {"user": user, "station": station, **fixed}
-            return reader(tuple(at.get(axis, 0) for axis in self.outer))(user, station)
+            if part := reader(tuple(at.get(axis, 0) for axis in self.outer)):
+                return part(user, station, snapshots)
+            return np.zeros((*empty, len(snapshots)))
 
         return link
 

@@ -34,7 +34,7 @@ def turned_shape(shape: Shape) -> Shape:
 
 def turned(part: Part, *antennas: int) -> Part:
     """A part of the link between the same two ends, with the axes `antennas` exchanged."""
-    return lambda user, station: part(station, user).swapaxes(*antennas)
+    return lambda user, station, snapshots: part(station, user, snapshots).swapaxes(*antennas)
 
 
 def turned_gains(parts: Mapping[str, Part]) -> dict[str, Part]:

@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 
 from csistore.channel.linalg import Array
-from csistore.errors import InvalidInputError
+from csistore.formats import coordinates, layouts
 from csistore.formats.assumptions import Assumption
-from csistore.formats.axes import NO_RESPONSES
-from csistore.formats.layouts import SIONNA_RT_CFR
-from csistore.formats.variables import field_of
-
-FREQUENCIES = "frequencies", "frequency", "freqs", "freq", "f", "subcarriers", "subcarrierindices"
-TIMES = "times", "time", "sampletimes", "timestamps"
+from csistore.formats.cells import Cells
+from csistore.formats.coordinates import FREQUENCIES
+from csistore.formats.orders import Order
+from csistore.formats.variables import CHANNELS, field_of
 
 _RESPONSE = re.compile("freq|cfr|ofdm|subcarrier|^hf$|^hfd$")
 _PATHS = re.compile("path|tap|^cir|cir$|^coeff$|^a$")
@@ -25,46 +23,42 @@ _SMOOTH = 0.5  # the correlation of neighbours from which slices may be subcarri
 _ROUNDING = 1e-4
 
 
-def coordinates(variables: dict[str, Any], fields: tuple[str, ...], size: int) -> str | None:
-    """The variable with one of these names that labels an axis of this size."""
-    for name, value in variables.items():
-        if field_of(name) in fields and not isinstance(value, str):
-            is_vector = value.dtype.kind in "iuf" and value.size in value.shape
-            if is_vector and value.size == size > 1:
-                return name
-    return None
-
-
 def named_as_response(name: str) -> bool:
     return bool(_RESPONSE.search(field_of(name)))
 
 
-def check_not_response(name: str, value: Any, variables: dict[str, Any]) -> None:
-    """Refuse what is a frequency response by two signs."""
-    shape = getattr(value, "shape", ())
-    named = named_as_response(name)
-    sizes = shape if named else shape[-1:]
-    labels = next(filter(None, (coordinates(variables, FREQUENCIES, n) for n in sizes)), None)
-    like_cfr = len(shape) == len(SIONNA_RT_CFR) and field_of(name) != "a"
-    if named + bool(labels) + like_cfr >= 2:
-        axes = f" Sionna RT's paths.cfr() is ({', '.join(SIONNA_RT_CFR)})." if like_cfr else ""
-        raise InvalidInputError(
-            f"{name or 'The array'} is a frequency response, to judge by "
-            f"{labels or 'its name'}.{axes} {NO_RESPONSES} If it does hold paths, say so with "
-            "domain=paths."
-        )
+def named_as_paths(name: str) -> bool:
+    return bool(_PATHS.search(field_of(name)))
+
+
+def named_by_a_simulator(name: str) -> bool:
+    return named_as_paths(name) or field_of(name) in layouts.SIONNA_RESPONSE_NAMES
 
 
 class Slices:
     """Looks at the links of a file that has no delays, for signs of either domain.
 
+    `sign` is what another variable says for subcarriers.
     `usual` is for a layout whose writer gives subcarriers unless it is told otherwise.
     """
 
-    def __init__(self, name: str, labels: str | None, usual: bool) -> None:
-        self._name, self._labels, self._usual = name, labels, usual
+    def __init__(self, name: str, sign: str | None, usual: bool) -> None:
+        self._name, self._sign, self._usual = name, sign, usual
         self._counts: set[int] = set()
         self._seen: dict[tuple[int, int], tuple[float, int, bool]] = {}
+
+    @classmethod
+    def of(cls, order: Order, paths: int, variables: dict[str, Any]) -> "Slices":
+        tensor, sign = order.tensor, None
+        field, own = tensor.name.rpartition(".")[2], coordinates.ours(variables, FREQUENCIES)
+        if labels := coordinates.labels(variables, FREQUENCIES, paths):
+            sign = f"{labels} has as many values"
+        elif own and field in CHANNELS:
+            sign = f"the file has {own}, though of another length"
+        # Only DeepMIMO's MATLAB layout is put together into cells of this name.
+        nested = isinstance(tensor, Cells) and tensor.assembled and tensor.name.endswith(".channel")
+        deepmimo = nested or order.layout == layouts.DEEPMIMO or "deepmimo" in tensor.name.lower()
+        return cls(tensor.name, sign, deepmimo)
 
     def see(self, pair: tuple[int, int], channel: Array, kept: Array) -> None:
         """`channel` is (rx, tx, path), and `kept` are its paths that are not empty."""
@@ -85,19 +79,19 @@ class Slices:
             yield Assumption(
                 f"{self._name} has {max(self._counts)} slices a link that were summed as paths, "
                 f"but may be subcarriers: {reason}. If they are paths, say so with the parameter "
-                f"domain=paths. Otherwise every answer is wrong. {NO_RESPONSES}",
+                "domain=paths. Otherwise every answer is wrong: give domain=frequency.",
                 changes_answers=True,
             )
 
     def _reason(self) -> str | None:
         if not self._seen:
             return None
-        if self._labels:
-            return f"{self._labels} has as many values"
+        if self._sign:
+            return self._sign
         if named_as_response(self._name):
             return "its name suggests so"
         correlations, pairs, rays = np.array(list(self._seen.values())).T
-        if rays.all() or _PATHS.search(field_of(self._name)):
+        if rays.all() or named_as_paths(self._name):
             return None
         # With the independent phases of paths, each term has a mean and a variance of at most 1.
         chance = len(pairs) + 4 * math.sqrt(len(pairs)) + 7

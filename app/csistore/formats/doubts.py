@@ -15,12 +15,13 @@ def order_warnings(order: Order, shape: Shape, times: str | None) -> Iterator[As
     if not (order.assumed or times):
         return
     axes = ",".join(axis for axis in order.tensor.axes if axis)
+    third = "frequencies" if "frequency" in order.tensor.axes else "paths"
     snapshots = f" The paths may be snapshots, since {times} has as many values." if times else ""
     yield Assumption(
         f"{order.tensor.name} has an order of axes that nothing in the file confirms. It was "
         f"assumed: {shape.users} users, {shape.stations} stations, {shape.rx} rx and {shape.tx} tx "
-        f"antennas, {shape.paths} paths.{snapshots} Name them with the parameter axes: as read, "
-        f"axes={axes}.{hint(order.rivals)}",
+        f"antennas, {shape.paths} {third}.{snapshots} Name them with the parameter axes: as "
+        f"read, axes={axes}.{hint(order.rivals)}",
         changes_answers=True,
     )
 

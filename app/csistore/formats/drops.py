@@ -1,47 +1,29 @@
 """From a file's variables to a drop."""
 
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from csistore.channel import Shape
+from csistore.channel import Sampling, Shape
 from csistore.channel.linalg import Array
-from csistore.channel.network import serving_map
 from csistore.errors import InvalidInputError
-from csistore.formats import directions, domains, doubts, layouts, quadriga
-from csistore.formats.assumptions import Assumption
-from csistore.formats.axes import (
-    CHANNEL,
-    CHOSEN,
-    NO_RESPONSES,
-    PAIR,
-    Part,
-    choose,
-    fitted,
-    parse_axes,
-)
-from csistore.formats.cells import Tensor
+from csistore.formats import coordinates, directions, domains, doubts, gains, layouts, quadriga
+from csistore.formats.axes import CHANNEL, CHOSEN, PAIR, Part, choose, parse_axes
 from csistore.formats.choices import Choices
 from csistore.formats.containers import Container
-from csistore.formats.lazy import joined, loaded
+from csistore.formats.coordinates import TIMES
+from csistore.formats.inventory import Inventory
 from csistore.formats.links import Drop
 from csistore.formats.orders import Evidence, Order, hint
-from csistore.formats.padding import check_not_all_nan
+from csistore.formats.padding import Padding, check_not_all_nan
+from csistore.formats.responses import is_response, response_order
+from csistore.formats.samples import Samples
+from csistore.formats.serving import read_serving
 from csistore.formats.timing import Offer, chosen_offer, found_offer
 from csistore.formats.units import PathValues, check_linear
-from csistore.formats.variables import (
-    CHANNELS,
-    TIMING,
-    arrays_of,
-    check_unused,
-    is_timing,
-    listing,
-    only_candidate,
-    select,
-)
+from csistore.formats.variables import CHANNELS, TIMING, is_timing, only_candidate, select
 from csistore.formats.workspace import Workspace
 
 __all__ = ["Choices", "Drop", "read_drop"]
@@ -51,25 +33,18 @@ def read_drop(
     container: Container, choices: Choices, workspace: Workspace, single: bool = False
 ) -> Drop:
     """A whole network, or with `single` a network of one link."""
-    if choices.domain == "frequency":
-        raise InvalidInputError(f"domain is frequency, but {NO_RESPONSES}")
     return _Reading(container, choices, workspace, single).drop()
 
 
-class _Reading:
-    """Takes variables out of `unread`, and keeps `notes` on how each was understood."""
-
+class _Reading(Inventory):
     def __init__(
         self, container: Container, choices: Choices, workspace: Workspace, single: bool
     ) -> None:
-        self.container, self.choices = container, choices
+        super().__init__(container, choices)
         self.workspace, self.single = workspace, single
-        self.unread, self.matlab = arrays_of(container), container.matlab
         self.chosen = {axis: getattr(choices, axis) for axis in CHOSEN}
         self.uplink = choices.direction == "uplink"
-        self.notes = [f"Read as {container.format}"]
         self.offers: dict[str, Offer] = {}
-        self.assumed: list[Assumption] = []
 
     def drop(self) -> Drop:
         if quadriga.is_quadriga(self.unread) and not self.choices.variable:
@@ -77,35 +52,35 @@ class _Reading:
         self._take_chosen_offers()
         factors = {"left", "right"} <= set(self.unread) and not set(CHANNELS) & set(self.unread)
         read = self._factors if factors and not self.choices.variable else self._channels
-        order, shape, gains = read()
-        main = order.tensor
-        timing = {part: x for part in TIMING if (x := self._timing(self.offers[part], order))}
-        if self.choices.delay_unit and "delays" not in timing:
-            raise InvalidInputError(
-                "delay_unit is given, but no delays are read. Name their variable with the "
-                "parameter delays."
-            )
+        order, samples, parts = read()
+        timing = self._timing(order, samples)
+        shape = samples.shape
+        sampling, interval = samples.sampling(timed="delays" in timing)
         if self.uplink:
-            shape, gains = directions.turned_shape(shape), directions.turned_gains(gains)
+            parts = directions.turned_gains(parts)
             self.notes.append("an uplink, so users and stations, and rx and tx, were exchanged")
-        shape = shape._replace(paths=max(shape.paths, 1))
         slices = None
-        if "channel" in gains:
-            slices = self._examine(order, shape, gains["channel"], timed=bool(timing))
-        if not (self.choices.direction or self.single):
+        if "channel" in parts:
+            self._check_values(order, shape, sampling, parts["channel"], timed=bool(timing))
+            slices = self._doubt(order, samples, timed=bool(timing))
+        elif sampling.is_sampled:
+            parts = {"channel": gains.multiplied(parts["left"], parts["right"])}
+        if not (self.choices.direction or self.single or self.choices.into):
             self.assumed += directions.uplink_warnings(shape)
-        prefix = main.name[: main.name.rfind(".") + 1]
-        serving = None if self.single else self._serving([f"{prefix}serving", "serving"], shape)
-        return Drop(shape, gains, timing, serving, self._description(), self.assumed, slices)
-
-    def _description(self) -> str:
-        if self.unread:
-            declined = self.choices.delays or self.choices.dopplers
-            strays = [name for name in self.unread if not (declined and is_timing(name))]
-            check_unused(self.container, [] if self.choices.variable else strays)
-            self.notes.append(f"not used: {listing(self.unread)}")
-        description = "; ".join(self.notes).replace("\0", "").encode(errors="replace").decode()
-        return f"{description[:2000]}."
+        serving = None if self.single else self._serving(order.tensor.name, shape)
+        return Drop(
+            shape,
+            parts,
+            timing,
+            serving,
+            self.description(),
+            self.assumed,
+            slices,
+            Padding(order.tensor.name),
+            sampling,
+            interval,
+            samples.evaluated_paths,
+        )
 
     def _open_quadriga(self) -> None:
         limits, (batch, snapshot) = self.workspace.limits, self.chosen.values()
@@ -126,14 +101,10 @@ class _Reading:
             if wanted := getattr(self.choices, part):
                 self.offers[part] = chosen_offer(part, wanted, self.unread)
                 for name in self.offers[part].variables:
-                    self._take(name)
+                    self.take(name)
 
     def _find_offers(self, main: str) -> None:
         self.offers = {x: self.offers.get(x) or found_offer(x, main, self.unread) for x in TIMING}
-
-    def _take(self, name: str) -> None:
-        for each in name, *name.split(","):
-            self.unread.pop(each, None)
 
     def _candidate(self) -> str:
         others = {name: x for name, x in self.unread.items() if not is_timing(name)}
@@ -142,69 +113,73 @@ class _Reading:
         except InvalidInputError as error:
             raise InvalidInputError(f"{error}{doubts.unnamed_timing(others)}") from None
 
-    def _order(self) -> Order:
-        wanted = self.choices.variable
+    def _evidence(self) -> Evidence:
+        wanted, into = self.choices.variable, self.choices.into or Sampling()
         name, value = select(self.unread, self._candidate() if wanted is None else wanted)
-        self._take(name)
+        self.take(name)
         self._find_offers(name)
+        times = coordinates.ours(self.unread, TIMES) or self.choices.snapshot_interval
+        return Evidence(
+            name,
+            value,
+            list(self.offers.values()),
+            self.matlab,
+            self.single,
+            hdf5="HDF5" in self.container.format and not self.matlab,
+            joined=name not in self.container.variables,
+            series=bool(times or into.is_series),
+            declared=into.is_sampled and not domains.named_by_a_simulator(name),
+        )
+
+    def _order(self) -> tuple[Order, bool]:
+        """And whether the channels are a frequency response."""
+        evidence = self._evidence()
         given = None if self.choices.axes is None else parse_axes(self.choices.axes)
         if given and self.uplink:
             given = directions.receivers_as_users(given)
-        if not (given or self.choices.domain or self.offers["delays"].evidence):
-            domains.check_not_response(name, value, self.unread)
-        hdf5 = "HDF5" in self.container.format and not self.matlab
-        halves = name not in self.container.variables
-        offers = list(self.offers.values())
-        evidence = Evidence(name, value, offers, self.matlab, self.single, hdf5, halves)
-        # Delays that the request does without may still show the order.
-        found = [x if x.variables else found_offer(x.part, name, self.unread) for x in offers]
+        # Delays that the request does without may still show the domain and the order.
+        found = [
+            x if x.variables else found_offer(x.part, evidence.name, self.unread)
+            for x in evidence.offers
+        ]
+        witnessed = replace(evidence, offers=found)
+        if is_response(witnessed, given, self.choices, self.unread):
+            self.offers = {}
+            return response_order(evidence, given, self.choices, self.unread), True
         if self.choices.delays and not given:
             with suppress(InvalidInputError):
-                return replace(evidence, offers=found).order(None)
-        return evidence.order(given)
+                return witnessed.order(None), False
+        return evidence.order(given), False
 
-    def _channels(self) -> tuple[Order, Shape, dict[str, Part]]:
-        order = self._order()
-        tensor = order.tensor
-        if order.layout and order.layout not in (layouts.OURS, layouts.ONE_LINK):
+    def _channels(self) -> tuple[Order, Samples, dict[str, Part]]:
+        order, response = self._order()
+        tensor, third = order.tensor, "frequency" if response else "path"
+        if order.layout and order.layout.writer != layouts.OURS.writer:
             self.notes[0] += f" in the layout of {order.layout.writer}"
-        self._note(tensor)
-        shape = Shape(*map(tensor.size, PAIR + CHANNEL))
-        self._check(order, shape)
-        if "part" not in tensor.axes:
-            return order, shape, {"channel": tensor.links(CHANNEL, self.chosen, self.workspace)}
-        if tensor.size("part") != 2:
-            raise InvalidInputError(f"The part axis of {tensor.name} must be (real, imaginary).")
-        halves = tensor.links(("part", *CHANNEL), self.chosen, self.workspace)
-        return order, shape, {"channel": lambda *pair: joined(*halves(*pair))}
+        self.note(tensor)
+        shape = Shape(*map(tensor.size, (*PAIR, "rx", "tx", third)))
+        samples = self._checked(order, shape, response)
+        channel = gains.channel_part(tensor, third, self.chosen, self.workspace)
+        return order, samples, {"channel": channel}
 
-    def _factors(self) -> tuple[Order, Shape, dict[str, Part]]:
-        pair = () if self.single else PAIR
-        inner = {"left": ("path", "rx", "rank"), "right": ("path", "rank", "tx")}
-        left, right = (fitted(x, self.unread.pop(x), pair + inner[x], self.matlab) for x in inner)
-        if self.choices.axes or any(left.size(x) != right.size(x) for x in (*PAIR, "path", "rank")):
-            raise InvalidInputError(
-                f"left is {left.array.shape} and right is {right.array.shape}, but their axes "
-                f"must be {pair + inner['left']} and {pair + inner['right']}; axes is not used."
-            )
-        shape = Shape(*map(left.size, PAIR + CHANNEL))._replace(tx=right.size("tx"))
-        for side in left, right:
-            self._note(side)
-            size = 8 * math.prod(map(side.size, inner[side.name]))
-            self.workspace.limits.check("max_link_bytes", size, f"The size of a link's {side.name}")
-        parts = {x.name: x.links(inner[x.name], self.chosen, self.workspace) for x in (left, right)}
-        self._find_offers(left.name)
-        self._check(Order(left), shape)
-        return Order(left), shape, parts
+    def _factors(self) -> tuple[Order, Samples, dict[str, Part]]:
+        sides, shape = gains.factors(self, self.single, self.workspace)
+        self._find_offers(sides[0].name)
+        samples = self._checked(order := Order(sides[0]), shape, response=False)
+        return order, samples, gains.factor_parts(sides, self.workspace)
 
-    def _check(self, order: Order, shape: Shape) -> None:
+    def _checked(self, order: Order, shape: Shape, response: bool) -> Samples:
         tensor = order.tensor
-        for axis, size in zip((*PAIR, "rx", "tx"), shape, strict=False):
-            if size == 0:
+        for axis in *PAIR, "rx", "tx", "frequency", "snapshot":
+            if (shape.tx if axis == "tx" else tensor.size(axis)) == 0:
                 raise InvalidInputError(f"The {axis} axis of {tensor.name} is empty.")
         for offer in self.offers.values():
             if offer.binds(tensor) and not offer.fitting(tensor, self.matlab):
                 raise InvalidInputError(doubts.misfit(offer, order))
+        shape = directions.turned_shape(shape) if self.uplink else shape
+        samples = Samples(self, tensor, shape, response, self.chosen["snapshot"])
+        if samples.takes_all_snapshots:
+            del self.chosen["snapshot"]
         for axis, index in self.chosen.items():
             try:
                 choose(tensor.name, axis, tensor.size(axis), index)
@@ -213,67 +188,74 @@ class _Reading:
                 advice = doubt + hint(order.rivals) if order.assumed else ""
                 raise InvalidInputError(f"{error}{advice}") from None
             self.notes += [f"{axis} {index}"] * (tensor.size(axis) > 1)
-        self.workspace.limits.check_shape(*directions.turned_shape(shape) if self.uplink else shape)
+        samples.check(self.workspace.limits)
+        return samples
 
-    def _note(self, tensor: Tensor, suffix: str = "") -> None:
-        axes = ", ".join(axis for axis in tensor.axes if axis)
-        self.notes.append(f"{tensor.name} is ({axes}){suffix}")
+    def _timing(self, order: Order, samples: Samples) -> dict[str, PathValues]:
+        timing = {}
+        for part, offer in self.offers.items():
+            if part == "dopplers" and samples.evaluated_paths is not None:
+                for name in offer.variables:
+                    self.take(name)
+                    self.notes.append(f"{name} is not kept in a frequency response")
+            elif values := self._path_values(offer, order, samples):
+                timing[part] = values
+        if self.choices.delay_unit and "delays" not in timing:
+            raise InvalidInputError(
+                "delay_unit is given, but no delays are read. Name their variable with the "
+                "parameter delays."
+            )
+        return timing
 
-    def _timing(self, offer: Offer, order: Order) -> PathValues | None:
+    def _path_values(self, offer: Offer, order: Order, samples: Samples) -> PathValues | None:
         if not (fitting := offer.fitting(order.tensor, self.matlab)):
             self.assumed += doubts.unused_timing(offer, order)
             return None
         tensor, part = fitting[0], offer.part
-        self._take(tensor.name)
+        self.take(tensor.name)
         self.assumed += doubts.rival_timing(part, fitting)
         unit = self.choices.delay_unit if part == "delays" else None
         how = f" in {unit}" if unit else ""
-        how += ", averaged over antennas" * (tensor.size("rx") * tensor.size("tx") > 1)
-        self._note(tensor, f", taken as {part}{how}")
+        if tensor.size("rx") * tensor.size("tx") > 1 and samples.evaluated_paths is None:
+            how += ", averaged over antennas"
+        self.note(tensor, f", taken as {part}{how}")
         values = tensor.links(CHANNEL, self.chosen, self.workspace)
         values = directions.turned(values, 0, 1) if self.uplink else values
         return PathValues(part, tensor.name, values, unit)
 
-    def _examine(
-        self, order: Order, shape: Shape, channel: Part, timed: bool
-    ) -> domains.Slices | None:
-        """Refuse gains that cannot be meant, and note the doubts about the rest."""
+    def _check_values(
+        self, order: Order, shape: Shape, sampling: Sampling, channel: Part, timed: bool
+    ) -> None:
+        """Refuse gains that cannot be meant."""
 
         def links() -> Iterator[Array]:
-            return (channel(*pair) for pair in np.ndindex(shape[:2]))
+            spans = sampling.cut(range(sampling.snapshots))
+            return (channel(u, s, span) for u, s in np.ndindex(shape[:2]) for span in spans)
 
-        tensor = order.tensor
-        if tensor.real:
-            check_linear(tensor.name, links())
-        if not self.choices.axes:
-            times = None if timed else domains.coordinates(self.unread, domains.TIMES, shape.paths)
-            self.assumed += doubts.order_warnings(order, shape, times)
-            self.assumed += doubts.part_warnings(tensor, timed)
+        if order.tensor.real:
+            check_linear(order.tensor.name, links())
         if not timed:
-            check_not_all_nan(tensor.name, links())
-        if self.choices.domain or (timed and not domains.named_as_response(tensor.name)):
-            return None
-        labels = domains.coordinates(self.unread, domains.FREQUENCIES, shape.paths)
-        deepmimo = order.layout == layouts.DEEPMIMO or "deepmimo" in tensor.name.lower()
-        return domains.Slices(tensor.name, labels, usual=deepmimo)
+            check_not_all_nan(order.tensor.name, links())
 
-    def _serving(self, names: list[str], shape: Shape) -> Array | None:
-        name = next((name for name in names if name in self.unread), None)
-        if name is None:
+    def _doubt(self, order: Order, samples: Samples, timed: bool) -> domains.Slices | None:
+        """Note the doubts about names and shapes. The result looks for those about the domain."""
+        tensor, paths = order.tensor, samples.file_shape.paths
+        if not self.choices.axes:
+            untimed_paths = not (timed or samples.is_response) and paths > 1
+            times = coordinates.labels(self.unread, TIMES, paths) if untimed_paths else None
+            self.assumed += doubts.order_warnings(order, samples.file_shape, times)
+            self.assumed += doubts.part_warnings(tensor, timed)
+        if samples.is_response or self.choices.domain:
             return None
-        values, base = self.unread.pop(name), self.choices.index_base
-        if isinstance(values, str) or values.dtype.kind not in "iuf" or values.size != shape.users:
-            raise InvalidInputError(
-                f"serving must hold one station for each of the {shape.users} users."
-            )
-        values = np.squeeze(loaded(values)).astype(np.float64)
-        if base is None and self.container.matlab:
-            if (values.min() == 0) == (values.max() == shape.stations):
-                raise InvalidInputError(
-                    f"serving runs from {values.min():g} to {values.max():g}, which does not tell "
-                    f"whether the {shape.stations} stations count from 0 or from 1. Say so with "
-                    "the parameter index_base."
-                )
-            base = int(values.min() != 0)
-        self.notes.append(f"serving counts from {base or 0}")
-        return serving_map(values - (base or 0), shape)
+        if timed and not domains.named_as_response(tensor.name):
+            return None
+        return domains.Slices.of(order, paths, self.unread)
+
+    def _serving(self, main: str, shape: Shape) -> Array | None:
+        for name in f"{main[: main.rfind('.') + 1]}serving", "serving":
+            if name in self.unread:
+                values, base = self.unread.pop(name), self.choices.index_base
+                serving, base = read_serving(values, shape, base, self.container.matlab)
+                self.notes.append(f"serving counts from {base}")
+                return serving
+        return None

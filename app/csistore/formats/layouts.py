@@ -21,6 +21,8 @@ _SIONNA = "user", "rx", "station", "tx"
 
 OURS = Layout("csistore", PAIR + CHANNEL)
 ONE_LINK = Layout("csistore", CHANNEL)
+SERIES = Layout("csistore", (*OURS.axes, "snapshot"))
+ONE_LINK_SERIES = Layout("csistore", (*CHANNEL, "snapshot"))
 REVERSED = Layout("MATLAB's h5write", OURS.axes[::-1])
 SIONNA = Layout("Sionna", ("batch", *_SIONNA, "path", "snapshot"), (4, 6))
 SIONNA_SQUEEZED = Layout("Sionna without snapshots", SIONNA.axes[:-1])
@@ -35,7 +37,13 @@ PATH_GAINS = Layout("MATLAB's pathGains", ("snapshot", "path", "tx", "rx"))
 NEORADIUM = Layout("NeoRadium", ("snapshot", *CHANNEL))
 QUADRIGA = Layout("QuaDRiGa", (*CHANNEL, "snapshot"))
 
-SIONNA_RT_CFR = *_SIONNA, "snapshot", "frequency"
+SIONNA_RT_CFR = Layout("Sionna RT's paths.cfr()", (*_SIONNA, "snapshot", "frequency"))
+SIONNA_RT_CFR_HALVES = Layout(SIONNA_RT_CFR.writer, ("part", *SIONNA_RT_CFR.axes))
+SIONNA_OFDM = Layout("Sionna's cir_to_ofdm_channel", ("batch", *SIONNA_RT_CFR.axes))
+SIONNA_OFDM_SQUEEZED = Layout("Sionna's OFDM without snapshots", ("batch", *_SIONNA, "frequency"))
+
+SIONNA_RESPONSES = SIONNA_RT_CFR, SIONNA_RT_CFR_HALVES, SIONNA_OFDM
+SIONNA_RESPONSE_NAMES = "hfreq", "hf", "cfr"
 
 _NETWORKS = OURS, DEEPMIMO, SIONNA_RT, SIONNA_RT_SQUEEZED, SIONNA, SIONNA_SQUEEZED
 
@@ -55,14 +63,48 @@ def usual_layout(name: str, value: Any, matlab: bool, single: bool) -> Layout | 
     return ours if shortened or value.ndim == len(ours.axes) else None
 
 
-def known_layouts(name: str, value: Any, matlab: bool, hdf5: bool) -> list[Layout]:
-    """All that have the variable's number of axes, and do not contradict its name."""
+def series_layout(value: Any, single: bool, stated: bool) -> Layout | None:
+    """Our own with snapshots. Unless a series is `stated`, a real pair is more likely halves."""
+    series = ONE_LINK_SERIES if single else SERIES
+    fits = value.ndim == len(series.axes) and (stated or not _has_halves(value, -1))
+    return series if fits else None
+
+
+def our_responses(value: Any, shortened: bool, single: bool) -> list[Layout]:
+    """`shortened` allows for the last axes of length 1 that MATLAB drops."""
+    plain, series = map(_of_frequencies, (ONE_LINK, ONE_LINK_SERIES) if single else (OURS, SERIES))
+    if shortened and value.ndim < len(plain.axes):
+        return [plain]
+    return [x for x in (plain, series) if len(x.axes) == value.ndim]
+
+
+def response_layouts(value: Any, single: bool, hdf5: bool) -> list[Layout]:
+    """All that have the variable's number of axes, the likeliest first."""
+    of_paths = [ONE_LINK, ONE_LINK_SERIES] * single
+    of_paths += [OURS, SERIES, SIONNA_RT_SQUEEZED, DEEPMIMO, *[REVERSED] * hdf5]
+    halves = value.ndim and _has_halves(value, 0)
+    layouts = [SIONNA_RT_CFR, SIONNA_RT_CFR_HALVES if halves else SIONNA_OFDM]
+    layouts += map(_of_frequencies, of_paths)
+    if value.shape[:1] == (1,):
+        layouts.append(SIONNA_OFDM_SQUEEZED)
+    return [layout for layout in layouts if len(layout.axes) == value.ndim]
+
+
+def _of_frequencies(layout: Layout) -> Layout:
+    return Layout(layout.writer, tuple("frequency" if x == "path" else x for x in layout.axes))
+
+
+def known_layouts(name: str, value: Any, matlab: bool, hdf5: bool, series: bool) -> list[Layout]:
+    """All that have the variable's number of axes, and do not contradict its name.
+
+    Ours has an axis for a single snapshot only if a `series` is stated.
+    """
     field = field_of(name)
     if field == "pathgains" and value.ndim <= len(PATH_GAINS.axes):
         return [x for x in (PATH_GAINS, NEORADIUM) if matlab or value.ndim == len(x.axes)]
     if field.endswith(("taps", "htime")) and value.ndim == len(SIONNA_RT_TAPS.axes):
         return [SIONNA_RT_TAPS]
-    layouts = [*_NETWORKS, *[REVERSED] * hdf5]
+    layouts = [*_NETWORKS, *[REVERSED] * hdf5, *[SERIES] * (series or value.shape[-1:] != (1,))]
     if value.ndim and _has_halves(value, 0):
         layouts += [SIONNA_RT_HALVES, PATHS_A]
     if value.ndim and _has_halves(value, -1):

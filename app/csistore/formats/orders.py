@@ -42,7 +42,9 @@ class Evidence:
     """The variable that holds the channels, and what else the file says about it.
 
     `hdf5` is for plain HDF5, in which MATLAB's h5write leaves no trace. `joined` says that the
-    variable was made of several, such as halves.
+    variable was made of several, such as halves. `series` says that the file or the request has
+    times. `declared` is for a variable with no simulator's name that goes into a sampled data set,
+    whose shape confirms our own order.
     """
 
     name: str
@@ -52,13 +54,15 @@ class Evidence:
     single: bool
     hdf5: bool
     joined: bool
+    series: bool
+    declared: bool
 
     @property
     def label(self) -> str:
         return self.name or "The array"
 
     @property
-    def _timing(self) -> dict[str, Any]:
+    def timing(self) -> dict[str, Any]:
         return {name: x for offer in self.offers for name, x in offer.evidence.items()}
 
     def order(self, given: Axes | None) -> Order:
@@ -70,6 +74,16 @@ class Evidence:
             return self._of_array()
         tensor = fitted(self.label, self.value, given, self.matlab)
         return Order(tensor, rivals=() if self._fits(tensor, True) else self._fitting(None))
+
+    def has_timed_layout(self) -> bool:
+        """Whether delays or Dopplers fit the variable as paths, in any known order."""
+        return bool(self.timing and (self.value.dtype == object or self._fitting(self._usual())))
+
+    def _usual(self) -> Layout | None:
+        usual = layouts.usual_layout(self.name, self.value, self.matlab, self.single)
+        if usual is None and (self.has_our_name() or self.declared):
+            return layouts.series_layout(self.value, self.single, self.series)
+        return usual
 
     def _named(self, layout: Layout) -> Named:
         return fitted(self.label, self.value, layout.axes, self.matlab)
@@ -84,8 +98,8 @@ class Evidence:
 
     def _known(self) -> list[Layout]:
         # A mere list of delays is too little to turn a whole array round for.
-        reversible = self.hdf5 and all(getattr(x, "ndim", 0) > 1 for x in self._timing.values())
-        return layouts.known_layouts(self.name, self.value, self.matlab, reversible)
+        reversible = self.hdf5 and all(getattr(x, "ndim", 0) > 1 for x in self.timing.values())
+        return layouts.known_layouts(self.name, self.value, self.matlab, reversible, self.series)
 
     def _fitting(self, usual: Layout | None) -> list[Layout]:
         """The layouts that fit, `usual` first. Of those that read alike, only the first."""
@@ -100,17 +114,17 @@ class Evidence:
         return list(distinct.values())
 
     def _of_array(self) -> Order:
-        usual = layouts.usual_layout(self.name, self.value, self.matlab, self.single)
+        usual = self._usual()
         fitting = self._fitting(usual)
         if layouts.PATHS_A in fitting and (field_of(self.name) == "a" or len(fitting) == 1):
             raise InvalidInputError(f"{self.label} {_PATHS_A}")
         if usual and usual in fitting:
             assumed = not self._confirms(usual, fitting[1:])
             return Order(self._named(usual), usual, assumed, fitting[1:])
-        if len(fitting) == 1 and self._timing:
+        if len(fitting) == 1 and self.timing:
             return self._by_timing(fitting[0])
         if usual and not fitting:
-            return Order(self._named(usual), usual, assumed=not self._has_our_name())
+            return Order(self._named(usual), usual, assumed=not self.has_our_name())
         raise InvalidInputError(self._question(fitting))
 
     def _by_timing(self, only: Layout) -> Order:
@@ -120,17 +134,23 @@ class Evidence:
         # Of one link axis, delays cannot tell whether it is users or stations.
         return Order(tensor, only, assumed=("user" in only.axes) != ("station" in only.axes))
 
-    def _has_our_name(self) -> bool:
+    def has_our_name(self) -> bool:
         """h5write cannot write complex numbers, and reverses what it writes under any name."""
         by_h5write = self.hdf5 and (self.joined or self.value.dtype.kind != "c")
         return self.name.rpartition(".")[2] in CHANNELS and not by_h5write
 
     def _confirms(self, usual: Layout, rivals: list[Layout]) -> bool:
-        if usual == layouts.ONE_LINK:  # the data set's antennas confirm it, unless they fit twice
+        if usual in (layouts.SERIES, layouts.ONE_LINK_SERIES) and not self.declared:
+            return self.series or not rivals
+        declared = self.declared and not (self.timing and rivals and not self.has_our_name())
+        if usual == layouts.ONE_LINK or declared:
+            # The data set's antennas confirm it, unless they fit twice.
             shape = self.value.shape
-            return self._has_our_name() or not (self.hdf5 and shape[0] == shape[-1] > 1)
+            return self.has_our_name() or not (self.hdf5 and shape[0] == shape[-1] > 1)
+        if usual == layouts.SERIES:
+            return False
         if usual == layouts.OURS:
-            if self._has_our_name() or self.value.size == 1:
+            if self.has_our_name() or self.value.size == 1:
                 return True
             timed = any(x.fitting(self._named(usual), self.matlab) for x in self.offers)
             if field_of(self.name) == "a":  # Sionna's name, in another's order
@@ -139,19 +159,21 @@ class Evidence:
             return timed and not rivals
         if usual in (layouts.PATH_GAINS, layouts.QUADRIGA) and self.matlab:
             return True
-        native = [getattr(x, "ndim", 0) in usual.timing_axes for x in self._timing.values()]
+        native = [getattr(x, "ndim", 0) in usual.timing_axes for x in self.timing.values()]
         return not rivals or any(native) or usual == layouts.SIONNA_RT_HALVES
 
     def _question(self, fitting: list[Layout]) -> str:
         ours = ", ".join((layouts.ONE_LINK if self.single else layouts.OURS).axes)
         text = f"{self.label} has the shape {self.value.shape}, "
-        if not self._timing:
+        if not self.timing:
             text += f"which is not ({ours})."
             if layouts.SIONNA_RT in fitting and self.value.shape[-1] > 1:
-                fitting = [*fitting, layouts.SIONNA_RT_TAPS]
+                fitting = [*fitting, layouts.SIONNA_RT_TAPS, layouts.SIONNA_RT_CFR]
+            if layouts.SIONNA in fitting and self.value.shape[-1] > 1:
+                fitting = [*fitting, layouts.SIONNA_OFDM]
         else:
             count = "several known layouts fit" if fitting else "no known layout fits"
-            text += f"and {count} both it and {listing(self._timing)}."
+            text += f"and {count} both it and {listing(self.timing)}."
         if layouts.SIONNA_RT_TAPS in self._known():
             fitting = [layouts.SIONNA_RT_TAPS]  # to which the delays of paths do not belong
         text += " Name its axes in order with the parameter axes."
@@ -167,10 +189,10 @@ class Evidence:
         if field_of(self.name) == "pathgains" and depth == len(layouts.PATH_GAINS.axes):
             return self._of_path_gains()
         cells = self._cells(None)
-        named = self._has_our_name() or field_of(self.name) == "coeff"
+        named = self.has_our_name() or field_of(self.name) == "coeff"
         timed = any(offer.fitting(cells, self.matlab) for offer in self.offers)
         more_users = cells.size("user") >= cells.size("station")
-        plain = more_users and (cells.ragged or "path" not in cells.axes)
+        plain = more_users and (cells.varies("path") or "path" not in cells.axes)
         return Order(cells, assumed=not (named or timed or plain))
 
     def _of_path_gains(self) -> Order:

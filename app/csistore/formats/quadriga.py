@@ -8,8 +8,8 @@ import numpy as np
 
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
-from csistore.formats.axes import choose
-from csistore.formats.lazy import Lazy, loaded
+from csistore.formats.axes import CHANNEL, choose
+from csistore.formats.lazy import Lazy, Slab, loaded
 from csistore.limits import Limits
 
 _LIB_FIELD = re.compile(r"channel_(\d{1,9})\.(?:Snap_(\d{1,9})\.)?(coeff|delay)")
@@ -27,6 +27,7 @@ def as_struct_array(
 ) -> tuple[dict[str, Any], bool]:
     """The cells `channel.coeff` and `channel.delay`, and whether `snapshot` was used up.
 
+    Without `snapshot`, the cells have all snapshots as their last axis.
     The slots beyond the first two dimensions, often carriers, are chosen by `batch`.
     """
     numbers = _slots(variables, limits)
@@ -38,21 +39,55 @@ def as_struct_array(
         and isinstance(value, Lazy)
     }
     snapshots = 1 + max((key[1] for key in found), default=0)
-    at = 0 if matlab else choose("The file", "snapshot", snapshots, snapshot)
+    if series := snapshots > 1 and snapshot is None:
+        limits.check_samples(0, snapshots)
+        wanted = range(snapshots)
+    else:
+        first = 0 if matlab else choose("The file", "snapshot", snapshots, snapshot)
+        wanted = range(first, first + 1)
     present = {key[0] for key in found}
-    if lacking := [
-        n for n in numbers.flat if n in present and (n, at, "coeff") not in found and snapshots > 1
-    ]:
-        raise InvalidInputError(f"Channel {lacking[0]} of the file has no snapshot {at}.")
+    for number in (n for n in numbers.flat if n in present and snapshots > 1):
+        if lacking := [at for at in wanted if (number, at, "coeff") not in found]:
+            raise InvalidInputError(
+                f"Channel {number} of the file has no snapshot {lacking[0]}. Choose one that all "
+                "have with the parameter snapshot."
+            )
+
+    def cell(number: int, field: str) -> Array | Lazy:
+        arrays = [found.get((number, at, field)) for at in wanted]
+        if arrays[0] is None:
+            return np.zeros((0, 0))
+        # quadriga-lib writes column-major arrays to HDF5, where their axes appear reversed.
+        if series:
+            return _stacked(f"{field} of channel {number}", arrays, limits).transposed()
+        return arrays[0] if matlab else arrays[0].transposed()
 
     def cells(field: str) -> Array:
-        arrays = (found.get((number, at, field), np.zeros((0, 0))) for number in numbers.flat)
-        # quadriga-lib writes column-major arrays to HDF5, where their axes appear reversed.
-        upright = (x.transposed() if isinstance(x, Lazy) and not matlab else x for x in arrays)
-        return np.fromiter(upright, object).reshape(numbers.shape)
+        return np.fromiter((cell(n, field) for n in numbers.flat), object).reshape(numbers.shape)
 
     fields = {key[2] for key in found}
     return {f"channel.{field}": cells(field) for field in fields}, not matlab
+
+
+def _stacked(name: str, snapshots: list[Lazy | None], limits: Limits) -> Lazy:
+    """Arrays of (path, tx, rx) as one of (snapshot, path, tx, rx), padded with empty paths."""
+    arrays = [x for x in snapshots if x is not None and x.ndim == len(CHANNEL)]
+    if len(arrays) < len(snapshots) or len({x.shape[1:] for x in arrays}) > 1:
+        raise InvalidInputError(
+            f"{name} is not (rx, tx, path) with the same antennas in every snapshot. Choose one "
+            "with the parameter snapshot."
+        )
+    shape = max(x.shape for x in arrays)
+    limits.check("max_link_bytes", 8 * math.prod(shape), f"The size of {name} in bytes")
+    dtype = np.result_type(*{x.dtype for x in arrays})
+
+    def read(slab: Slab) -> Array:
+        block = np.zeros((len(wanted := arrays[slab[0]]), *shape), dtype)
+        for row, array in zip(block, wanted, strict=True):
+            row[: array.shape[0]] = array.load()
+        return block[:, *slab[1:]]
+
+    return Lazy((len(arrays), *shape), dtype, read)
 
 
 def _slots(variables: dict[str, Any], limits: Limits) -> Array:

@@ -30,15 +30,19 @@ class PathValues:
         self.part, self.name, self._values, self._unit = part, name, values, unit
         self._largest = self._between_paths = self._between_antennas = 0.0
 
-    def read(self, user: int, station: int) -> tuple[Array, Array]:
-        """Each path's mean over the antennas, or NaN if it has none, and its spread over them."""
-        values = self._values(user, station).astype(np.float64)  # (rx, tx, path)
+    def exact(self, user: int, station: int, snapshots: range) -> Array:
+        """(rx, tx, path, snapshot), with length 1 where they are shared, and NaN for no path."""
+        values = self._values(user, station, snapshots).astype(np.float64)
         valid = np.isfinite(values) & ~((self.part == "delays") & (values == _NO_PATH))
-        scale = SECONDS[self._unit or "s"]
+        return np.where(valid, values, np.nan) * SECONDS[self._unit or "s"]
+
+    def averaged(self, user: int, station: int, snapshots: range) -> tuple[Array, Array]:
+        """The mean over the antennas, or NaN, and the spread over them: (path, snapshot or 1)."""
+        values = self.exact(user, station, snapshots)
+        valid = ~np.isnan(values)
         with np.errstate(invalid="ignore", over="ignore"):
             mean = values.sum((0, 1), where=valid) / valid.sum((0, 1))
-            high = values.max((0, 1), where=valid, initial=-np.inf)
-            return scale * mean, scale * (high - values.min((0, 1), where=valid, initial=np.inf))
+            return mean, np.fmax.reduce(values, (0, 1)) - np.fmin.reduce(values, (0, 1))
 
     def check(self, means: Array, spreads: Array) -> None:
         """Takes those of a link's paths that are not empty."""
@@ -68,11 +72,13 @@ class PathValues:
         if (spread := self._between_antennas) > _SAME[self.part]:
             amount = f"{spread / SECONDS['ns']:.4g} ns" if delays else f"{spread:.4g} Hz"
             one, others = ("frequency", "frequencies") if delays else ("time", "times")
+            exact = "Give the parameter frequencies for the exact response at those offsets, "
             yield Assumption(
                 f"The {self.part} in {self.name} differ between antenna pairs, with a spread of "
                 f"up to {amount} for one path, and were averaged. Channels are exact at {one} 0, "
-                f"and may be far off at other {others}. Simulate plane waves (in Sionna RT, "
-                f"synthetic_array=True), or keep only what is exact with {self.part}=none.",
+                f"and may be far off at other {others}. "
+                f"{exact if delays else 'Save several snapshots, '}simulate plane waves (in Sionna "
+                f"RT, synthetic_array=True), or keep only what is exact with {self.part}=none.",
                 changes_answers=True,
             )
 

@@ -1,0 +1,186 @@
+"""The frequencies and times of a file's samples: from the request, the file, or by number."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from csistore.channel.linalg import Array
+from csistore.errors import InvalidInputError
+from csistore.formats.assumptions import Assumption
+from csistore.formats.inventory import Inventory
+from csistore.formats.lazy import loaded
+from csistore.formats.units import SECONDS
+from csistore.formats.variables import field_of
+
+
+class Coordinate(NamedTuple):
+    """`fields` name a vector of it in a file, ours first. `indices` name one that only counts."""
+
+    axis: str
+    parameter: str
+    unit: str
+    scales: dict[str, float]
+    fields: tuple[str, ...]
+    indices: tuple[str, ...] = ()
+
+    @property
+    def name(self) -> str:
+        return self.fields[0]
+
+
+FREQUENCIES = Coordinate(
+    "frequency",
+    "subcarrier_spacing",
+    "hertz",
+    {"khz": 1e3, "mhz": 1e6, "ghz": 1e9},
+    ("frequencies", "frequency", "freqs", "freq", "f"),
+    ("subcarriers", "subcarrierindices"),
+)
+TIMES = Coordinate(
+    "snapshot",
+    "snapshot_interval",
+    "seconds",
+    SECONDS,
+    ("times", "time", "sampletimes", "timestamps"),
+)
+
+_CARRIER = 1e8  # hertz: a band that lies wholly above this is not around 0
+_NARROW = 1e3  # hertz: no OFDM system has closer subcarriers
+_EVEN = 1e-2  # steps that differ by less than this share are equal
+
+
+def vectors(variables: dict[str, Any], coordinate: Coordinate) -> dict[str, int]:
+    """The lengths of the variables that may label its axis, the likeliest first."""
+    fields = coordinate.fields + coordinate.indices
+    found = {
+        name: int(value.size)
+        for name, value in variables.items()
+        if field_of(name) in fields and not isinstance(value, str)
+        if value.dtype.kind in "iuf" and value.size in (1, *value.shape)
+        if value.size > 1 or field_of(name) == coordinate.name  # a scalar f is the carrier
+    }
+    return dict(sorted(found.items(), key=lambda item: fields.index(field_of(item[0]))))
+
+
+def labels(variables: dict[str, Any], coordinate: Coordinate, size: int) -> str | None:
+    """The variable that labels an axis of this size."""
+    return next((x for x, n in vectors(variables, coordinate).items() if n == size), None)
+
+
+def ours(variables: dict[str, Any], coordinate: Coordinate) -> str | None:
+    """The variable that has csistore's own name for the coordinate."""
+    return next((x for x in variables if x.rpartition(".")[2] == coordinate.name), None)
+
+
+def frequencies_of(file: Inventory, count: int) -> Array:
+    """Those of a response with `count` samples."""
+    choices = file.choices
+    if choices.frequencies is not None:
+        file.take(labels(file.unread, FREQUENCIES, count) or "")
+        return requested_frequencies(file)
+    name = labels(file.unread, FREQUENCIES, count)
+    in_file = ours(file.unread, FREQUENCIES) or field_of(name or "") in FREQUENCIES.fields
+    own = in_file or choices.subcarrier_spacing is not None
+    if not own and choices.into and (theirs := choices.into.frequencies) is not None:
+        if len(theirs) != count:
+            raise InvalidInputError(
+                f"The file has {count} frequencies, but the data set has {len(theirs)}."
+            )
+        return theirs
+    hertz, step = _values(file, FREQUENCIES, count)
+    if step is None and not choices.into:
+        file.assumed += _doubts(name or "", hertz)
+    return hertz
+
+
+def requested_frequencies(file: Inventory) -> Array:
+    if file.choices.subcarrier_spacing is not None:
+        raise InvalidInputError("Give either frequencies or subcarrier_spacing, not both.")
+    if not (hertz := np.array(file.choices.frequencies, float, ndmin=1)).size:
+        raise InvalidInputError("The parameter frequencies is empty.")
+    if _is_absolute(hertz):
+        text = (
+            f"The parameter frequencies starts at {hertz.min():.9g} Hz, like a carrier. It was "
+            "taken as offsets from the carrier: give it with the carrier subtracted."
+        )
+        file.assumed.append(Assumption(text, changes_answers=True))
+    return hertz
+
+
+def times_of(file: Inventory, count: int, snapshot: int | None) -> tuple[Array, float | None]:
+    """Those of `count` snapshots or of the one chosen, and their interval if they were made."""
+    seconds, step = _values(file, TIMES, count)
+    if snapshot is None:
+        return seconds, step
+    return seconds[[snapshot if step is None else 0]], step
+
+
+def _values(file: Inventory, coordinate: Coordinate, count: int) -> tuple[Array, float | None]:
+    """The parameter outranks the file. The step is None for the file's own values."""
+    step, name = getattr(file.choices, coordinate.parameter), labels(file.unread, coordinate, count)
+    if step is not None:
+        if not (math.isfinite(step) and step > 0):
+            raise InvalidInputError(f"{coordinate.parameter} must be above 0, but is {step}.")
+        file.notes.append(f"{coordinate.name} from 0 in steps of {step:.9g} {coordinate.unit}")
+        if name:
+            file.assumed += _overridden(name, _taken(file, name, coordinate), coordinate)
+        return step * np.arange(count, dtype=float), step
+    if name and field_of(name) in coordinate.fields:
+        file.notes.append(f"{name} taken as {coordinate.name}")
+        return _taken(file, name, coordinate), None
+    if misfit := ours(file.unread, coordinate):
+        raise InvalidInputError(
+            f"{misfit} must be a list of {count} real numbers, one for each {coordinate.axis}. "
+            "Name the channels' axes in order with the parameter axes, or do without it and give "
+            f"the parameter {coordinate.parameter}."
+        )
+    if not file.choices.into:
+        text = (
+            f"The file has no {coordinate.name}, so its {count} samples along the "
+            f"{coordinate.axis} axis are numbered 0, 1, 2, and a query's {coordinate.name} are "
+            f"those numbers. Give the parameter {coordinate.parameter}, in {coordinate.unit}."
+        )
+        file.assumed.append(Assumption(text, changes_answers=False))
+    return np.arange(count, dtype=float), 1.0
+
+
+def _taken(file: Inventory, name: str, coordinate: Coordinate) -> Array:
+    value = file.unread.pop(name)
+    scale = coordinate.scales.get(getattr(value, "unit", "").lower(), 1.0)
+    return scale * np.asarray(loaded(value), np.float64).ravel()
+
+
+def _overridden(name: str, values: Array, coordinate: Coordinate) -> Iterator[Assumption]:
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.diff(values)
+        uneven = len(steps) and np.ptp(steps) > _EVEN * np.abs(steps).max()
+    if uneven:
+        yield Assumption(
+            f"{name} is not evenly spaced, but {coordinate.parameter} made the samples so. Leave "
+            f"that parameter out, and save {coordinate.name} in {coordinate.unit}.",
+            changes_answers=True,
+        )
+
+
+def _is_absolute(hertz: Array) -> bool:
+    return bool(hertz.min() >= _CARRIER)
+
+
+def _doubts(name: str, hertz: Array) -> Iterator[Assumption]:
+    if not np.isfinite(hertz).all():
+        return
+    if _is_absolute(hertz):
+        yield Assumption(
+            f"{name} starts at {hertz.min():.9g} Hz, so it seems to include the carrier. A query "
+            "must name these values, not offsets. Save it with the carrier subtracted, or give "
+            "the parameter subcarrier_spacing.",
+            changes_answers=False,
+        )
+    elif 0 < np.ptp(hertz) < _NARROW:
+        yield Assumption(
+            f"{name} was taken as hertz, but spans only {np.ptp(hertz):.3g}. Save it in hertz, or "
+            "give the parameter subcarrier_spacing.",
+            changes_answers=False,
+        )
