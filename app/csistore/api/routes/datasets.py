@@ -9,7 +9,7 @@ from csistore.api.bodies import FILE_BODY, Body, Key, fields_body
 from csistore.api.context import Served
 from csistore.api.schemas.fields import Index
 from csistore.api.schemas.requests import PageOptions
-from csistore.api.schemas.uploads import FileOptions, LinkOptions, NewDataset
+from csistore.api.schemas.uploads import AdditionOptions, LinkOptions, NewDataset
 from csistore.api.schemas.views import DatasetView, LinkView, Page
 from csistore.store import compressions, datasets, uploads
 from csistore.store.catalogue.records import Dataset
@@ -82,7 +82,11 @@ def put_link(
 
 @router.post("/{id}/snapshots", openapi_extra=FILE_BODY)
 def append_snapshots(
-    service: Served, id: str, options: Annotated[FileOptions, Query()], body: Body, key: Key = None
+    service: Served,
+    id: str,
+    options: Annotated[AdditionOptions, Query()],
+    body: Body,
+    key: Key = None,
 ) -> DatasetView:
     """Append to a time series until it is sealed.
 

@@ -1,5 +1,6 @@
 """What callers send to make a data set and fill it."""
 
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -21,6 +22,7 @@ from csistore.channel import Sampling, Shape
 from csistore.channel.linalg import Array
 from csistore.channel.network import serving_map
 from csistore.channel.radio.slot import Direction
+from csistore.errors import InvalidInputError
 from csistore.formats.drops import Choices
 from csistore.limits import Limits
 from csistore.store.catalogue.records import Dataset
@@ -120,12 +122,27 @@ class FileOptions(Strict):
 
     def choices(self, into: Sampling | None = None) -> Choices:
         """`into` is that of the data set which the file is added to."""
-        fields = self.model_dump(exclude={"name", "first_snapshot"})
+        fields = self.model_dump(exclude={"name", "first_snapshot", "evaluate"})
         fields["frequencies"] = self.frequencies and tuple(self.frequencies)
         return Choices(**fields, into=into)
 
 
-class LinkOptions(FileOptions):
+class AdditionOptions(FileOptions):
+    evaluate: bool | None = None
+    """Evaluate the file's paths at the data set's frequencies, which may be too many for a URL."""
+
+    def choices(self, into: Sampling | None = None) -> Choices:
+        choices = super().choices(into)
+        if not self.evaluate:
+            return choices
+        if into is None or into.frequencies is None or self.frequencies:
+            raise InvalidInputError(
+                "evaluate needs a data set of frequency responses, and takes its frequencies."
+            )
+        return replace(choices, frequencies=tuple(into.frequencies.tolist()))
+
+
+class LinkOptions(AdditionOptions):
     first_snapshot: Index | None = None
     """In a time series, the number of the file's first snapshot; 0 by default."""
 
