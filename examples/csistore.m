@@ -9,6 +9,13 @@ function [result, effective] = csistore(action, varargin)
 %       'domain', 'direction', 'delay_unit' and 'axes' are the import parameters. Channels are
 %       downlink, unless 'direction' is 'uplink': H is then station x user x rx x tx x path.
 %       What the service had to assume comes as the warning csistore:assumed.
+%   dataset = csistore('upload', H, 'frequencies', hertz, 'times', seconds)
+%       With 'frequencies' or 'subcarrier_spacing' the fifth axis of H holds those samples, except
+%       that paths with 'delays' are evaluated at 'frequencies'. With 'times' or
+%       'snapshot_interval' snapshots are a sixth axis, which delays and dopplers may end with too.
+%   dataset = csistore('append', dataset, H, 'times', seconds)
+%       Adds snapshots to a time series, until it is compressed. Takes the options of 'upload'.
+%       Without 'times' they follow the last one at 'snapshot_interval', by default the data set's.
 %   compression = csistore('compress', dataset, 'noise_power', 2.5e-14, 'streams', 2)
 %       Takes the conditions, and max_sinr_error, scope, max_link_error, model and so on.
 %       Here stream_power is one number: the most that a slot will give a stream.
@@ -26,7 +33,7 @@ function [result, effective] = csistore(action, varargin)
 
 action = lower(char(action));
 fields = struct();
-for k = 2:2:numel(varargin)
+for k = 2 + strcmp(action, 'append'):2:numel(varargin)
     fields.(varargin{k}) = varargin{k + 1};
     if isa(varargin{k + 1}, 'string')  % a MAT file holds it as an object that only MATLAB reads
         fields.(varargin{k}) = char(varargin{k + 1});
@@ -40,8 +47,12 @@ if nargout > 1 && ~(strcmp(action, 'sinr') && isfield(fields, 'eesm_beta'))
 end
 
 switch action
-    case 'upload'
-        result = upload(varargin{1}, fields);
+    case {'upload', 'append'}
+        if strcmp(action, 'upload')
+            result = upload(varargin{1}, fields);
+        else
+            result = append_snapshots(varargin{1}, varargin{2}, fields);
+        end
         warn('assumed', result);
         result.serving = result.serving + 1;
         result.path = ['/v1/datasets/' result.id];
@@ -69,7 +80,7 @@ switch action
             effective = answer.effective_sinr;
         end
     otherwise
-        error('csistore:action', 'The action must be upload, compress, sinr or gains.');
+        error('csistore:action', 'The action must be upload, append, compress, sinr or gains.');
 end
 end
 
@@ -82,27 +93,102 @@ end
 end
 
 function dataset = upload(H, fields)
-% A -v7 file cannot hold 2 GB, and the service reads one into memory whole.
-largest_file = 2^28;
-held = whos('H');
-[apart, fields] = take(fields, 'link_by_link', held.bytes > largest_file);
 [name, fields] = take(fields, 'name', '');
 name = char(name);
-options = struct();
-for key = {'axes', 'domain', 'direction', 'delay_unit', 'delays', 'dopplers'}
-    if isfield(fields, key{1}) && ischar(fields.(key{1}))  % as text, delays name a variable
-        [options.(key{1}), fields] = take(fields, key{1}, '');
-    end
-end
-whole_axes = isfield(options, 'axes') && numel(strsplit(options.axes, ',')) > 3;  % not a link's
-if apart && (isnumeric(H) || iscell(H)) && ~whole_axes
-    dataset = upload_links(H, name, fields, options);
+is_series = any(isfield(fields, {'times', 'snapshot_interval'}));
+is_response = any(isfield(fields, {'frequencies', 'subcarrier_spacing'}));
+[apart, fields, options] = plan(H, fields, is_response, is_series);
+if apart
+    dataset = upload_links(H, name, fields, options, is_series);
     return
 end
 options.index_base = '0';
 options.name = name;
 fields.channels = H;
 dataset = request('POST', ['/v1/datasets/import' query_string(options)], fields);
+end
+
+function dataset = append_snapshots(dataset, H, fields)
+is_response = ~isempty(dataset.frequencies);
+if is_response && isfield(fields, 'delays')
+    fields.frequencies = dataset.frequencies;
+end
+[apart, fields, options] = plan(H, fields, is_response, true);
+if isfield(options, 'frequencies')
+    options = setfield(rmfield(options, 'frequencies'), 'evaluate', 'true');
+end
+path = dataset.path;
+if ~apart
+    fields.channels = H;
+    dataset = request('POST', [path '/snapshots' query_string(options)], fields);
+    return
+end
+[room, fields, options] = coordinates(fields, options, {'times', 'snapshot_interval'});
+sizes = link_sizes(H);
+room.snapshots = sizes(4);
+dataset = request('POST', [path '/snapshots'], room);
+options.first_snapshot = sprintf('%d', dataset.snapshots - sizes(4));
+put_links(path, H, fields, options);
+dataset = request('GET', path);
+end
+
+function [apart, fields, options] = plan(H, fields, is_response, is_series)
+% Whether to send link by link, the variables beside H, and the parameters as text.
+% A -v7 file cannot hold 2 GB, and the service reads one into memory whole.
+largest_file = 2^28;
+held = whos('H');
+[apart, fields] = take(fields, 'link_by_link', held.bytes > largest_file);
+options = struct();
+for key = {'axes', 'domain', 'direction', 'delay_unit', 'delays', 'dopplers'}
+    if isfield(fields, key{1}) && ischar(fields.(key{1}))  % as text, delays name a variable
+        [options.(key{1}), fields] = take(fields, key{1}, '');
+    end
+end
+evaluated = isfield(fields, 'frequencies') && isfield(fields, 'delays');
+for key = [{'subcarrier_spacing', 'snapshot_interval'}, repmat({'frequencies'}, 1, evaluated)]
+    if isfield(fields, key{1})
+        [value, fields] = take(fields, key{1}, []);
+        options.(key{1}) = regexprep(sprintf('%.17g,', value), ',$', '');
+    end
+end
+whole_axes = isfield(options, 'axes') && numel(strsplit(options.axes, ',')) > 3 + is_series;
+apart = apart && (isnumeric(H) || iscell(H)) && ~whole_axes;
+if (is_response || is_series) && ~isfield(options, 'axes')
+    thirds = {'path', 'frequency'};
+    names = [{'user', 'station', 'rx', 'tx'}, thirds(1 + (is_response && ~evaluated))];
+    names = [names(1 + 2 * apart:end), repmat({'snapshot'}, 1, is_series)];
+    options.axes = strjoin(names, ',');
+end
+end
+
+function [found, fields, options] = coordinates(fields, options, names)
+% What a data set declares once, taken out of what goes with each link.
+found = struct();
+for key = names
+    if isfield(fields, key{1})
+        [found.(key{1}), fields] = take(fields, key{1}, []);
+    elseif isfield(options, key{1})
+        found.(key{1}) = str2double(strsplit(options.(key{1}), ','));
+        options = rmfield(options, key{1});
+    end
+end
+end
+
+function order = sides(options)
+% Where the user's side and the station's are, among links and among antennas.
+order = [1 2];
+if isfield(options, 'direction') && strcmpi(options.direction, 'uplink')
+    order = [2 1];
+end
+end
+
+function sizes = link_sizes(H)
+% The largest link's rx, tx, paths or frequencies, and snapshots.
+if iscell(H)
+    sizes = arrayfun(@(axis) max(cellfun('size', H(:), axis)), 1:4);
+else
+    sizes = arrayfun(@(axis) size(H, axis), 3:6);
+end
 end
 
 function text = query_string(options)
@@ -115,21 +201,22 @@ end
 text = regexprep(text, '^&', '?');
 end
 
-function dataset = upload_links(H, name, fields, options)
+function dataset = upload_links(H, name, fields, options, is_series)
 % As with one file, the result is a whole data set or none.
-links = [size(H, 1), size(H, 2)];
-order = [1 2];  % where the user's side and the station's are, among links and among antennas
-if isfield(options, 'direction') && strcmpi(options.direction, 'uplink')
-    order = [2 1];
+[order, sizes] = deal(sides(options), link_sizes(H));
+if isfield(options, 'frequencies')
+    options.evaluate = 'true';
 end
-if iscell(H)
-    sizes = arrayfun(@(axis) max(cellfun('size', H(:), axis)), 1:3);
-else
-    sizes = [size(H, 3), size(H, 4), size(H, 5)];
+[declared, fields, options] = coordinates(fields, options, ...
+    {'frequencies', 'subcarrier_spacing', 'times', 'snapshot_interval'});
+[declared.users, declared.stations] = deal(size(H, order(1)), size(H, order(2)));
+[declared.rx_antennas, declared.tx_antennas] = deal(sizes(order(1)), sizes(order(2)));
+if ~isfield(options, 'evaluate')
+    declared.paths = sizes(3);
 end
-declared = struct('users', links(order(1)), 'stations', links(order(2)), ...
-                  'rx_antennas', sizes(order(1)), 'tx_antennas', sizes(order(2)), ...
-                  'paths', sizes(3));
+if is_series
+    declared.snapshots = sizes(4);
+end
 [serving, fields] = take(fields, 'serving', []);
 if ~isempty(serving)
     declared.serving = serving(:);
@@ -137,8 +224,37 @@ end
 if ~isempty(name)
     declared.name = name;
 end
-dataset = request('POST', '/v1/datasets', jsonencode(declared));
+dataset = request('POST', '/v1/datasets', exact_json(declared));
 path = ['/v1/datasets/' dataset.id];
+try
+    put_links(path, H, fields, options);
+catch problem
+    exchange('DELETE', path, [], new_key());
+    rethrow(problem);
+end
+dataset = request('GET', path);
+end
+
+function text = exact_json(fields)
+% With all the digits of its numbers, which jsonencode may round.
+entries = fieldnames(fields)';
+for k = 1:numel(entries)
+    value = fields.(entries{k});
+    if ischar(value)
+        value = jsonencode(value);
+    else
+        value = ['[' regexprep(sprintf('%.17g,', value), ',$', '') ']'];
+    end
+    entries{k} = ['"' entries{k} '":' value];
+end
+text = ['{' strjoin(entries, ',') '}'];
+end
+
+function put_links(path, H, fields, options)
+[links, order, sizes] = deal([size(H, 1), size(H, 2)], sides(options), link_sizes(H));
+if ~(isfield(options, 'axes') && ~isempty(strfind(options.axes, 'frequency')))
+    sizes(3) = 1;  % of an empty cell, which is sent as zeros
+end
 fields.channel = H;
 for k = 1:prod(links)
     [at(1), at(2)] = ind2sub(links, k);
@@ -147,17 +263,15 @@ for k = 1:prod(links)
         link = structfun(@(x) part(x, at(1), at(2), links), fields, 'UniformOutput', false);
         if isempty(link.channel)
             link = structfun(@(x) 0, link, 'UniformOutput', false);
-            link.channel = zeros(sizes(1:2));
+            link.channel = zeros(sizes);
         end
         place = sprintf('%s/links/%d/%d', path, user - 1, station - 1);
         request('PUT', [place query_string(options)], link);
     catch problem
-        exchange('DELETE', path, [], new_key());
         error(struct('identifier', problem.identifier, 'message', ...
                      sprintf('User %d, station %d: %s', user, station, problem.message)));
     end
 end
-dataset = request('GET', path);
 end
 
 function x = part(x, user, station, links)

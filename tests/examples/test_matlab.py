@@ -12,6 +12,7 @@ from tests.support.files import mat
 from tests.support.nginx import Nginx
 from tests.support.octave import octave
 from tests.support.programs import program
+from tests.support.series import FREQUENCIES, moving, response
 
 NAME = "a&b=c #1 100% \"ü\" 信道 \\n $HOME 'x'"
 ATTEMPT = "try, {}; disp('accepted'); catch e, disp([e.identifier ' ' e.message]); end"
@@ -168,3 +169,30 @@ def test_what_was_assumed_is_a_warning_until_it_is_settled(service, tmp_path):
     """
     told = octave(code, tmp_path, url=service.url).stdout.split()
     assert told == ["<csistore:assumed>"] * 2 + ["<csistore:unverified>", "<>", "<>"]
+
+
+@pytest.mark.parametrize("apart", ["false", "true"])
+def test_samples_are_uploaded_and_appended(service, tmp_path, apart):
+    paths = moving(5, users=3, rx=2, tx=4)
+    x, hertz = response(paths, FREQUENCIES[:6])["channels"], FREQUENCIES[:6]
+    variables = {"H": x, "P": paths["channels"], "tau": paths["delays"], "t": paths["times"]}
+    (tmp_path / "in.mat").write_bytes(mat(**variables, f=hertz))
+    code = f"""
+    load in.mat
+    how = {{'link_by_link', {apart}}};
+    d = csistore('upload', H(:, :, :, :, :, 1:2), 'frequencies', f, 'times', t(1:2), how{{:}});
+    d = csistore('append', d, P(:, :, :, :, :, 3:4), 'delays', tau, 'times', t(3:4), how{{:}});
+    d = csistore('append', d, H(:, :, :, :, :, 5), 'snapshot_interval', 1e-3, how{{:}});
+    disp(d.path);
+    d = csistore('upload', P(:, :, :, :, :, 1:4), 'delays', tau, 'snapshot_interval', 1, how{{:}});
+    d = csistore('append', d, P(:, :, :, :, :, 5), 'delays', tau, how{{:}});
+    disp(d.path);
+    d = csistore('upload', P(:, :, :, :, :, 1), 'delays', tau, 'frequencies', f, how{{:}});
+    disp(d.path);
+    """
+    found = uploads(service, tmp_path, code)
+    expected = [(x, paths["times"]), (paths["channels"], range(5)), (x[..., 0], None)]
+    for (path, view), (tensors, times) in zip(found.items(), expected, strict=True):
+        assert view["times"] == (None if times is None else pytest.approx(list(times)))
+        assert view["frequencies"] == (None if tensors is paths["channels"] else hertz.tolist())
+        np.testing.assert_allclose(service.tensors(path, 3, 2), tensors, atol=1e-4 * abs(x).max())

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from csistore.cli import queries, remote, service
+from csistore.cli import queries, remote, service, uploads
 from csistore.errors import CsiStoreError
 
 app = typer.Typer(
@@ -14,6 +14,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 app.add_typer(service.commands)
+app.add_typer(uploads.commands)
 app.add_typer(remote.commands)
 app.add_typer(queries.commands)
 

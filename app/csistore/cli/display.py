@@ -19,6 +19,10 @@ from csistore.errors import UnverifiedWarning
 _LISTED = 24
 
 
+def show(info: dict[str, Any], as_json: bool) -> None:
+    (print_json if as_json else print_record)(info)
+
+
 def print_json(value: Any) -> None:
     print(json.dumps(value, indent=2))
 
@@ -94,6 +98,9 @@ def print_listing(datasets: list[dict[str, Any]]) -> None:
         shape = "{users} x {stations} links of {rx_antennas} x {tx_antennas} x {paths}".format(
             **each
         )
+        shape += " frequencies" * bool(each.get("frequencies"))
+        if each.get("times") is not None:
+            shape += f" x {each['snapshots']} snapshots"
         state = f"{each['missing_count']} links missing" if each["missing_count"] else each["state"]
         if count := len(each.get("warnings", [])):
             state += f", {count} warning(s)"

@@ -1,5 +1,6 @@
 """What the commands that talk to a service share. The key comes from CSISTORE_API_KEY."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -14,6 +15,8 @@ Id = Annotated[str, Argument(help="A compression, or a data set.")]
 Watts = Annotated[float | None, Option(help="In watts.")]
 Dbm = Annotated[float | None, Option(help="In dBm.")]
 Interference = Annotated[str | None, Option(help="all, first_user or none.")]
+
+FORMATS = ".npy", ".npz", ".mat", ".json"
 
 
 def connect(url: str) -> Client:
@@ -36,6 +39,16 @@ def numbers(text: str | None) -> list[float] | None:
         raise typer.BadParameter(
             f"{text!r} is not a list of numbers, such as 0,15e3,30e3."
         ) from None
+
+
+def value_of(name: str, text: str) -> Any:
+    """A number, a list, or the array in the file with this name."""
+    if not text.lower().endswith(FORMATS):
+        values = numbers(text) or []
+        return values[0] if len(values) == 1 else values
+    from csistore.cli.query_files import read_field  # slow to import
+
+    return read_field(Path(text), name)
 
 
 def request_fields(arguments: dict[str, Any], *others: str) -> dict[str, Any]:

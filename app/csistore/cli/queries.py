@@ -9,7 +9,17 @@ import typer
 from typer import Option
 
 from csistore.cli import display
-from csistore.cli.options import Id, Interference, Json, Url, connect, find, numbers, request_fields
+from csistore.cli.options import (
+    FORMATS,
+    Id,
+    Interference,
+    Json,
+    Url,
+    connect,
+    find,
+    request_fields,
+    value_of,
+)
 from csistore.client.session import DEFAULT_URL
 from csistore.client.transport import given
 
@@ -27,7 +37,6 @@ QueryFile = Annotated[
     Option(exists=True, dir_okay=False, help="Fields from a .npz, .mat or .json. Options win."),
 ]
 
-_FORMATS = ".npy", ".npz", ".mat", ".json"
 _AS_GIVEN = "streams", "interference", "precoder", "regularization", "direction"
 _GRID = "NUMBER|FILE"
 
@@ -67,7 +76,7 @@ def sinr(
     if (answer := _ask(url, id, "sinr", output, fields)) and as_json:
         display.print_json(answer)
     elif answer:
-        display.print_sinr(answer, *_instants(fields, len(answer["sinr"])))
+        display.print_sinr(answer, *_instants(url, id, fields, len(answer["sinr"])))
 
 
 @commands.command()
@@ -87,7 +96,7 @@ def gains(
     if (answer := _ask(url, id, "gains", output, fields)) and as_json:
         display.print_json(answer)
     elif answer:
-        display.print_gains(answer, *_instants(fields, len(answer["gains"])))
+        display.print_gains(answer, *_instants(url, id, fields, len(answer["gains"])))
 
 
 @commands.command()
@@ -115,7 +124,7 @@ def channels(
 def _fields(arguments: dict[str, Any]) -> dict[str, Any]:
     """A command's options, over those fields of its query file that they leave open."""
     options = given(request_fields(arguments, "id", "output", "query"))
-    fields = {name: x if name in _AS_GIVEN else _value(name, x) for name, x in options.items()}
+    fields = {name: x if name in _AS_GIVEN else value_of(name, x) for name, x in options.items()}
     if arguments["query"] is None:
         return fields
     from csistore.cli.query_files import read_query  # slow to import
@@ -125,25 +134,22 @@ def _fields(arguments: dict[str, Any]) -> dict[str, Any]:
     return {k: x for k, x in filed.items() if k.removesuffix("_dbm") not in settled} | fields
 
 
-def _value(name: str, text: str) -> Any:
-    if not text.lower().endswith(_FORMATS):
-        values = numbers(text) or []
-        return values[0] if len(values) == 1 else values
-    from csistore.cli.query_files import read_field  # slow to import
-
-    return read_field(Path(text), name)
-
-
-def _instants(fields: dict[str, Any], count: int) -> tuple[list[float], list[float]]:
+def _instants(
+    url: str, id: str, fields: dict[str, Any], count: int
+) -> tuple[list[float], list[float]]:
     """The times and frequencies of a query that was answered. Coefficients have only numbers."""
-    times, frequencies = fields.get("times", range(count)), fields.get("frequencies", 0)
+    with connect(url) as client:
+        info = find(client, id).info
+        info = client.dataset(info["dataset_id"]).info if "dataset_id" in info else info
+    times = fields.get("times", (info.get("times") or range(count))[:count])
+    frequencies = fields.get("frequencies", (info.get("frequencies") or [0])[0])
     return np.ravel(times).astype(float).tolist(), np.ravel(frequencies).astype(float).tolist()
 
 
 def _ask(url: str, id: str, question: str, output: Path | None, query: dict[str, Any]) -> Any:
     """The answer as JSON, or None once it is saved to `output`."""
-    if output and output.suffix.lower() not in _FORMATS:
-        raise typer.BadParameter(f"--output must end in one of {', '.join(_FORMATS)}.")
+    if output and output.suffix.lower() not in FORMATS:
+        raise typer.BadParameter(f"--output must end in one of {', '.join(FORMATS)}.")
     with connect(url) as client:
         response = find(client, id).ask(
             question, output.suffix.lower()[1:] if output else "json", **query

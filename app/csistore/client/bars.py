@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
@@ -23,3 +24,17 @@ def bar(description: str, total: float | None, show: bool | None) -> Iterator[Ca
         return
     with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as progress:
         yield partial(progress.update, progress.add_task(description, total=total))
+
+
+@contextmanager
+def file_pieces(path: Path, show: bool | None) -> Iterator[Callable[[], Iterator[bytes]]]:
+    """Yields a function that reads the file from its start, and shows how far it is."""
+    with bar(f"uploading {path.name}", path.stat().st_size, show) as update:
+
+        def pieces() -> Iterator[bytes]:
+            with path.open("rb") as source:
+                while piece := source.read(1 << 20):
+                    yield piece
+                    update(completed=source.tell())
+
+        yield pieces

@@ -11,14 +11,15 @@ import httpx
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from csistore.client.bars import bar
+from csistore.client.bars import bar, file_pieces
+from csistore.client.links import REQUEST_BYTES, Links
 from csistore.client.queries import CONDITIONS, encoded, warn, warn_of, with_defaults
-from csistore.client.transport import Transport, given, npz, parameters, plain
-from csistore.errors import CompressionFailedError, NotFoundError
+from csistore.client.transport import Content, Transport, given, npz, parameters, plain
+from csistore.errors import CompressionFailedError, ConflictError, InvalidInputError, NotFoundError
 
 Array: TypeAlias = NDArray[Any]
 
-_LINK_OPTIONS = "axes", "domain", "direction", "delay_unit"
+_LINK_OPTIONS = "axes", "domain", "direction", "delay_unit", "evaluate", "first_snapshot"
 
 
 class Handle:
@@ -81,10 +82,11 @@ class Handle:
         with np.load(io.BytesIO(response.content)) as answer:
             return answer["a"], answer["tau"]
 
-    def link(self, user: int, station: int) -> Array:
-        """One tensor, as (rx, tx, path)."""
+    def link(self, user: int, station: int, snapshot: int | None = None) -> Array:
+        """(rx, tx, path or frequency). A time series adds its snapshots, unless one is named."""
         path = f"{self.path}/links/{user:d}/{station:d}"
-        return self._array(self._transport.send("GET", path, params={"format": "npy"}))
+        params = given({"format": "npy", "snapshot": snapshot})
+        return self._array(self._transport.send("GET", path, params=params))
 
     def ask(self, question: str, format: str, **query: Any) -> httpx.Response:
         """The whole answer to `sinr`, `gains`, `channels` or `paths`, as json, npy, npz or mat."""
@@ -156,7 +158,8 @@ class Dataset(Handle):
     ) -> None:
         """Upload `channel` (rx, tx, path), or `left` and `right`; with `delays` and `dopplers`.
 
-        Also takes the parameters `axes`, `domain`, `direction` and `delay_unit`.
+        In a time series `channel` ends with its snapshots, from `first_snapshot` on. Also takes the
+        parameters `axes`, `domain`, `direction`, `delay_unit` and `evaluate`.
         """
         warn(self.send_link(user, station, {"channel": channel, **fields}), stacklevel=2)
 
@@ -167,6 +170,81 @@ class Dataset(Handle):
         path = f"{self.path}/links/{user:d}/{station:d}"
         answer = self._transport.send("PUT", path, npz(arrays), params=params).json()
         return list(answer.get("warnings", []))
+
+    def append(
+        self,
+        channels: ArrayLike | None = None,
+        *,
+        delays: ArrayLike | None = None,
+        dopplers: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        snapshot_interval: float | None = None,
+        snapshots: int | None = None,
+        direction: str | None = None,
+        delay_unit: str | None = None,
+        resume: bool = False,
+        parallel: int = 4,
+    ) -> range:
+        """Append `channels` (user, station, rx, tx, path or frequency, snapshot) to a time series.
+
+        One snapshot may lack the last axis. Without `times` they follow at `snapshot_interval`, by
+        default the data set's. Without `channels`, `times` or a number of `snapshots` makes room
+        for `put_link`. It returns the numbers of the new snapshots.
+
+        Arrays past 64 MiB go link by link. If that fails, call again with `resume=True`.
+        """
+        when = {"times": times, "snapshot_interval": snapshot_interval, "snapshots": snapshots}
+        if channels is None:
+            self._append(json.dumps(plain(when)).encode())
+            return self._last(np.asarray(times).size if snapshots is None else snapshots)
+        if self.info.get("times") is None:
+            raise ConflictError(f"Data set {self.id} is no time series, so it cannot grow.")
+        channels, known = np.asarray(channels), self.warnings
+        channel = channels[..., None] if channels.ndim == 5 else channels
+        parts = {"channel": channel, "delays": delays, "dopplers": dopplers}
+        links = Links(parts, {"direction": direction, "delay_unit": delay_unit}, is_series=True)
+        links.sample_at(self.info["frequencies"], self.info["frequencies"] is not None)
+        if snapshots not in (None, count := channel.shape[-1]):
+            raise InvalidInputError(f"snapshots is {snapshots}, but the channels have {count}.")
+        if links.nbytes <= REQUEST_BYTES and not resume:
+            arrays, options = links.whole()
+            params = parameters(options | {"snapshot_interval": snapshot_interval})
+            self._append(npz(arrays | {"times": times}), params=params)
+        else:
+            self._append_links(links, when | {"snapshots": count}, resume, parallel)
+        warn((text for text in self.warnings if text not in known), stacklevel=2)
+        return self._last(count)
+
+    def append_file(self, file: str | os.PathLike[str], **options: Any) -> None:
+        """Append a simulator's file of the whole network. Takes the import parameters."""
+        path, known = Path(file), self.warnings
+        with file_pieces(path, self._progress) as pieces:
+            headers = {"Content-Length": str(path.stat().st_size)}
+            self._append(pieces, params=parameters(options), headers=headers)
+        warn((text for text in self.warnings if text not in known), stacklevel=2)
+
+    def _append(self, content: Content, **options: Any) -> None:
+        self.info = self._transport.create(f"{self.path}/snapshots", content, **options)
+
+    def _append_links(
+        self, links: Links, when: dict[str, Any], resume: bool, parallel: int
+    ) -> None:
+        fewer = self.info["frequencies"] is None and links.shape["paths"] < self.info["paths"]
+        links.check_fit(self.info, **{"paths": self.info["paths"]} if fewer else {})
+        if resume:
+            self.refresh()
+        else:
+            self._append(json.dumps(plain(when)).encode())
+        try:
+            pairs = self.info["missing_links"] if resume else list(np.ndindex(links.pairs))
+            links.send(self.send_link, pairs, self.info, parallel, self._progress)
+        except BaseException as error:
+            error.add_note("The snapshots are declared. To go on, append them with resume=True.")
+            raise
+        self.refresh()
+
+    def _last(self, count: int) -> range:
+        return range(self.info["snapshots"] - count, self.info["snapshots"])
 
     def compress(self, *, wait: bool = True, **request: Any) -> Compression:
         """Takes the fields of a request. Conditions may be given beside them; ranks as a tuple."""

@@ -1,24 +1,21 @@
 """A connection to the service, and the ways to put a network into it."""
 
 import os
-from collections.abc import Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
 import httpx
-import numpy as np
 from numpy.typing import ArrayLike
 
-from csistore.client.bars import bar
-from csistore.client.handles import Array, Compression, Dataset
+from csistore.client.bars import file_pieces
+from csistore.client.handles import Compression, Dataset
+from csistore.client.links import Links
 from csistore.client.queries import warn
-from csistore.client.transport import Transport, given, parameters, plain
+from csistore.client.transport import Transport, parameters, plain
 from csistore.errors import InvalidInputError
 
 DEFAULT_URL = "http://127.0.0.1:8000"
-
-_SHAPE = "users", "stations", "rx_antennas", "tx_antennas", "paths"
 
 
 class Client:
@@ -68,21 +65,14 @@ class Client:
         return [self._dataset(info) for info in self._transport.every("/v1/datasets")]
 
     def create(self, **fields: Any) -> Dataset:
-        """An empty data set for `Dataset.put_link`. Takes the fields of POST /v1/datasets."""
+        """An empty data set for `put_link` or `append`. Takes the fields of POST /v1/datasets."""
         return self._dataset(self._transport.create("/v1/datasets", json=plain(fields)))
 
     def import_file(self, file: str | os.PathLike[str], **options: Any) -> Dataset:
         """A simulator's file as it is. Takes the parameters of POST /v1/datasets/import."""
         path = Path(file)
         size, params = path.stat().st_size, {"name": path.name} | parameters(options)
-        with bar(f"uploading {path.name}", size, self._progress) as update:
-
-            def pieces() -> Iterator[bytes]:
-                with path.open("rb") as source:
-                    while piece := source.read(1 << 20):
-                        yield piece
-                        update(completed=source.tell())
-
+        with file_pieces(path, self._progress) as pieces:
             dataset = self._dataset(self._transport.import_body(pieces, size, params))
         warn(dataset.warnings, stacklevel=2)
         return dataset
@@ -103,8 +93,16 @@ class Client:
         domain: str | None = None,
         direction: str | None = None,
         delay_unit: str | None = None,
+        frequencies: ArrayLike | None = None,
+        subcarrier_spacing: float | None = None,
+        times: ArrayLike | None = None,
+        snapshot_interval: float | None = None,
     ) -> Dataset:
         """Upload `channels` (user, station, rx, tx, path), or path factors, link by link.
+
+        With `frequencies` or `subcarrier_spacing` the fifth axis holds those samples, except that
+        paths with `delays` are evaluated at `frequencies`. With `times` or `snapshot_interval`
+        snapshots are a sixth axis, which `delays` and `dopplers` may end with too.
 
         `axes`, `domain`, `direction` and `delay_unit` go with each link, so `axes` are a link's.
         With `direction` "uplink" the stations receive, so every array starts with (station, user).
@@ -118,21 +116,26 @@ class Client:
             "delays": delays,
             "dopplers": dopplers,
         }
-        arrays = {part: np.asarray(values) for part, values in given(parts).items()}
         options = {"axes": axes, "domain": domain, "direction": direction, "delay_unit": delay_unit}
-        users, stations, rx, tx, paths = _shape_of(arrays)
-        if (direction or "").lower() == "uplink":  # the service turns each link round
-            users, stations, rx, tx = stations, users, tx, rx
-            arrays = {part: values.swapaxes(0, 1) for part, values in arrays.items()}
-        shape = dict(zip(_SHAPE, (users, stations, rx, tx, paths), strict=True))
+        samples = {
+            "frequencies": frequencies,
+            "subcarrier_spacing": subcarrier_spacing,
+            "times": times,
+            "snapshot_interval": snapshot_interval,
+        }
+        links = Links(parts, options, is_series=times is not None or snapshot_interval is not None)
+        is_response = frequencies is not None or subcarrier_spacing is not None
+        if (domain or "").lower() == "frequency" and not is_response:
+            raise InvalidInputError("domain is frequency: give frequencies or subcarrier_spacing.")
+        links.sample_at(frequencies, is_response)
+        declared = links.shape | samples | {"snapshots": links.snapshots}
         dataset = (
-            self.dataset(resume) if resume else self.create(**shape, name=name, serving=serving)
+            self.dataset(resume) if resume else self.create(**declared, name=name, serving=serving)
         )
-        if any(dataset.info[field] != size for field, size in shape.items()):
-            raise InvalidInputError(f"Data set {dataset.id} does not have these arrays' {shape}.")
+        links.check_fit(dataset.info, snapshots=1 if links.snapshots is None else links.snapshots)
         try:
-            while dataset.info["missing_links"]:
-                self._put_missing(dataset, arrays, options, parallel)
+            while missing := dataset.info["missing_links"]:
+                links.send(dataset.send_link, missing, dataset.info, parallel, self._progress)
                 dataset.refresh()
         except BaseException as error:
             error.add_note(f"To go on with this upload, pass resume={dataset.id!r}.")
@@ -140,41 +143,5 @@ class Client:
         warn(dataset.warnings, stacklevel=2)
         return dataset
 
-    def _put_missing(
-        self, dataset: Dataset, arrays: dict[str, Array], options: dict[str, Any], parallel: int
-    ) -> None:
-        def put(pair: list[int]) -> None:
-            user, station = pair
-            link = {name: x[user, station] for name, x in arrays.items()}
-            try:
-                dataset.send_link(user, station, link | options)
-            except InvalidInputError as error:
-                raise InvalidInputError(f"User {user}, station {station}: {error}") from None
-
-        missing = dataset.info["missing_links"]
-        with (
-            ThreadPoolExecutor(parallel) as threads,
-            bar("uploading links", len(missing), self._progress) as update,
-        ):
-            for _ in threads.map(put, missing):
-                update(advance=1)
-
     def _dataset(self, info: dict[str, Any]) -> Dataset:
         return Dataset(self._transport, info, self._progress)
-
-
-def _shape_of(arrays: dict[str, Array]) -> tuple[int, ...]:
-    tensors = {name: x.shape for name, x in arrays.items() if name not in ("delays", "dopplers")}
-    known = set(tensors) in ({"channel"}, {"left", "right"})
-    if not known or any(len(shape) != 5 for shape in tensors.values()):
-        raise InvalidInputError(
-            "Give channels (user, station, rx, tx, path), or left (user, station, path, rx, rank) "
-            f"and right (user, station, path, rank, tx), not {tensors}."
-        )
-    if len({x.shape[:2] for x in arrays.values()}) > 1:
-        shapes = {name: x.shape for name, x in arrays.items()}
-        raise InvalidInputError(f"Every array must start with the same (user, station): {shapes}.")
-    if "channel" in tensors:
-        return tensors["channel"]
-    users, stations, paths, rx, _ = tensors["left"]
-    return users, stations, rx, tensors["right"][4], paths

@@ -138,10 +138,12 @@ def given(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def parameters(options: dict[str, Any]) -> dict[str, Any]:
-    """Those of an upload, whose `axes` may be a sequence of names."""
+    """Those of an upload, whose `axes` and `frequencies` may be sequences."""
     params = given(options)
     if not isinstance(params.get("axes", ""), str):
         params["axes"] = ",".join(params["axes"])
+    if not isinstance(params.get("frequencies", ""), str):
+        params["frequencies"] = ",".join(map(str, np.ravel(params["frequencies"]).tolist()))
     return params
 
 
