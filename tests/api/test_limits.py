@@ -80,6 +80,11 @@ def large_codebook():
     return hdf5(lambda root: root.create_dataset("codebook", (1 << 24, 16, 1), "c8", chunks=True))
 
 
+def samples(**counts):
+    x = noise(1, 1, 1, 1, counts.get("frequencies", 1), counts.get("times", 1))
+    return npz(channels=x, frequencies=np.arange(x.shape[4]), times=np.arange(x.shape[5]))
+
+
 CASES = [
     ("max_decoded_bytes", IMPORT, lambda: zip_bomb(1 << 40)),
     ("max_decoded_bytes", IMPORT, lambda: hollow_hdf5(210, 21, 64, 512, 401)),
@@ -97,6 +102,10 @@ CASES = [
     ("max_links", IMPORT, lambda: npy(np.zeros((10**6, 10**6, 1, 1, 0), np.complex64))),
     ("max_antennas", "/v1/datasets", lambda: PAPER | {"tx_antennas": 10**6}),
     ("max_paths", "/v1/datasets", lambda: PAPER | {"paths": 10**9}),
+    ("max_frequencies", "/v1/datasets", lambda: PAPER | {"paths": 10**9, "subcarrier_spacing": 1}),
+    ("max_frequencies", IMPORT, lambda: samples(frequencies=4097)),
+    ("max_snapshots", "/v1/datasets", lambda: PAPER | {"snapshots": 10**9, "snapshot_interval": 1}),
+    ("max_snapshots", IMPORT, lambda: samples(times=10_001)),
     ("max_link_bytes", "/v1/datasets", lambda: PAPER | {"tx_antennas": 4096, "paths": 8192}),
     ("max_response_bytes", "/channels", lambda: grid(2000)),
     ("max_response_bytes", "/sinr", lambda: grid(10**5) | {"noise_power": 1}),
@@ -146,6 +155,27 @@ def test_heavy_requests_are_bounded_while_light_ones_answer(capped):
         refused(response := ask(), 429, "CSISTORE_MAX_HEAVY_REQUESTS")
         assert response.headers["retry-after"] == "1"
     until(lambda: ask().is_success)
+
+
+def test_a_series_grows_up_to_the_limits(capped):
+    fields = PAPER | {"users": 1, "stations": 1, "tx_antennas": 8, "paths": 4096}
+    fields |= {"subcarrier_spacing": 15e3, "snapshot_interval": 1e-3, "snapshots": 9999}
+    path = capped.call("POST", "/v1/datasets", 201, json=fields).headers["location"] + "/snapshots"
+    for body in {"snapshots": 10**9}, {"times": [20, 21]}:
+        refused(capped.http.post(path, json=body), 413, "CSISTORE_MAX_SNAPSHOTS")
+    assert capped.call("POST", path, json={"snapshots": 1}).json()["snapshots"] == 10_000
+
+
+def test_work_follows_the_samples_that_a_query_picks(tmp_path):
+    with Service(tmp_path, "--workers", "0", max_query_work=10**9) as service:
+        every = {"frequencies": list(range(4096))}
+        response = service.upload(channels=noise(1, 1, 8, 32, 4096), **every)
+        for question, fields in ("gains", {}), ("channels", {}), ("sinr", {"noise_power": 1}):
+            service.array("POST", f"{response}/{question}", json=every | fields)
+        series = service.upload(channels=noise(1, 1, 1, 1, 1, 7000), times=np.arange(7000))
+        service.call("POST", f"{series}/gains", json={"times": list(range(110))})
+        spread = {"times": list(range(0, 7000, 64))}
+        refused(service.http.post(f"{series}/gains", json=spread), 413, "MAX_QUERY_WORK")
 
 
 def test_every_limit_is_tried_and_documented():
