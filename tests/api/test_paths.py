@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 import scipy.io
 
+from csistore import Client
 from csistore.channel import sample_arrays
+from csistore.errors import UnverifiedWarning
 from tests.support.data import CONDITIONS, from_json, load
 from tests.support.series import moving, response
 from tests.support.service import Service, refused
@@ -116,6 +118,14 @@ def test_the_warnings_are_those_of_channels(service, rays):
             for question in ("paths", "channels")
         )
         assert (ours, len(ours)) == (theirs, count)
+
+
+def test_the_python_client_gives_both_arrays_and_warns(service, rays):
+    with Client(service.url) as client, pytest.warns(UnverifiedWarning, match="coherence"):
+        a, tau = client.dataset(rays.rpartition("/")[2]).paths(times=np.array([0, 1e4]), users=[2])
+    expected = ask(service, rays, times=[0, 1e4], users=[2])
+    np.testing.assert_array_equal(a, expected["a"])
+    np.testing.assert_array_equal(tau, expected["tau"])
 
 
 def test_the_read_key_may_ask_within_the_limits(tmp_path):

@@ -12,10 +12,12 @@ from tests.support import reference
 from tests.support.backends import S3, Postgres, dask_cluster
 from tests.support.data import CONDITIONS, npz
 from tests.support.processes import job_worker
+from tests.support.series import moving, response, stored_channels
 from tests.support.service import Service, refused, until
 
 ARRAYS = sample_arrays(users=8, stations=4, tx=32, seed=3)
 RANKS = {"ranks": {"rx": 3, "tx": 12, "path": 8}, "conditions": CONDITIONS, "max_sweeps": 3}
+TARGET = {"conditions": CONDITIONS, "scope": "full_load"}
 QUESTION = CONDITIONS | {"frequencies": [0, 2e6]}
 
 
@@ -69,11 +71,27 @@ def test_replicas_share_everything_and_agree_with_the_embedded_run(cluster, embe
 def test_a_target_holds_on_the_cluster_as_it_does_embedded(cluster, service):
     c = reference.random_coefficients(ARRAYS["channels"].shape, 200, seed=77)
     for first, second in (cluster.first, cluster.second), (service, service):
-        job = second.compress(dataset := first.upload(**ARRAYS), conditions=CONDITIONS)
+        job = second.compress(dataset := first.upload(**ARRAYS), **TARGET)
         serving = first.call("GET", dataset).json()["serving"]
         exact = reference.sinr(reference.channels(ARRAYS["channels"], c), serving, **CONDITIONS)
         found = first.array("POST", f"{job}/sinr", content=npz(coefficients=c, **CONDITIONS))
         assert 0.003 < reference.sinr_error(exact, found[:, 0]) <= 0.01
+
+
+def test_a_series_is_appended_to_and_compressed_across_replicas(cluster):
+    def part(span):
+        return arrays | {name: arrays[name][..., span] for name in ("channels", "times")}
+
+    first, second, arrays = cluster.first, cluster.second, response(moving(70), np.arange(8) * 1e6)
+    dataset = first.upload(**part(slice(60)))
+    first.sinr(dataset, **CONDITIONS)  # so that its cache holds the shorter first segment
+    second.call("POST", f"{dataset}/snapshots", content=npz(**part(slice(60, None))))
+    serving = first.call("GET", dataset).json()["serving"]
+    at = {name: arrays[name].tolist() for name in ("times", "frequencies")}
+    exact = reference.sinr(stored_channels(arrays, **at), serving, **CONDITIONS)
+    np.testing.assert_allclose(first.sinr(dataset, **CONDITIONS, **at), exact, rtol=1e-3)
+    job = second.compress(dataset, **TARGET)
+    assert 0.002 < reference.sinr_error(exact, first.sinr(job, **CONDITIONS, **at)) <= 0.01
 
 
 def test_a_job_on_the_cluster_can_be_cancelled(cluster):

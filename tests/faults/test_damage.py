@@ -16,7 +16,10 @@ from csistore.store.home import open_store
 from csistore.store.reader import Compressed
 from csistore.store.verify import compression_faults
 from tests.support.data import CONDITIONS, ROOT, code_blocks, tensors
+from tests.support.series import moving, rebuilt, response
 from tests.support.service import COMMAND, Service, environment, refused
+
+TARGET = {"conditions": CONDITIONS, "scope": "full_load"}
 
 
 def flip(path):
@@ -49,7 +52,7 @@ DAMAGES = {
 def sound(tmp_path_factory, clusters):
     with Service(tmp_path_factory.mktemp("sound")) as service:
         service.dataset = service.upload(**clusters)
-        service.job = service.compress(service.dataset, conditions=CONDITIONS)
+        service.job = service.compress(service.dataset, **TARGET)
         service.expected = service.sinr(service.job, **CONDITIONS)
     return service
 
@@ -63,15 +66,13 @@ def run(*arguments):
     return subprocess.run([*COMMAND, *arguments], capture_output=True, text=True, timeout=60)
 
 
-@pytest.mark.parametrize("damage", DAMAGES)
-def test_damage_to_any_file_is_named_or_changes_no_number(sound, data, damage):
+def assert_damage_is_named(data, compression, damage, numbers_of):
+    """Damage each file in turn. Reading must name it, or else give the same numbers."""
     with open_store(Settings(data_dir=data)) as store:
-        job = compressions.find(store, sound.job.rpartition("/")[2])
+        job = compressions.find(store, compression.rpartition("/")[2])
 
         def numbers():
-            network = Compressed(store.objects, job.group, job.files)
-            schedule = Schedule.of(network, Conditions(**CONDITIONS))
-            return np.append(sinr(network, schedule, Grid.of(frequencies=1e6)), tensors(network))
+            return numbers_of(Compressed(store.objects, job.group, job.files))
 
         expected, refusals = numbers(), {}
         for name in job.files:
@@ -88,6 +89,15 @@ def test_damage_to_any_file_is_named_or_changes_no_number(sound, data, damage):
     assert len(refusals) > 0.7 * len(job.files)  # a flipped bit may be in a shard's unread part
 
 
+@pytest.mark.parametrize("damage", DAMAGES)
+def test_damage_to_any_file_is_named_or_changes_no_number(sound, data, damage):
+    def numbers(network):
+        schedule = Schedule.of(network, Conditions(**CONDITIONS))
+        return np.append(sinr(network, schedule, Grid.of(frequencies=1e6)), tensors(network))
+
+    assert_damage_is_named(data, sound.job, damage, numbers)
+
+
 def test_the_service_names_damage_and_keeps_the_source(sound, data):
     with Service(data.parent) as service:
         chunk, link = next(data.glob("compressions/*/*/codes/c/1/0")), service.files()[-1]
@@ -99,7 +109,7 @@ def test_the_service_names_damage_and_keeps_the_source(sound, data):
         refused(service.http.get(f"{sound.job}/archive"), 500, chunk)
         refused(service.http.post(f"{sound.dataset}/sinr", json=CONDITIONS), 500, link, "altered")
         refused(service.http.delete(f"{sound.dataset}/source"), 409, "source stays", chunk)
-        job = service.submit(sound.dataset, conditions=CONDITIONS)
+        job = service.submit(sound.dataset, **TARGET)
         assert link in service.call("GET", job, params={"wait": 60}).json()["error"]
         found = run("verify", "--data-dir", data)
     assert (found.returncode, found.stdout.count("DAMAGED")) == (1, 2)
@@ -107,8 +117,52 @@ def test_the_service_names_damage_and_keeps_the_source(sound, data):
     assert link in found.stdout
 
 
+@pytest.fixture(scope="module")
+def series(tmp_path_factory):
+    """Frequency responses in two segments."""
+    with Service(tmp_path_factory.mktemp("series")) as service:
+        service.arrays = response(moving(66, users=2, rx=2, tx=4), np.arange(8) * 1e6)
+        service.dataset = service.upload(**service.arrays)
+        service.job = service.compress(service.dataset, max_link_error=0.01)
+    return service
+
+
+@pytest.mark.parametrize("damage", ["missing", "flipped", "swapped"])
+def test_damage_to_any_file_of_a_series_is_named_or_changes_no_number(series, tmp_path, damage):
+    def numbers(network):
+        return np.hstack(
+            [rebuilt(network).ravel(), network.sampling.times, network.sampling.frequencies]
+        )
+
+    data = shutil.copytree(series.folder, tmp_path / "data")
+    assert_damage_is_named(data, series.job, damage, numbers)
+
+
+def test_damage_to_one_segment_is_named_and_spares_the_other(series, tmp_path):
+    data = shutil.copytree(series.folder, tmp_path / "data")
+    first, last = ({"times": time} for time in series.arrays["times"][[0, -1]])
+    with Service(tmp_path, "--workers", "0") as service:
+        files = {
+            series.job: "compressions/*/*/owners/c/3/0",
+            series.dataset: "sources/*/*/1-1-64.npz",
+        }
+        names = []
+        for path, pattern in files.items():
+            expected = service.array("POST", f"{path}/channels", json=first)
+            (file,) = data.glob(pattern)
+            file.unlink()
+            names.append(file.relative_to(data).as_posix())
+            refused(service.http.post(f"{path}/channels", json=last), 500, names[-1])
+            refused(service.http.post(f"{path}/sinr", json=CONDITIONS | last), 500, names[-1])
+            found = service.array("POST", f"{path}/channels", json=first)
+            np.testing.assert_array_equal(found, expected)
+        refused(service.http.delete(f"{series.dataset}/source"), 409, "source stays", names[0])
+    verified = run("verify", "--data-dir", data)
+    assert (verified.returncode, [name in verified.stdout for name in names]) == (1, [True, True])
+
+
 def newer_store(data):
-    (data / "csistore.json").write_text(json.dumps({"csistore_format": 2}))
+    (data / "csistore.json").write_text(json.dumps({"csistore_format": 3}))
 
 
 def newer_catalogue(data):
@@ -119,7 +173,7 @@ def newer_catalogue(data):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (newer_store, "format version 2.*Upgrade"),
+        (newer_store, "format version 3.*Upgrade"),
         (newer_catalogue, "version 9999.*Upgrade"),
         (lambda data: (data / "csistore.json").unlink(), "csistore.json is missing"),
         (lambda data: (data / "catalogue.sqlite").write_bytes(b"?" * 4096), "not a database"),
@@ -145,4 +199,4 @@ def test_the_backup_recipe_restores_a_running_service(sound, data, tmp_path):
     (tmp_path / "backup").rename(data)
     with Service(tmp_path) as service:
         np.testing.assert_array_equal(service.sinr(sound.job, **CONDITIONS), sound.expected)
-        service.compress(sound.dataset, conditions=CONDITIONS)
+        service.compress(sound.dataset, **TARGET)
