@@ -13,6 +13,7 @@ from benchmarks import (
     load,
     machine,
     paper,
+    samples,
     size,
     speed,
     uses,
@@ -29,6 +30,7 @@ SECTIONS = {
     "sinr": speed.run,
     "paper": paper.run,
     "growth": growth.run,
+    "samples": samples.run,
     "load": load.run,
     "dask": cluster.run,
 }

@@ -9,6 +9,8 @@ Every drop has   serving (user,)  the strongest station, so cells are unevenly l
 --level ray      left (user, station, path, rx, 2), right (user, station, path, 2, tx) and
                  dopplers (user, station, path) in hertz. Path p of a link is left[p] @ right[p];
                  path 0 is the line of sight, then 20 rays for each cluster (401 paths in UMa).
+--snapshots N    gives `channels` a last axis of N snapshots, 1 ms apart, and writes the users'
+                 speeds in m/s to speeds.txt
 
 A whole drop does not fit in memory, so this calls Sionna's private per-link steps.
 """
@@ -25,6 +27,7 @@ from sionna.phy.channel.tr38901 import ChannelCoefficientsGenerator, PanelArray,
 from sionna.sys import gen_hexgrid_topology
 
 CARRIER = 3.5e9
+SNAPSHOT_RATE = 1e3
 RAYS_PER_CLUSTER = 20
 PANELS = {
     2: (1, 1),
@@ -121,16 +124,17 @@ def main():
     parser.add_argument("--rx", type=int, choices=PANELS, default=8)
     parser.add_argument("--tx", type=int, choices=PANELS, default=256)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--snapshots", type=int, default=1)
+    parser.add_argument("--max-speed", type=float, default=8.0, help="m/s; the least is 0.8")
     args = parser.parse_args()
+    if args.snapshots > 1 and args.level == "ray":
+        parser.error("--snapshots needs --level cluster: rays have Dopplers instead")
 
     config.seed = args.seed
     rx, tx, point = panel(args.rx, "omni"), panel(args.tx, "38.901"), panel(2, "38.901")
     model = {"uma": UMa, "umi": UMi}[args.scenario](CARRIER, "low", rx, tx, "downlink")
-    model.set_topology(
-        *gen_hexgrid_topology(
-            1, 1, args.users_per_cell, args.scenario, min_ut_velocity=0.8, max_ut_velocity=8.0
-        )
-    )
+    speeds = {"min_ut_velocity": 0.8, "max_ut_velocity": args.max_speed}
+    model.set_topology(*gen_hexgrid_topology(1, 1, args.users_per_cell, args.scenario, **speeds))
     whole = model._cir_sampler
     rx_side = ChannelCoefficientsGenerator(CARRIER, point, rx, False)
     tx_side = ChannelCoefficientsGenerator(CARRIER, tx, point, False)
@@ -149,9 +153,11 @@ def main():
                 "left",
             )
         else:
-            h, delays = whole(1, 1.0, rice[here], link_rays, link_topology, cluster_spread[here])
+            drawn = rice[here], link_rays, link_topology, cluster_spread[here]
+            h, delays = whole(args.snapshots, SNAPSHOT_RATE, *drawn)
+            series = h[0, 0, 0].permute(1, 2, 0, 3).numpy()  # (rx, tx, path, snapshot)
             link = {
-                "channels": h[0, 0, 0, ..., 0].permute(1, 2, 0).numpy(),
+                "channels": series if args.snapshots > 1 else series[..., 0],
                 "delays": delays[0, 0, 0].numpy(),
             }
             scaled = "channels"
@@ -163,6 +169,8 @@ def main():
                     args.out / f"{name}.npy", "w+", value.dtype, power.shape + value.shape
                 )
             files[name][user, station] = value
+    if args.snapshots > 1:
+        np.savetxt(args.out / "speeds.txt", topology.velocities[0, : len(power)].norm(dim=-1))
     np.save(args.out / "serving.npy", power.argmax(1))
     print({name: array.shape for name, array in files.items()})
 
