@@ -15,7 +15,7 @@ from tests.support.processes import job_worker
 from tests.support.sabotage import NEVER, Sabotage
 from tests.support.service import COMMAND, Service, until
 
-KILLS = int(os.environ.get("KILLS", 9))
+KILLS = int(os.environ.get("KILLS", 11))  # one in each phase
 SEED = int(os.environ.get("SEED", 0))
 
 SETTINGS = {"lease_seconds": 0.75, "cores": 1}
@@ -23,8 +23,10 @@ X = noise(2, 2, 3, 6, 4)
 QUESTION = {"noise_power": 0.5}
 REQUESTS = {
     "ranks": {"ranks": {"rx": 2, "tx": 3, "path": 2}, "max_sweeps": 3},
-    "target": {"conditions": QUESTION, "max_sinr_error": 0.05},
+    "target": {"conditions": QUESTION, "max_sinr_error": 0.05, "scope": "full_load"},
+    "series": {"max_link_error": 0.1},
 }
+SERIES = {"channels": noise(2, 1, 2, 3, 2, 66), "frequencies": [0, 1e6], "times": np.arange(66)}
 
 
 class Rig:
@@ -33,8 +35,19 @@ class Rig:
     def __init__(self, service, worker, sabotage):
         self.service, self.worker, self.sabotage = service, worker, sabotage
         self.dataset = service.upload(channels=X)
-        self.kept = {name: service.compress(self.dataset, **x) for name, x in REQUESTS.items()}
-        self.sinr = {x: service.sinr(x, **QUESTION) for x in (self.dataset, *self.kept.values())}
+        self.series = service.upload(**SERIES)
+        self.kept = {name: service.compress(self.source(name), **x) for name, x in REQUESTS.items()}
+        self.questions = {
+            x: QUESTION | {"times": [0, 65]} for x in (self.series, self.kept["series"])
+        }
+        self.sinr = {x: self.ask(x, x) for x in (self.dataset, self.series, *self.kept.values())}
+
+    def source(self, request):
+        return self.series if request == "series" else self.dataset
+
+    def ask(self, path, original):
+        """A series is asked in both of its segments."""
+        return self.service.sinr(path, **self.questions.get(original, QUESTION))
 
     def revive(self):
         if self.service.process.poll() is not None:
@@ -56,8 +69,7 @@ class Rig:
         return {x["id"] for x in self.service.call("GET", f"/v1/{collection}").json()["items"]}
 
     def assert_like(self, path, original):
-        found = self.service.sinr(path, **QUESTION)
-        np.testing.assert_allclose(found, self.sinr[original], rtol=1e-4)
+        np.testing.assert_allclose(self.ask(path, original), self.sinr[original], rtol=1e-4)
 
     def assert_gone_or_like(self, path, original, acknowledged):
         if self.service.http.get(path).status_code != 404:
@@ -87,6 +99,27 @@ def import_a_network(rig, plan):
     rig.service.call("DELETE", retried.headers["location"], 204)
 
 
+def append_snapshots(rig, plan):
+    """They fill up the first segment, and begin the second."""
+
+    def part(span):
+        return SERIES | {name: SERIES[name][..., span] for name in ("channels", "times")}
+
+    def assert_holds(count):
+        found = rig.service.tensors(dataset, 2, 1)
+        np.testing.assert_allclose(found, SERIES["channels"][..., :count], atol=1e-5)
+
+    dataset, key = rig.service.upload(**part(slice(62))), {"Idempotency-Key": secrets.token_hex()}
+    options = {"content": npz(**part(slice(62, None))), "headers": key}
+    answer = rig.request(plan, "POST", f"{dataset}/snapshots", **options)
+    count = rig.service.array("GET", f"{dataset}/links/0/0").shape[-1]
+    assert count == 66 or (count == 62 and not answer)
+    assert_holds(count)
+    rig.service.call("POST", f"{dataset}/snapshots", **options)
+    assert_holds(66)
+    rig.service.call("DELETE", dataset, 204)
+
+
 def compress(name):
     def act(rig, plan):
         def ended():
@@ -96,7 +129,7 @@ def compress(name):
             return early.is_success
 
         with rig.sabotage.planned(*plan):
-            job = rig.service.submit(rig.dataset, **REQUESTS[name])
+            job = rig.service.submit(rig.source(name), **REQUESTS[name])
             until(ended)
         rig.assert_like(job, rig.kept[name])
         rig.service.call("DELETE", job, 204)
@@ -136,6 +169,8 @@ def copy_of_the_data(rig):
 PHASES = [
     (replace_a_link, "^server"),
     (import_a_network, "^server"),
+    (append_snapshots, "^server"),
+    (compress("series"), r"^worker (write|sync) .*\.zarr"),
     (compress("ranks"), "^worker (write|sync) .*checkpoints"),
     (compress("target"), "^worker (write|sync) .*checkpoints"),
     (compress("target"), r"^worker (write|sync) .*\.zarr"),
@@ -190,6 +225,17 @@ def test_a_job_whose_worker_died_resumes_from_its_checkpoints(tmp_path, monkeypa
             resumed = service.report(service.submit(dataset, **REQUESTS["ranks"]))
     assert [step[-11:] for step in sabotage.steps] == [f"sweep-{n}.npz" for n in (1, 2, 3, 3)]
     assert resumed["objective"] == pytest.approx(undisturbed["objective"], rel=1e-5)
+
+
+def test_a_job_with_a_target_resumes_after_its_survey(tmp_path, monkeypatch):
+    sabotage = Sabotage(tmp_path, monkeypatch)
+    with Service(tmp_path, **SETTINGS) as service:
+        dataset = service.upload(channels=X)
+        with sabotage.planned("write .*checkpoints", at=3):
+            resumed = service.report(service.submit(dataset, **REQUESTS["target"]))
+    names = [step.rpartition("-")[2].removesuffix(".npz") for step in sabotage.steps]
+    assert names == ["start", "spectra", "costs", "emphasis", "emphasis"]
+    assert 0 < resumed["sinr_error"]["mean"] <= 0.05
 
 
 @pytest.mark.parametrize("steps", ["write .*checkpoints", "write .*/values/"], ids=["job", "task"])

@@ -28,4 +28,4 @@ class Checkpoints:
         except (zipfile.BadZipFile, ValueError, EOFError, RuntimeError):
             return None
         log.info("resumed from a checkpoint", extra={"checkpoint": name})
-        return list(arrays.values())
+        return [array.copy() for array in arrays.values()]  # writable, like a computed result
