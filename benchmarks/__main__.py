@@ -17,6 +17,7 @@ from benchmarks import (
     size,
     speed,
     uses,
+    waves,
 )
 from benchmarks.bench import ROOT, Bench
 from benchmarks.page import publish
@@ -25,6 +26,7 @@ SECTIONS = {
     "machine": machine.run,
     "compression": compression.run,
     "uses": uses.run,
+    "waves": waves.run,
     "size": size.run,
     "tensorly": against_tensorly.run,
     "sinr": speed.run,

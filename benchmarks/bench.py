@@ -1,5 +1,6 @@
 """What the sections share: drops, a running service, timing and units."""
 
+import json
 import os
 import shutil
 import statistics
@@ -109,7 +110,7 @@ class Bench(ExitStack):
     def __init__(self, work, quick, drops=()):
         super().__init__()
         self.work, self.quick, self._drops = work, quick, set(drops)
-        self._uploads, self._compressions = {}, {}
+        self._uploads, self._compressions, self._released = {}, {}, set()
         work.mkdir(parents=True, exist_ok=True)
         self.threads = self.enter_context(ThreadPoolExecutor(THREADS))
 
@@ -160,23 +161,39 @@ class Bench(ExitStack):
     def service(self):
         return self.enter_context(self.fresh_service())
 
-    def released(self, *arguments, **settings):
-        """A fresh service of the commit RELEASED, which is installed on first use."""
+    def released(self, *arguments, folder=None, **settings):
+        """A service of the commit RELEASED, which is installed on first use. By default, fresh."""
         environment = self.work / f"csistore-{RELEASED}"
         if not (environment / "installed").exists():
             install(RELEASED, environment)
         # A PYTHONPATH that names this tree would take the place of what is installed.
         command = ["env", "-u", "PYTHONPATH", environment / "bin" / "python", "-m", "csistore"]
+        if folder:
+            return Service(folder, *arguments, command=command, **settings)
         return self.fresh_service(*arguments, command=command, **settings)
+
+    def released_store(self, name, anew=False):
+        """A drop as RELEASED stores and compresses it, with what that cost.
+
+        The data folder stays in the work folder, without the source, for later runs to query.
+        """
+        folder = self.work / f"{RELEASED}-{name}{'-quick' * self.quick}"
+        if name not in self._released and (anew or not (folder / "made.json").exists()):
+            shutil.rmtree(folder, ignore_errors=True)
+            with self.released(folder=folder) as service:
+                source = timed_upload(service, self.drop(name))
+                made = vars(source) | vars(watched_compression(service, source.dataset))
+                service.call("DELETE", f"{source.dataset}/source", 204, timeout=None)
+            (folder / "made.json").write_text(json.dumps(made))
+            self._released.add(name)
+        return SimpleNamespace(folder=folder, **json.loads((folder / "made.json").read_text()))
 
     def uploaded(self, name, seed=1):
         """A drop on the shared service. It is uploaded once a run."""
         if (name, seed) not in self._uploads:
             drop = self.drop(name, seed)
-            seconds, dataset = timed(upload, self.service, drop)
-            self._uploads[name, seed] = SimpleNamespace(
-                drop=drop, dataset=dataset, upload_seconds=seconds
-            )
+            source = timed_upload(self.service, drop)
+            self._uploads[name, seed] = SimpleNamespace(drop=drop, **vars(source))
         return self._uploads[name, seed]
 
     def compressed(self, name, seed, scope, target=0.01):
@@ -236,6 +253,26 @@ def upload(service, drop):
     with ThreadPoolExecutor(2 * THREADS) as threads:
         list(threads.map(put, drop.pairs))
     return dataset
+
+
+def timed_upload(service, drop):
+    """An upload, and the first query of its source: their wall time and the server's CPU time."""
+
+    def cpu_seconds():
+        return sum(psutil.Process(service.process.pid).cpu_times()[:2])
+
+    start = cpu_seconds()
+    seconds, dataset = timed(upload, service, drop)
+    uploaded = cpu_seconds()
+    cold, _ = timed(service.call, "POST", f"{dataset}/sinr", json=CONDITIONS, timeout=None)
+    return SimpleNamespace(
+        dataset=dataset,
+        source_bytes=service.call("GET", dataset).json()["bytes"],
+        upload_seconds=seconds,
+        upload_cpu_seconds=uploaded - start,
+        cold_seconds=cold,
+        cold_cpu_seconds=cpu_seconds() - uploaded,
+    )
 
 
 def compress(service, dataset, **request):

@@ -8,8 +8,6 @@ from benchmarks.bench import (
     Bench,
     duration,
     mib,
-    upload,
-    watched_compression,
 )
 from benchmarks.page import table
 from csistore.quotas import default_worker_memory_bytes
@@ -27,8 +25,7 @@ def row(version: str, scope: str, made: SimpleNamespace, released: SimpleNamespa
 
 def run(bench: Bench) -> str:
     name = "rays-small" if bench.quick else "rays-large"
-    with bench.released() as service:
-        released = watched_compression(service, upload(service, bench.drop(name)))
+    released = bench.released_store(name, anew=True)
     ours = bench.compressed(name, 1, DEFAULT_SCOPE)
     return table(
         [f"{name} at 1%", "default scope", "wall time", "CPU time", "peak memory, of the budget"],

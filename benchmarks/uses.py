@@ -16,6 +16,7 @@ TARGET, TAIL_FACTOR, SINR_FLOOR = 0.01, 12, 0.01
 SCHEDULED = "full_load", "one_per_cell", "light_load", "multi_user"
 USES = *SCHEDULED, "codebook", "handover", "uplink"
 SCOPES = {"full_load": USES[:1], "scheduled": SCHEDULED, "any": USES}
+RAY_SCOPES = {"rays-small": [DEFAULT_SCOPE], "rays-large": [DEFAULT_SCOPE, "any"]}
 
 DROPS = [
     ("clusters", 1),
@@ -120,7 +121,7 @@ def size_of(size: int) -> str:
 
 def measure(bench: Bench, name: str, seed: int) -> list[list[str]]:
     print(label(name, seed), flush=True)
-    drop, scopes = bench.drop(name, seed), [DEFAULT_SCOPE] if "rays" in name else SCOPES
+    drop, scopes = bench.drop(name, seed), RAY_SCOPES.get(name, SCOPES)
     made = {scope: bench.compressed(name, seed, scope, TARGET) for scope in scopes}
     energies, filled = contents(bench, drop)
     trials = Trials(drop, energies, np.random.default_rng([38_901, seed, *name.encode()]))

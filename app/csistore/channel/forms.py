@@ -230,6 +230,14 @@ def numbers(form: Form) -> int:
     return sum(array.size for array in form.arrays)
 
 
+def concatenated(forms: list[Form]) -> Form:
+    """Their slices, one after another; as path factors if all are, and of one rank."""
+    forms = [form for form in forms if form.shape[0]] or forms[:1]
+    if len({form.rank if isinstance(form, Factored) else 0 for form in forms}) > 1:
+        forms = [form.dense() for form in forms]
+    return type(forms[0])(*map(np.concatenate, zip(*(x.arrays for x in forms), strict=True)))
+
+
 def normalised(form: Form) -> tuple[Form, float]:
     """The tensor at unit norm, and its norm. Squares of real gains underflow in complex64."""
     norm = float(np.sqrt(form.energy))

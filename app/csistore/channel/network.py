@@ -101,7 +101,7 @@ class Network(ABC):
         """The link in antenna coordinates."""
         link = self.link(user, station)
         if self.bases is None:
-            return link
+            return link if any(link.core.shape) else Link.silent(self.shape.rx, self.shape.tx)
         rx_basis, tx_basis = self.bases.of(user, station)
         _, rx, tx = link.core.shape
         return replace(link, rx_basis=rx_basis[:, :rx], tx_basis=tx_basis[:, :tx])

@@ -58,7 +58,7 @@ def import_drop(
         return earlier
     with store.reserved(prefix := source_prefix(dataset.id)):
         links = pieces(drop, drop.sampling)
-        files, checksums = write_pieces(store, dataset.id, new_id(), links, keyed=bool(key))
+        files, checksums = write_pieces(store, dataset, new_id(), links, keyed=bool(key))
         doppler = max(file.max_doppler for file in files)
         dataset = replace(dataset, warnings=warnings_of(drop), max_doppler=doppler)
         once = request_key(key, dataset, checksums, sent)

@@ -10,8 +10,10 @@ import numpy as np
 
 from csistore.channel import Factored, Link, Shape
 from csistore.channel.linalg import Array
+from csistore.channel.waves.ports import Ports
 from csistore.store.arrays import Ragged
 from csistore.tucker.coding.integers import Quantised, basis_from
+from csistore.tucker.coding.waves import wave_tensors, waves_from
 from csistore.tucker.destination import Encoded
 
 FORMAT_VERSION = 2
@@ -39,6 +41,8 @@ class Layout(NamedTuple):
     snapshots: int = 0  # this and the next two are 0 unless the link is a time series
     slice_count: int = 0
     timing_rows: int = 0
+    rx_ports: int = 0  # these two are 0 unless the link is plane waves
+    tx_ports: int = 0
 
     @classmethod
     def of(cls, encoded: Encoded) -> "Layout":
@@ -46,6 +50,8 @@ class Layout(NamedTuple):
         rank = core.rank if isinstance(core, Factored) else 0
         ranks = link.owner_count, *core.shape[1:], rank
         layout = cls(len(link.paths), *ranks, int(bool(encoded.codes)))
+        if waves := encoded.waves:
+            return layout._replace(rx_ports=waves.rx.code, tx_ports=waves.tx.code)
         if link.time_basis is None or not len(link.paths):
             return layout
         rows = max(1 if x is None else len(x) for x in (link.delays, link.dopplers))
@@ -55,6 +61,9 @@ class Layout(NamedTuple):
     def shapes(self, antennas: Shape | None) -> dict[str, tuple[int, ...]]:
         """The link's tensors in stored order. `antennas` is given if it has bases of its own."""
         count, slices, rx, tx, rank = self[:5]
+        if self.rx_ports:
+            pairs = math.prod(2 if code % 4 else 1 for code in (self.rx_ports, self.tx_ports))
+            return {"gains": (count, pairs), "steps": (count, 2)}
         shapes: dict[str, tuple[int, ...]] = {}
         if antennas:
             shapes |= {"rx_basis": (antennas.rx, rx), "tx_basis": (antennas.tx, tx)}
@@ -65,6 +74,13 @@ class Layout(NamedTuple):
         if rank:
             return shapes | {"left": (slices * rank, rx), "right": (slices * rank, tx)}
         return shapes | {"core": (slices, rx, tx)}
+
+    @property
+    def decoded_bytes(self) -> int:
+        """Without any bases of its own."""
+        shapes = self._replace(rx_ports=0).shapes(None).values()
+        timing = self.path_count * (self.timing_rows or 1)
+        return 8 * (sum(map(math.prod, shapes)) + self.path_count + 2 * timing + self.slice_count)
 
     def lengths(self, antennas: Shape | None) -> list[int]:
         """How many items the link takes in each of `RAGGED`."""
@@ -87,35 +103,38 @@ def pack(encoded: Encoded) -> dict[str, Array]:
         parts["codes"] = [zigzag(x.codes.ravel("F")) for x in encoded.codes.values()]
         parts["exponents"] = [axis for x in encoded.codes.values() for axis in x.exponents]
     else:
-        parts["values"] = link.tensors
+        parts["values"] = [*wave_tensors(encoded.waves).values()] if encoded.waves else link.tensors
     return {
         r.name: np.concatenate(parts.get(r.name, [[]]), axis=None, dtype=r.dtype, casting="unsafe")
         for r in RAGGED
     }
 
 
-def unpack(layout: Layout, antennas: Shape | None, rows: Mapping[str, Array]) -> Link:
-    shapes = layout.shapes(antennas)
+def unpack(layout: Layout, shape: Shape, own_bases: bool, rows: Mapping[str, Array]) -> Link:
+    """Plane waves come in antenna coordinates."""
+    shapes = layout.shapes(shape if own_bases else None)
     numbers = unzigzag(rows["codes"].reshape(-1, 2)) if layout.quantised else rows["values"]
     parts = _cut(numbers, map(math.prod, shapes.values()))
     axes = _cut(rows["exponents"], chain(*shapes.values()))
     tensors = {}
-    for (name, shape), part in zip(shapes.items(), parts, strict=True):
+    for (name, sizes), part in zip(shapes.items(), parts, strict=True):
         if not layout.quantised:
-            tensors[name] = part.reshape(shape).copy()
+            tensors[name] = part.reshape(sizes).copy()
             continue
-        codes = np.ascontiguousarray(part.reshape(shape, order="F"))
-        values = Quantised(codes, tuple(islice(axes, len(shape)))).values()
+        codes = np.ascontiguousarray(part.reshape(sizes, order="F"))
+        values = Quantised(codes, tuple(islice(axes, len(sizes)))).values()
         tensors[name] = basis_from(values) if name in ("rx_basis", "tx_basis") else values
     timing = (layout.timing_rows, layout.path_count) if layout.snapshots else (layout.path_count,)
     delays, dopplers = (
         None if np.isnan(x).any() else x.reshape(timing).copy()
         for x in (rows["delays"], rows["dopplers"])
     )
+    paths = np.cumsum(rows["paths"], dtype=np.int64)
+    if layout.rx_ports:
+        rx, tx = map(Ports.from_code, (layout.rx_ports, layout.tx_ports), shape[2:4])
+        return Link(waves_from(rx, tx, tensors).form(), paths, delays, dopplers)
     owners = rows["owners"].astype(np.int64) if layout.snapshots else None
-    return Link.assemble(
-        tensors, np.cumsum(rows["paths"], dtype=np.int64), delays, dopplers, owners
-    )
+    return Link.assemble(tensors, paths, delays, dopplers, owners)
 
 
 def _cut(row: Array, lengths: Iterable[int]) -> Iterator[Array]:

@@ -5,10 +5,12 @@ Links arrive singly, in parallel and repeatedly, while a Zarr shard allows only 
 
 import numpy as np
 
-from csistore.channel import Dense, Factored, Link
+from csistore.channel import Dense, Factored, Link, Shape
 from csistore.channel.linalg import Array
+from csistore.channel.waves.recovery import find_waves
 from csistore.formats.answers import encode
 from csistore.formats.npy import load_npz
+from csistore.store import ray_records
 from csistore.store.catalogue.records import LinkFile
 from csistore.store.objects import Objects, checksum
 
@@ -31,10 +33,18 @@ def link_key(dataset_id: str, file: LinkFile) -> str:
 
 
 def write_link(
-    objects: Objects, dataset_id: str, user: int, station: int, upload: str, link: Link, first: int
+    objects: Objects,
+    dataset_id: str,
+    user: int,
+    station: int,
+    upload: str,
+    link: Link,
+    first: int,
+    *,
+    as_waves: bool,
 ) -> LinkFile:
-    """`first` is the number of the link's first snapshot."""
-    data = _npz(_fields(link))
+    """`first` numbers the link's first snapshot. `as_waves` looks for plane waves in it."""
+    data = _npz(_with_waves(link) if as_waves else _fields(link))
     file = LinkFile(
         user=user,
         station=station,
@@ -53,8 +63,15 @@ def write_link(
     return file
 
 
-def read_link(objects: Objects, dataset_id: str, file: LinkFile) -> Link:
+def read_link(objects: Objects, dataset_id: str, file: LinkFile, shape: Shape) -> Link:
     fields = load_npz(objects.read(link_key(dataset_id, file), file.crc))
+    if "rays" in fields:
+        rays = ray_records.link_of(fields["rays"], fields["ports"], shape)
+        return ray_records.merged(rays, _link(fields, file)) if "paths" in fields else rays
+    return _link(fields, file) if len(fields) > 1 else Link.silent(shape.rx, shape.tx)
+
+
+def _link(fields: dict[str, Array], file: LinkFile) -> Link:
     if "snapshots" in fields:
         fields["time_basis"] = np.eye(file.snapshots, dtype=np.complex64)[:, fields["snapshots"]]
     core = (
@@ -66,6 +83,18 @@ def read_link(objects: Objects, dataset_id: str, file: LinkFile) -> Link:
 def content_checksum(link: Link) -> int:
     """What idempotency keys know a link by. Catalogues hold it, so it must not change."""
     return checksum(_npz(_fields(link)))
+
+
+def _with_waves(link: Link) -> dict[str, Array]:
+    """The rays that are plane waves as those, and the rest as it is."""
+    if not len(link.paths):
+        return {"paths": link.paths}
+    if (found := find_waves(link.core)) is None:
+        return _fields(link)
+    waves, places = found
+    fields = ray_records.fields_of(waves, link.with_core(link.core, places))
+    rest = np.setdiff1d(np.arange(len(link.paths)), places)
+    return fields | _fields(link.with_core(link.core.take(rest), rest)) if len(rest) else fields
 
 
 def _fields(link: Link) -> dict[str, Array]:

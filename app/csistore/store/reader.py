@@ -1,6 +1,7 @@
 """Reading a compression from its Zarr group."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ class Compressed(Network):
             None if self._has("rx_basis") or self._has("rx_basis_codes") else self.shape
         )
         # Filled as they are needed, and shared with the other segments.
-        self._spans, self._bases = dict[int, Array](), list[Bases]()
+        self._spans, self._sizes, self._bases = dict[int, Array](), dict[int, int](), list[Bases]()
         largest = Layout(*self._layouts.max((0, 1)).tolist())
         self._ranks = self.shape[2:4] if self._antennas else (largest.rx_rank, largest.tx_rank)
 
@@ -78,9 +79,14 @@ class Compressed(Network):
     @property
     def nbytes(self) -> int:
         """The memory that the links of this segment take when decoded."""
-        ends = np.sum([self._offsets(station)[-1] for station in range(self.shape.stations)], 0)
-        items = dict(zip(_RAGGED_NAMES, ends.tolist(), strict=True))
-        return int(8 * (sum(items.values()) - items["exponents"]) - 4 * items["codes"])
+        if self._segment not in self._sizes:
+            own = self._layouts[:, self._column(0) : self._column(self.shape.stations)]
+            layouts = [Layout(*x) for x in own.reshape(-1, own.shape[2]).tolist()]
+            _, _, rx, tx, _ = self.shape
+            bases = sum(rx * x.rx_rank + tx * x.tx_rank for x in layouts if not x.rx_ports)
+            size = sum(x.decoded_bytes for x in layouts) + 8 * bases * bool(self._antennas)
+            self._sizes[self._segment] = size
+        return self._sizes[self._segment]
 
     def link(self, user: int, station: int) -> Link:
         return self._read(user, station, self._readers(station))
@@ -136,7 +142,10 @@ class Compressed(Network):
         if link_checksum(rows) != self._checksums[user, self._column(station)]:
             self._blame(station)
         layout = Layout(*self._layouts[user, self._column(station)].tolist())
-        return unpack(layout, self._antennas, rows)
+        link = unpack(layout, self.shape, bool(self._antennas), rows)
+        if layout.rx_ports and self.bases:
+            return replace(link, core=link.core.project(*self.bases.of(user, station)))
+        return link
 
     def _blame(self, station: int) -> None:
         for name, crc in self.files.items():

@@ -73,7 +73,7 @@ class Source(Network):
         for file in files:
             if file.first > reached:
                 parts.append(series.silent_series(rx, tx, file.first - reached))
-            parts.append(read_link(self.objects, self.dataset_id, file))
+            parts.append(read_link(self.objects, self.dataset_id, file, self.shape))
             reached = file.span.stop
         if reached < span.stop:
             parts.append(series.silent_series(rx, tx, span.stop - reached))

@@ -42,15 +42,17 @@ def pieces(drop: Drop, sampling: Sampling, first: int = 0) -> Iterator[tuple[int
 
 def write_pieces(
     store: Store,
-    dataset_id: str,
+    dataset: Dataset,
     upload: str,
     links: Iterable[tuple[int, int, int, Link]],
     keyed: bool,
 ) -> Written:
-    written = Written([], [])
+    written, as_waves = Written([], []), not dataset.sampling.is_sampled
     for user, station, first, link in links:
         written.files.append(
-            write_link(store.objects, dataset_id, user, station, upload, link, first)
+            write_link(
+                store.objects, dataset.id, user, station, upload, link, first, as_waves=as_waves
+            )
         )
         written.checksums.extend([content_checksum(link)] if keyed else [])
     return written
@@ -68,7 +70,7 @@ def put_link(
     _check_span(dataset, drop, range(first, stop))
     links = ((user, station, start, link) for _, _, start, link in pieces(drop, sampling, first))
     with store.reserved(key := upload_key(dataset.id, upload, user, station, sampling.is_series)):
-        files = write_pieces(store, dataset.id, upload, links, keyed=False).files
+        files = write_pieces(store, dataset, upload, links, keyed=False).files
         with store.database.writing() as connection:
             dataset = rows.dataset(connection, dataset.id, lock=True)
             check_open(dataset)
@@ -130,7 +132,7 @@ def append(
     stamps = Sampling.of(dataset.shape[2:], times=[*before, *times]).times
     with store.reserved(folder := upload_key(dataset.id, upload, 0, 0, is_series=True)):
         links = pieces(drop, replace(dataset.sampling, times=stamps), len(before)) if drop else ()
-        files = write_pieces(store, dataset.id, upload, links, keyed=False).files
+        files = write_pieces(store, dataset, upload, links, keyed=False).files
         with store.database.writing() as connection:
             if once.earlier(connection):
                 garbage.discard(connection, folder)

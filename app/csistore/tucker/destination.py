@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 from csistore.channel import Bases, Link, MemoryNetwork, Network, Runner
+from csistore.channel.waves.plane_waves import PlaneWaves
 from csistore.tucker.coding.integers import Quantised
 
 Receipt = TypeVar("Receipt")
@@ -17,12 +18,14 @@ class Encoded:
     """A compressed link and its relative error.
 
     `objective` is that of a fit of its own, and `codes` are its tensors if they are quantised.
+    If it has `waves`, those are what is stored, and `link` is what they are loaded as.
     """
 
     link: Link
     error: float
     objective: Sequence[float] = ()
     codes: dict[str, Quantised] | None = None
+    waves: PlaneWaves | None = None
 
 
 class Encoder(Protocol):

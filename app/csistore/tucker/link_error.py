@@ -82,6 +82,11 @@ def _energy(link: Link) -> float:
 def _rebuilt_error(source: Form, link: Link, kept: Array) -> float:
     count, rx, tx = source.shape
     error = source.take(np.setdiff1d(np.arange(count), kept)).energy
+    if isinstance(source, Factored) and isinstance(link.core, Factored):
+        bases = (None if x is None else adjoint(x) for x in (link.rx_basis, link.tx_basis))
+        theirs, ours = source.take(kept), link.core.project(*bases)
+        difference = np.hstack([theirs.left, -ours.left]), np.hstack([theirs.right, ours.right])
+        return error + Factored(*difference).energy
     step = max(1, (1 << 21) // (rx * tx))
     for start in range(0, len(kept), step):
         part = slice(start, start + step)

@@ -89,6 +89,8 @@ def _write_column(
 def _tally(given: Link, encoded: Encoded) -> _Tally:
     link, slices = encoded.link, len(given.paths)
     numbers = sum(tensor.size for tensor in link.tensors)
+    if encoded.waves:
+        numbers = encoded.waves.gains.size + encoded.waves.steps.size // 2
     if link.time_basis is not None:  # a slice of one snapshot has no profile to speak of
         numbers += int(np.count_nonzero(link.time_basis)) - link.time_basis.size
     if given.time_basis is not None and given.owners is not None:

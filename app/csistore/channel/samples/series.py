@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.linalg
 
-from csistore.channel.forms import Dense, Factored, Form
+from csistore.channel.forms import Dense, concatenated
 from csistore.channel.linalg import Array, adjoint, energy
 from csistore.channel.link import Link
 
@@ -99,7 +99,7 @@ def joined(parts: Sequence[Link]) -> Link:
         return fewest_rows(table)
 
     return Link(
-        _concatenated([part.core for part in parts]),
+        concatenated([part.core for part in parts]),
         paths,
         timing([part.delays for part in parts]),
         timing([part.dopplers for part in parts]),
@@ -113,13 +113,6 @@ def fewest_rows(timing: Array) -> Array:
     common = np.fmax.reduce(timing, keepdims=True)
     same = (np.isnan(timing) | (timing == common)).all()
     return np.nan_to_num(common if same else timing)
-
-
-def _concatenated(forms: list[Form]) -> Form:
-    forms = [form for form in forms if form.shape[0]] or forms[:1]
-    if len({form.rank if isinstance(form, Factored) else 0 for form in forms}) > 1:
-        forms = [form.dense() for form in forms]
-    return type(forms[0])(*map(np.concatenate, zip(*(x.arrays for x in forms), strict=True)))
 
 
 def _joined_responses(parts: Sequence[Link]) -> Link:

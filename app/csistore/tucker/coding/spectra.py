@@ -7,6 +7,7 @@ import numpy as np
 
 from csistore.channel import Bases, Network, Runner
 from csistore.channel.linalg import Array
+from csistore.channel.waves.recovery import all_waves
 from csistore.tucker.fit.bases import tiles, unit_core
 
 
@@ -44,3 +45,16 @@ def _tile(source: Network, bases: Bases, users: Array, station: int) -> list[tup
         _, rx, tx = core.project(*bases.of(user, station)).spectra()
         found.append((share * rx, share * tx))
     return found
+
+
+def only_waves(source: Network, runner: Runner) -> bool:
+    """Whether every ray of the network is a plane wave."""
+    if source.sampling.is_sampled:
+        return False
+    work = tiles(source, runner)
+    return all(list(runner.run((partial(_only_waves, *tile) for tile in work), len(work))))
+
+
+def _only_waves(source: Network, users: Array, station: int) -> bool:
+    cores = (source.link(user, station).core for user in users.tolist())
+    return all(core.shape[0] == 0 or all_waves(core) for core in cores)

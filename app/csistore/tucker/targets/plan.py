@@ -12,7 +12,7 @@ from csistore.errors import InvalidInputError
 from csistore.tucker.coding.basis_codes import basis_codes
 from csistore.tucker.coding.integers import basis_from
 from csistore.tucker.coding.link_coder import LinkCoder
-from csistore.tucker.coding.spectra import Profiles, link_spectra
+from csistore.tucker.coding.spectra import Profiles, link_spectra, only_waves
 from csistore.tucker.destination import Destination, Encoded, Encoder, Result
 from csistore.tucker.fit.bases import hosvd
 from csistore.tucker.output import Output, write
@@ -81,6 +81,7 @@ class _Plan:
     request: Request
     bases: Bases
     spectra: Profiles
+    only_waves: bool
     weights: Weights | None = None
     exact: frozenset[tuple[int, int]] = frozenset()
 
@@ -91,9 +92,9 @@ class _Plan:
         bases = hosvd(
             source, shares, {"rx": shape.rx, "tx": shape.tx}, request.model == "shared", runner
         )
-        runner.enter("taking spectra", 0.15)
+        runner.enter("taking spectra", 0.15, passes=2)
         spectra = runner.remember("spectra", lambda: astuple(link_spectra(source, bases, runner)))
-        plan = cls(source, request, bases, Profiles(*spectra))
+        plan = cls(source, request, bases, Profiles(*spectra), only_waves(source, runner))
         if not (target and conditions):
             return plan
 
@@ -115,6 +116,8 @@ class _Plan:
     def coder(self, emphasis: Array, bounds: Array) -> LinkCoder:
         weights = self.weights.profiles(emphasis) if self.weights else None
         sampling = self.source.sampling
+        if self.only_waves:  # bases would outweigh the rays
+            return LinkCoder(None, None, weights, bounds, self.exact, sampling, self.bases)
         if self.request.model == "individual":
             return LinkCoder(None, None, weights, bounds, self.exact, sampling)
         segments = sampling.snapshots / sampling.segment_length  # that the bases serve

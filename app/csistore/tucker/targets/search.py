@@ -15,6 +15,7 @@ from csistore.tucker.targets.weights import Weights
 
 _SEARCH_LINKS = 1000  # a larger network is searched on a sample of its receivers
 _TRIALS = 8
+_SLOPES = 0.7, 2.5
 _CLOSE = 0.8, 1.2  # from an error this near its goal, the forecast is trusted for the last step
 
 CAUTION = 2  # standard errors more to spare than the check wants, so that few fail by chance
@@ -34,6 +35,7 @@ def search(
     runner.enter("choosing the precision", 0.45, passes=2)
     exact = sinr_in(source, cases, runner)
     emphasis, errors = weights.emphasis_for(np.full(len(variants(uses)), target)), list[float]()
+    before, slope = None, 1.0
     for trial in range(_TRIALS):
         runner.enter("choosing the precision", 0.7 - 0.25 * 0.5 ** (trial + 1), passes=2)
         ours = sinr_in(Draft(source, coder_for(emphasis)), cases, runner)
@@ -41,10 +43,21 @@ def search(
         errors.append(target * excess.max())
         if not excess.any():
             return emphasis, np.array(errors)
-        emphasis = weights.corrected(emphasis, excess)
+        now = np.log([weights.forecast(emphasis), excess.clip(1e-9)])
+        slope, before = slope if before is None else _slope(before, now, slope), now
+        emphasis = weights.corrected(emphasis, excess ** (1 / slope))
         if _CLOSE[0] < excess.max() < _CLOSE[1] and trial:
             break
     return emphasis if min(errors) < _CLOSE[1] * target else np.zeros(0), np.array(errors)
+
+
+def _slope(before: Array, now: Array, otherwise: float) -> float:
+    """How much faster than its forecast the worst error moved, from logarithms of both.
+
+    Dropping whole rays, for one, makes it faster than rounding does.
+    """
+    forecast, measured = (now - before)[:, now[1].argmax()]
+    return float(np.clip(measured / forecast, *_SLOPES)) if abs(forecast) > 0.1 else otherwise
 
 
 def _sampled(source: Network, cases: Sequence[Case]) -> list[Case]:

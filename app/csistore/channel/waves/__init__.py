@@ -1,0 +1,1 @@
+"""Rays as plane waves: a way to store path factors, whatever the size of the arrays."""

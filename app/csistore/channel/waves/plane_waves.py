@@ -1,0 +1,42 @@
+"""Rays as their gains and phase steps."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from csistore.channel.forms import Factored, Form, numbers
+from csistore.channel.linalg import Array
+from csistore.channel.waves.ports import Ports
+
+
+@dataclass(frozen=True)
+class PlaneWaves:
+    """A ray's slice is a^T P b, where a and b are the `steering` of the two arrays.
+
+    `gains` is P, as (ray, rx polarisation, tx polarisation). `steps` is (ray, 4), in turns from one
+    element to the next: along the slow and the fast axis of `rx`, and then of `tx`.
+    """
+
+    rx: Ports
+    tx: Ports
+    gains: Array
+    steps: Array
+
+    def take(self, rays: Array) -> "PlaneWaves":
+        return replace(self, gains=self.gains[rays], steps=self.steps[rays])
+
+    def factors(self) -> Factored:
+        left = self.gains.mT @ self.rx.steering(self.steps[:, :2])
+        return WaveFactors(left, self.tx.steering(self.steps[:, 2:]), self)
+
+    def form(self) -> Form:
+        """Path factors, or for the smallest arrays the slices."""
+        factors = self.factors()
+        return factors.dense() if np.prod(factors.shape) <= numbers(factors) else factors
+
+
+@dataclass(frozen=True)
+class WaveFactors(Factored):
+    """Path factors that know which plane waves they are, so that nobody looks for those again."""
+
+    waves: PlaneWaves | None = None

@@ -1,0 +1,116 @@
+"""Finding the arrays and the plane waves in a link's tensor. Nothing is asked for or remembered."""
+
+import numpy as np
+
+from csistore.channel.forms import Dense, Form
+from csistore.channel.linalg import Array, adjoint, squared
+from csistore.channel.waves.plane_waves import PlaneWaves, WaveFactors
+from csistore.channel.waves.ports import Ports
+
+# A plane wave must rebuild its ray to within this share of its norm. Simulators work out phases in
+# float32, which on a large array leaves more than the rounding of one number does.
+TOLERANCE = 5e-6
+
+STEP_UNIT = 2.0**-32  # of a turn; steps are whole multiples of this, and so fit an int32
+
+_PROBES = 8  # the rays that the arrays are found from
+_SKETCH = 3  # random sums over one array keep what the other one sees, in fewer numbers
+_SKETCH_TOLERANCE = 4 * TOLERANCE
+
+
+def find_waves(form: Form) -> tuple[PlaneWaves, Array] | None:
+    """The rays that are plane waves and their positions, unless there are none worth having."""
+    count, rx, tx = form.shape
+    if not (candidates := np.flatnonzero(_may_be_rays(form))).size:
+        return None
+    form = form if len(candidates) == count else form.take(candidates)
+    probes = form.take(np.unique(np.linspace(0, len(candidates) - 1, _PROBES).astype(int)))
+    if not (tx_ports := _ports_of(_seen(probes, "tx"))) or not (
+        rx_ports := _ports_of(_seen(probes, "rx"))
+    ):
+        return None
+    if 2 + rx_ports.polarisations * tx_ports.polarisations >= rx * tx:
+        return None
+    steps = np.hstack([_steps(rx_ports, _seen(form, "rx")), _steps(tx_ports, _seen(form, "tx"))])
+    steps = np.rint(steps / STEP_UNIT).astype(np.int64).astype(np.int32) * STEP_UNIT
+    gains, lost = _gains(form, rx_ports, tx_ports, steps)
+    if not (exact := np.flatnonzero(lost <= TOLERANCE**2)).size:
+        return None
+    return PlaneWaves(rx_ports, tx_ports, gains, steps).take(exact), candidates[exact]
+
+
+def all_waves(form: Form) -> PlaneWaves | None:
+    """The tensor as plane waves, if every ray of it is one."""
+    if isinstance(form, WaveFactors) and form.waves:
+        return form.waves
+    found = find_waves(form)
+    return found[0] if found and len(found[1]) == form.shape[0] else None
+
+
+def _may_be_rays(form: Form) -> Array:
+    """Clusters and noise are turned away at once: even a corner of their slices has rank 3."""
+    count, rx, tx = form.shape
+    if not isinstance(form, Dense) or min(rx, tx) < 3:
+        return np.ones(count, bool)
+    values = np.linalg.svd(form.slices[:, :8, :8].astype(np.complex128), compute_uv=False)
+    return np.asarray(values[:, 2] <= _SKETCH_TOLERANCE * values[:, 0])
+
+
+def _seen(form: Form, side: str) -> Array:
+    """What one array sees of each ray, as (ray, sketch, port) at about unit size."""
+    others = form.shape[1 if side == "tx" else 2]
+    parts = np.random.default_rng(0).standard_normal((others, _SKETCH, 2), np.float32)
+    sums = parts.view(np.complex64)[..., 0] if others > _SKETCH else None
+    if side == "tx":
+        rows = form.project(sums, None).dense().slices
+    else:
+        rows = form.project(None, sums).dense().slices.mT
+    parts = np.ascontiguousarray(rows).view(np.float32)
+    peaks = np.abs(parts).max((1, 2), keepdims=True)
+    return np.asarray(parts / np.where(peaks > 0, peaks, 1)).view(np.complex64)
+
+
+def _ports_of(rows: Array) -> Ports | None:
+    """The simplest array on which the most of these rays are plane waves."""
+    precise, best, most = rows.astype(np.complex128), None, 0
+    energies = squared(precise).sum((1, 2))
+    for ports in Ports.all_of(rows.shape[2]):
+        along = precise @ adjoint(ports.steering(_steps(ports, rows), np.complex128))
+        lost = energies - squared(along).sum((1, 2)) / ports.elements
+        if (count := int(np.count_nonzero(lost <= _SKETCH_TOLERANCE**2 * energies))) > most:
+            best, most = ports, count
+        if most == len(rows):
+            break
+    return best
+
+
+def _steps(ports: Ports, rows: Array) -> Array:
+    """(ray, 2): from neighbouring elements, and then more finely from those half an axis apart."""
+    grid, steps = ports.split(rows), np.zeros((len(rows), 2))
+    for axis, size in enumerate(ports[:2]):
+        along = np.moveaxis(grid, axis - 2, 1).reshape(len(rows), size, -1)
+        for distance in sorted({1, size // 2}) if size > 1 else ():
+            near, far = (
+                x.reshape(len(rows), -1) for x in (along[:, :-distance], along[:, distance:])
+            )
+            turns = np.angle(np.vecdot(near, far).astype(complex)) / (2 * np.pi)
+            left_over = turns - distance * steps[:, axis]
+            steps[:, axis] += (left_over - np.rint(left_over)) / distance
+    return steps
+
+
+def _gains(form: Form, rx: Ports, tx: Ports, steps: Array) -> tuple[Array, Array]:
+    """The best P for each ray, and the share of its energy that this misses, in float64."""
+    a = rx.steering(steps[:, :2], np.complex128).conj()
+    b = adjoint(tx.steering(steps[:, 2:], np.complex128))
+    if isinstance(form, Dense):
+        sums = np.array([x @ ray @ y for x, ray, y in zip(a, form.slices, b, strict=True)])
+        energies = np.array([squared(ray.astype(np.complex128)).sum() for ray in form.slices])
+    else:
+        left, right = (side.astype(np.complex128) for side in form.arrays)
+        sums = (a @ left.mT) @ (right @ b)
+        energies = ((left @ adjoint(left)) * (right @ adjoint(right))).real.sum((1, 2))
+    elements = rx.elements * tx.elements
+    captured = squared(sums).sum((1, 2)) / elements
+    lost = np.divide(energies - captured, energies, out=np.ones(len(sums)), where=energies > 0)
+    return (sums / elements).astype(np.complex64), lost

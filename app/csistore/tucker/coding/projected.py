@@ -1,0 +1,123 @@
+"""A source link on its bases, and the ways to keep it: dropped, unrounded or rounded."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from csistore.channel import Link, Sampling
+from csistore.channel.forms import Form, normalised, numbers
+from csistore.channel.linalg import Array
+from csistore.channel.waves.plane_waves import PlaneWaves
+from csistore.tucker.coding.cheapest_form import Coding, best_coding
+from csistore.tucker.coding.integers import LARGEST_CODE, Quantised, exponent_of, step_of
+from csistore.tucker.coding.sampled import SampledCoding, best_sampled_coding
+from csistore.tucker.coding.waves import WaveCoding, wave_coding, waves_from
+from csistore.tucker.destination import Encoded
+from csistore.tucker.link_error import link_error
+
+# Plane waves are `projected` on shared bases when they are loaded. They need none of their own, and
+# so stand `beside` a core on those; and where a network stores no bases they are the `only` way.
+WaveUse: TypeAlias = Literal["projected", "beside", "only"]
+
+_WEIGHT_RANGE = 1e8  # between the entries of a profile; keeps every step within complex64
+
+
+@dataclass(frozen=True)
+class Projected:
+    """`unit` is the source's core, brought to norm 1 and projected on `bases`."""
+
+    source: Link
+    unit: Form
+    norm: float
+    bases: tuple[Array, Array]
+    sampling: Sampling
+    waves: PlaneWaves | None
+    wave_use: WaveUse
+
+    @classmethod
+    def of(
+        cls,
+        link: Link,
+        bases: tuple[Array, Array],
+        sampling: Sampling,
+        waves: PlaneWaves | None,
+        wave_use: WaveUse,
+    ) -> "Projected":
+        unit, norm = normalised(link.core)
+        return cls(link, unit.project(*bases), norm, bases, sampling, waves, wave_use)
+
+    @property
+    def numbers(self) -> int:
+        """About how many complex numbers are rounded."""
+        return (
+            self.waves.gains.size + 2 * len(self.waves.gains) if self.waves else numbers(self.unit)
+        )
+
+    def dropped(self) -> Encoded:
+        return Encoded(Link.silent(0, 0), float(self.norm > 0))
+
+    def unrounded(self) -> Encoded:
+        if self.waves:
+            return self._as_waves(self.waves, np.arange(len(self.waves.gains)), None)
+        core = self.unit.dense() if np.prod(self.unit.shape) < numbers(self.unit) else self.unit
+        return self._measured(replace(self.source, core=core.scaled(self.norm)), None)
+
+    def rounded(self, rx_weights: Array, tx_weights: Array) -> Encoded:
+        heaviest = rx_weights.max() * tx_weights.max()
+        if heaviest < 1:
+            return self.dropped()
+        if heaviest > 1e24:
+            return self.unrounded()
+        rx_steps, tx_steps = (
+            np.maximum(w / w.max(), 1 / _WEIGHT_RANGE) ** -0.5 for w in (rx_weights, tx_weights)
+        )
+        rx_exponents = exponent_of(rx_steps * self.norm / np.sqrt(heaviest))
+        tx_exponents = exponent_of(tx_steps)
+        scaled = self.unit.weighted(self.norm / step_of(rx_exponents), step_of(-tx_exponents))
+        even_weight = rx_weights.mean() * tx_weights.mean() / self.norm**2
+        if (coding := self._cheapest(scaled, even_weight)) is None:
+            return self.dropped()
+        is_waves = isinstance(coding, WaveCoding)
+        codes = (
+            coding.codes
+            if isinstance(coding, WaveCoding)
+            else coding.tensors(rx_exponents, tx_exponents)
+        )
+        if max(np.abs(tensor.codes).max() for tensor in codes.values()) > LARGEST_CODE:
+            return self.unrounded()
+        tensors = {name: tensor.values() for name, tensor in codes.items()}
+        if self.waves and is_waves:
+            return self._as_waves(
+                waves_from(self.waves.rx, self.waves.tx, tensors), coding.kept, codes
+            )
+        kept = self.source.with_core(self.unit, coding.kept)
+        owners = coding.owners if isinstance(coding, SampledCoding) else None
+        link = Link.assemble(tensors, kept.paths, kept.delays, kept.dopplers, owners)
+        return self._measured(link, codes)
+
+    def _cheapest(
+        self, scaled: Form, even_weight: float
+    ) -> Coding | SampledCoding | WaveCoding | None:
+        if self.sampling.is_sampled:
+            return best_sampled_coding(replace(self.source, core=scaled), self.sampling.is_response)
+        codings = [
+            None if self.wave_use == "only" else best_coding(scaled),
+            wave_coding(self.waves, scaled.spectra()[0], even_weight) if self.waves else None,
+        ]
+        return max(filter(None, codings), key=lambda coding: coding.score, default=None)
+
+    def _as_waves(
+        self, waves: PlaneWaves, kept: Array, codes: dict[str, Quantised] | None
+    ) -> Encoded:
+        if self.wave_use == "projected":
+            link = self.source.with_core(waves.form().project(*self.bases), kept)
+            return replace(self._measured(link, codes), waves=waves)
+        link = self.source.with_core(waves.form(), kept)
+        error = link_error(self.source, link, normalised(self.source.core)[0])
+        return Encoded(link, error, codes=codes, waves=waves)
+
+    def _measured(self, link: Link, codes: dict[str, Quantised] | None) -> Encoded:
+        _, rx, tx = link.core.shape
+        whole = replace(link, rx_basis=self.bases[0][:, :rx], tx_basis=self.bases[1][:, :tx])
+        return Encoded(link, link_error(self.source, whole, self.unit.corner(rx, tx)), codes=codes)

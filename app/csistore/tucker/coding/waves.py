@@ -1,0 +1,63 @@
+"""Rounding plane waves: each ray's gains and phase steps, as finely as that ray counts."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from csistore.channel.linalg import Array, squared
+from csistore.channel.waves.plane_waves import PlaneWaves
+from csistore.channel.waves.ports import Ports
+from csistore.tucker.coding.cheapest_form import BIT_PRICE, PATH_BITS, round_rows
+from csistore.tucker.coding.integers import Quantised, exponent_of, step_of
+
+# However little a ray counts, it keeps this energy in squared steps: it must still point somewhere.
+_COARSEST = 16
+
+
+class WaveCoding(NamedTuple):
+    score: float
+    kept: Array
+    codes: dict[str, Quantised]
+
+
+def wave_tensors(waves: PlaneWaves) -> dict[str, Array]:
+    """As they are stored: `gains` (ray, pair of polarisations), and `steps` (ray, side).
+
+    A side's steps along its slow and its fast axis are one complex number.
+    """
+    steps = (waves.steps[:, ::2] + 1j * waves.steps[:, 1::2]).astype(np.complex64)
+    return {"gains": waves.gains.reshape(len(steps), -1), "steps": steps}
+
+
+def waves_from(rx: Ports, tx: Ports, tensors: dict[str, Array]) -> PlaneWaves:
+    gains = tensors["gains"].reshape(-1, rx.polarisations, tx.polarisations)
+    return PlaneWaves(rx, tx, gains, np.ascontiguousarray(tensors["steps"]).view(np.float32))
+
+
+def wave_coding(waves: PlaneWaves, energies: Array, even_weight: float) -> WaveCoding | None:
+    """None if storing nothing is best.
+
+    `energies` are the rays' own under the weights, which is what dropping them costs. A rounded ray
+    errs in other directions than its own, so it counts for at least the `even_weight` of an entry.
+    """
+    tensors = wave_tensors(waves)
+    norms = np.sqrt(squared(tensors["gains"].astype(complex)).sum(1))
+    elements = waves.rx.elements * waves.tx.elements
+    sizes = np.sqrt(np.maximum(energies, even_weight * elements * norms**2).clip(_COARSEST))
+    # A step that is off by d turns moves the share (2 pi d)^2 (n^2 - 1) / 12 of a ray's energy.
+    apertures = np.array([max(side.slow, side.fast, 2) for side in (waves.rx, waves.tx)])
+    scales = {
+        "gains": (exponent_of(norms / sizes), np.zeros(tensors["gains"].shape[1], np.int16)),
+        "steps": (exponent_of(1 / sizes), exponent_of(np.sqrt(3 / (apertures**2 - 1)) / np.pi)),
+    }
+    scores, codes = energies - BIT_PRICE * PATH_BITS, {}
+    for name, (by_ray, by_column) in scales.items():
+        codes[name], costs = round_rows(tensors[name] / step_of(by_ray[:, None] + by_column))
+        scores -= costs
+    if not (kept := np.flatnonzero(scores > 0)).size:
+        return None
+    rounded = {
+        name: Quantised(codes[name][kept], (by_ray[kept], by_column))
+        for name, (by_ray, by_column) in scales.items()
+    }
+    return WaveCoding(scores[kept].sum(), kept, rounded)
