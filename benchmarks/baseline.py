@@ -23,7 +23,11 @@ def _sinr(receive, precoders, serving, user, noise_power, interference):
         if others := [precoders[other] for other in cell if other != user]:
             heard.append(receive(station, np.concatenate(others, -1)))
     own = receive(serving[user], precoders[user]).astype(complex)
-    heard = np.concatenate([*heard, own[..., :0]], -1)
+    return _lmmse(own, np.concatenate([*heard, own[..., :0]], -1), noise_power)
+
+
+def _lmmse(own, heard, noise_power):
+    """(..., stream), from the user's own streams and the others', both (..., rx, stream)."""
     covariance = heard @ heard.conj().mT + noise_power * np.eye(own.shape[-2])
     error = np.linalg.inv(np.eye(own.shape[-1]) + own.conj().mT @ np.linalg.solve(covariance, own))
     return 1 / np.einsum("...ii->...i", error).real - 1
@@ -82,3 +86,63 @@ class DenseBaseline:
             )
 
         return np.stack([one_user(user) for user in range(len(serving))])
+
+
+class DenseSlot:
+    """A slot with one user of each cell on each block, under `rzf` at 1 W a stream.
+
+    Every tensor is in memory as complex64, without its empty paths. One GEMM forms a link on the
+    blocks that its user is sent, and the precoders are applied while it is still in the cache.
+    """
+
+    def __init__(self, drop, threads):
+        self.threads, self.serving = threads, drop.serving
+        _, self.stations, self.rx, self.tx, _ = drop.shape
+        self.tensors, self.delays = {}, {}
+        for pair in drop.pairs:
+            tensor = drop.slices(*pair).reshape(-1, self.rx * self.tx)  # (path, rx x tx)
+            live = tensor.any(1)
+            self.tensors[pair] = np.ascontiguousarray(tensor[live], np.complex64)
+            self.delays[pair] = drop.link(*pair)["delays"][live]
+
+    def channel(self, user, station, frequencies):
+        """(frequency, rx, tx)"""
+        turns = np.outer(frequencies, self.delays[user, station])
+        phases = (-2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+        weights = np.cos(phases) + 1j * np.sin(phases)
+        return (weights @ self.tensors[user, station]).reshape(-1, self.rx, self.tx)
+
+    def precoders(self, user, frequencies, noise_power, streams):
+        """(frequency, stream, tx): G^H (G G^H + noise I)^-1 for G = U^H H, columns of norm 1."""
+        h = self.channel(user, self.serving[user], frequencies)
+        rows = np.linalg.eigh(h @ h.conj().mT)[1][..., ::-1][..., :streams].conj().mT @ h
+        gram = rows @ rows.conj().mT + noise_power * np.eye(streams, dtype=np.float32)
+        beams = np.linalg.inv(gram) @ rows
+        return (beams / np.linalg.norm(beams, axis=-1, keepdims=True)).conj()
+
+    def received(self, user, frequencies, precoders):
+        """(frequency, rx, station, stream), from `precoders` (station, frequency, stream, tx)."""
+        heard = [  # a GEMV for each stream is faster than so narrow a GEMM
+            (self.channel(user, station, frequencies)[:, None] @ beams[..., None])[..., 0].mT
+            for station, beams in enumerate(precoders)
+        ]
+        return np.stack(heard, 2, dtype=complex)
+
+    def sinr(self, frequencies, blocks, noise_power, streams):
+        """(frequency, user, stream). `blocks` has each user's slice of the frequencies."""
+        precoders = np.zeros((self.stations, len(frequencies), streams, self.tx), np.complex64)
+        sinr = np.zeros((len(frequencies), len(blocks), streams))
+
+        def send(user, own):
+            beams = self.precoders(user, frequencies[own], noise_power, streams)
+            precoders[self.serving[user], own] = beams
+
+        def receive(user, own):
+            heard = self.received(user, frequencies[own], precoders[:, own])
+            signal = heard[:, :, self.serving[user]].copy()
+            heard[:, :, self.serving[user]] = 0
+            sinr[own, user] = _lmmse(signal, heard.reshape(len(heard), self.rx, -1), noise_power)
+
+        for step in send, receive:
+            list(self.threads.map(step, range(len(blocks)), blocks))
+        return sinr
