@@ -12,6 +12,7 @@ from tests.support.service import Service, refused
 
 WRITER, READER = "the-writers-key", "the-readers-key"
 X = noise(1, 1, 2, 2, 2)
+DELAYS = [[[0, 1e-7]]]
 RANKS = {"ranks": {"rx": 1, "tx": 1, "path": 1}}
 SHAPE = dict.fromkeys(("users", "stations", "rx_antennas", "tx_antennas", "paths"), 1)
 
@@ -33,7 +34,7 @@ def guarded(tmp_path_factory):
 
 def routes(service):
     """A request to each route, which would succeed with the right key."""
-    dataset, unsealed = service.upload(channels=X), service.upload(channels=X)
+    dataset, unsealed = (service.upload(channels=X, delays=DELAYS) for _ in range(2))
     job = service.compress(dataset, **RANKS)
     for template, methods in service.call("GET", "/openapi.json").json()["paths"].items():
         for method in map(str.upper, methods):
@@ -60,7 +61,7 @@ def test_only_the_probes_answer_without_a_key_and_a_read_key_changes_nothing(gua
             for headers in strangers:
                 if http.request(method, path, headers=headers, **body).status_code != 401:
                     answered.add(path)
-            reads = method == "GET" or path.endswith(("/sinr", "/channels", "/gains"))
+            reads = method == "GET" or path.endswith(("/sinr", "/channels", "/gains", "/paths"))
             found = http.request(
                 method, path, headers={"Authorization": f"Bearer {READER}"}, **body
             )

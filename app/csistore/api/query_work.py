@@ -1,5 +1,6 @@
 """The questions that a network answers, each weighed against the limits before any work."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,15 @@ from csistore import channel
 from csistore.api import query_costs
 from csistore.api.answers import Answerer
 from csistore.api.context import Service
-from csistore.api.schemas.queries import ChannelQuery, SinrQuery
+from csistore.api.schemas.paths import PathQuery
+from csistore.api.schemas.queries import ChannelQuery, InstantFields, SinrQuery
+from csistore.api.units import query_warnings
 from csistore.channel import Network, Slot
+from csistore.channel.impulse_responses import check_paths, impulse_responses, work_of
 from csistore.channel.linalg import decibels
 from csistore.channel.network import indices, selection
 from csistore.channel.radio import checks
+from csistore.store.catalogue.records import Compression, Dataset, repeated
 from csistore.store.reader import Compressed
 from csistore.store.source import Source
 
@@ -50,6 +55,19 @@ def channels(
     with service.computing:
         found = channel.channels(network, users, stations, grid, service.runner)
     return {"channels": grid.unflatten(found), "users": users, "stations": stations}
+
+
+def paths(service: Service, answer: Answerer, network: Network, query: PathQuery) -> dict[str, Any]:
+    check_paths(network.sampling)
+    shape, grid = network.shape, network.sampling.grid(query.times)
+    users = selection(query.users, shape.users, "user")
+    stations = selection(query.stations, shape.stations, "station")
+    links = len(users) * len(stations)
+    answer.expect(2 * links * shape.paths * (shape.rx * shape.tx * len(grid) + 1), width=4)
+    _expect_work(service, links * work_of(network, grid), "times, users or stations")
+    with service.computing:
+        a, tau = impulse_responses(network, users, stations, grid, service.runner)
+    return {"a": a, "tau": tau, "users": users, "stations": stations}
 
 
 def gains(
@@ -104,6 +122,17 @@ def sinr(
     return fields
 
 
-def _expect_work(service: Service, work: int) -> None:
-    remedy = "Ask for fewer times or frequencies at once."
+def warnings(
+    record: Compression | Dataset,
+    network: Network,
+    query: InstantFields,
+    caveats: Sequence[str] = (),
+) -> dict[str, list[str]]:
+    """The data set's come last: if the header has no room for them, its view still has them."""
+    units = query_warnings(query, record.max_doppler, network.sampling)
+    return {"warnings": [*units, *caveats, *repeated(record.warnings)]}
+
+
+def _expect_work(service: Service, work: int, fewer: str = "times or frequencies") -> None:
+    remedy = f"Ask for fewer {fewer} at once."
     service.settings.check("max_query_work", work, "The work in multiply-adds", remedy)

@@ -1,6 +1,5 @@
 """Routes that answer with links, channels, gains and SINR, from compressions or sources."""
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Annotated, Any
 
@@ -12,12 +11,9 @@ from csistore.api.answers import Answer, AnswerAndSnapshot, answers
 from csistore.api.bodies import Body, fields_body
 from csistore.api.context import Served
 from csistore.api.schemas.fields import Index
-from csistore.api.schemas.queries import ChannelQuery, InstantFields, SinrQuery
+from csistore.api.schemas.queries import ChannelQuery, SinrQuery
 from csistore.api.schemas.views import ChannelAnswer, GainAnswer, LinkAnswer, SinrAnswer
-from csistore.api.units import query_warnings
-from csistore.channel import Network
 from csistore.store import compressions, datasets
-from csistore.store.catalogue.records import Compression, Dataset, repeated
 from csistore.tucker.targets.caveats import channel_warnings, gain_warnings, sinr_warnings
 
 router = APIRouter(prefix="/v1", tags=["queries"])
@@ -32,16 +28,7 @@ _CHANNELS: dict[str, Any] = {
 _GAINS: dict[str, Any] = _CHANNELS | {"responses": answers(GainAnswer)}
 _SINR: dict[str, Any] = {"responses": answers(SinrAnswer), "openapi_extra": fields_body(SinrQuery)}
 
-
-def _warnings(
-    record: Compression | Dataset,
-    network: Network,
-    query: InstantFields,
-    caveats: Sequence[str] = (),
-) -> dict[str, list[str]]:
-    """The data set's come last: if the header has no room for them, its view still has them."""
-    units = query_warnings(query, record.max_doppler, network.sampling)
-    return {"warnings": [*units, *caveats, *repeated(record.warnings)]}
+_warnings = query_work.warnings
 
 
 @router.get("/compressions/{id}/links/{user}/{station}", **_LINK)
