@@ -64,3 +64,25 @@ def test_matlab_structs_go_in_and_matlab_arrays_come_out(service, dataset):
     )
     np.testing.assert_array_equal(answer["sinr"], expected["sinr"])
     assert [text.item() for text in answer["warnings"].flat] == expected["warnings"] != []
+
+
+@pytest.mark.parametrize("hertz", [b"0,1e6", b"[0, 1e6]"])
+def test_the_frequencies_of_a_form_evaluate_paths(service, dataset, hertz):
+    body = form(file=npz(channels=X, delays=DELAYS), frequencies=hertz)
+    made = service.call("POST", "/v1/datasets/import", 201, content=body)
+    assert made.json()["frequencies"] == [0, 1e6]
+    assert "not used" not in made.json()["description"]
+    found, expected = (
+        service.array("POST", f"{path}/channels", content=form(frequencies=b"[0, 1e6]"))
+        for path in (made.headers["location"], dataset)
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-5 * np.abs(expected).max())
+
+
+def test_a_json_list_of_frequencies_in_a_form_labels_a_response(service):
+    hertz = [1e6 * number for number in range(X.shape[-1])]
+    body = form(file=npz(channels=X), frequencies=str(hertz).encode())
+    made = service.call("POST", "/v1/datasets/import", 201, content=body).json()
+    assert made["frequencies"] == hertz
+    body = form(file=npz(channels=X), frequencies=b"[0, 1e6]")
+    refused(service.http.post("/v1/datasets/import", content=body), 422, "no delays")

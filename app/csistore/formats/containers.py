@@ -25,13 +25,13 @@ _ALWAYS_TEXT = "name", "variable", "axes", "domain", "direction", "delay_unit"
 class Container:
     """A variable is an array, a `Lazy` one, an object array of cells, or words for anything else.
 
-    JSON values are as parsed. `fields` are the text fields of a form.
+    JSON values are as parsed. `fields` are the parts of a form that may be parameters.
     """
 
     format: str
     variables: dict[str, Any]
     matlab: bool = False
-    fields: dict[str, str] = field(default_factory=dict)
+    fields: dict[str, Any] = field(default_factory=dict)
 
 
 def read_container(file: IO[bytes], workspace: Workspace) -> Container:
@@ -92,12 +92,15 @@ def _foreign_kind(head: bytes) -> Kind | None:
 def _read_form(file: IO[bytes], workspace: Workspace) -> Container:
     """One file, or several whose variables are merged. A bare array takes its part's name.
 
-    So `delays` is an array if its part is a file, and else the name of a variable.
+    So `delays` is an array if its part is a file, and else the name of a variable. A JSON list of
+    `frequencies` is both: it labels a response as a variable does, and evaluates paths.
     """
-    files, fields = [], {}
+    files, fields = [], dict[str, Any]()
     for name, part in read_parts(file, workspace):
         if name not in _ALWAYS_TEXT and (container := _read_file(part, workspace)):
             files.append((name, container))
+            if name == "frequencies" and isinstance(container.variables.get(UNNAMED), list):
+                fields[name] = container.variables[UNNAMED]
         elif part.seek(0, io.SEEK_END) <= FIELD_BYTES and name not in fields:
             fields[name] = _head(part).decode(errors="replace")
         else:

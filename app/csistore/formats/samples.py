@@ -87,6 +87,8 @@ class Samples:
                     "evaluate them with. Name those with the parameter delays, or give "
                     "domain=frequency if it holds subcarriers."
                 )
+            if "frequencies" in file.container.fields:  # a form's JSON list is a variable too
+                file.take("frequencies")
             file.notes.append(f"evaluated at {self.shape.paths} frequencies")
             return coordinates.requested_frequencies(file)
         if file.choices.subcarrier_spacing is not None:
