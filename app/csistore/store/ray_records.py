@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from csistore.channel import Link, Shape
-from csistore.channel.forms import concatenated
+from csistore.channel.forms import Factored, Form, concatenated
 from csistore.channel.linalg import Array
 from csistore.channel.waves.plane_waves import PlaneWaves
 from csistore.channel.waves.ports import Ports
@@ -41,4 +41,15 @@ def merged(first: Link, second: Link) -> Link:
     names = [name for name in ("paths", *_TIMING) if getattr(first, name) is not None]
     whole = replace(first, **{x: np.append(getattr(first, x), getattr(second, x)) for x in names})
     order = np.argsort(whole.paths)
-    return whole.with_core(concatenated([first.core, second.core]).take(order), order)
+    return whole.with_core(concatenated(_of_one_rank(first.core, second.core)).take(order), order)
+
+
+def _of_one_rank(first: Form, second: Form) -> list[Form]:
+    """Path factors are padded with zeros, or joining them would write every slice out."""
+    if not (isinstance(first, Factored) and isinstance(second, Factored)):
+        return [first, second]
+    rank = max(first.rank, second.rank)
+    return [
+        Factored(*(np.pad(side, [(0, 0), (0, rank - x.rank), (0, 0)]) for side in x.arrays))
+        for x in (first, second)
+    ]

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from csistore.channel.factorise import balanced
 from csistore.channel.forms import Factored, Form, numbers
 from csistore.channel.linalg import Array
 from csistore.channel.waves.ports import Ports
@@ -26,8 +27,12 @@ class PlaneWaves:
         return replace(self, gains=self.gains[rays], steps=self.steps[rays])
 
     def factors(self) -> Factored:
-        left = self.gains.mT @ self.rx.steering(self.steps[:, :2])
-        return WaveFactors(left, self.tx.steering(self.steps[:, 2:]), self)
+        """Of the rank of the side with fewer polarisations."""
+        a, b = self.rx.steering(self.steps[:, :2]), self.tx.steering(self.steps[:, 2:])
+        if self.rx.polarisations < self.tx.polarisations:
+            factors = balanced(a, self.gains @ b)
+            return WaveFactors(factors.left, factors.right, self)
+        return WaveFactors(self.gains.mT @ a, b, self)
 
     def form(self) -> Form:
         """Path factors, or for the smallest arrays the slices."""
