@@ -3,6 +3,7 @@ import pytest
 
 from tests.support import reference
 from tests.support.data import CONDITIONS, RAYS, dense_rays, load
+from tests.support.rays import uncalibrated
 
 
 def test_conditions_alone_give_one_percent(service, scheduled):
@@ -44,8 +45,8 @@ def test_a_dropped_link_says_so(service, clusters):
 
 
 def test_dense_rays_are_stored_as_their_path_factors(service):
-    dense = dense_rays(RAYS)
-    datasets = service.upload(**dense), service.upload(**load(RAYS))
+    dense = uncalibrated(dense_rays(RAYS))
+    datasets = service.upload(**dense), service.upload(**uncalibrated(load(RAYS)))
     query = CONDITIONS | {"times": [0, 0.01], "frequencies": [0, 4e6]}
     np.testing.assert_allclose(*(service.sinr(path, **query) for path in datasets), rtol=1e-3)
     sizes = [service.call("GET", path).json()["bytes"] for path in datasets]

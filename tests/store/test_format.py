@@ -1,4 +1,5 @@
 import io
+import itertools
 import shutil
 import struct
 import zipfile
@@ -8,7 +9,7 @@ import pytest
 import xarray
 import zarr
 
-from csistore.channel import Runner, from_arrays, sample_arrays
+from csistore.channel import Conditions, Runner, from_arrays, sample_arrays
 from csistore.settings import Settings
 from csistore.store import compressions
 from csistore.store.arrays import Ragged, RowReader, RowWriter
@@ -18,7 +19,8 @@ from csistore.store.reader import Compressed
 from csistore.store.writer import GroupWriter
 from csistore.tucker import Ranks, Request
 from csistore.tucker.pipeline import compress_into
-from tests.support.data import CONDITIONS, RAYS, ROOT, code_blocks, load
+from tests.support.data import CONDITIONS, RAYS, ROOT, code_blocks, load, noise, tensors
+from tests.support.rays import plane_waves, uncalibrated
 from tests.support.series import moving, rebuilt, response, snapshot
 
 RANKS = {"rx": 3, "tx": 12, "path": 8}
@@ -41,7 +43,7 @@ def page():
 
 
 def test_the_format_page_decodes_every_stored_form(page, service, tmp_path):
-    rays = load(RAYS)
+    rays = uncalibrated(load(RAYS))
     rays["left"][0, 1] = 0
     rays["left"][1, 2, 3:] = 0
     rays["right"][2, 0] = rays["right"][2, 0, :1]  # all paths leave alike, which suits a path basis
@@ -100,6 +102,70 @@ def assert_same_links(found, expected):
     axes = tuple(range(2, found.ndim))
     assert found.shape == expected.shape
     assert (abs(found - expected).max(axes) <= 1e-4 * abs(expected).max(axes)).all()
+
+
+# Every place of the polarisation, and none: (polarisations, rows, columns), and their order.
+ARRAYS = [((1, 2, 3), (0, 1, 2)), *(((2, 2, 3), x) for x in [(0, 1, 2), (1, 0, 2), (1, 2, 0)])]
+
+
+def waves(rx, tx):
+    """Two users and two stations, with an empty path and a silent link."""
+    x = np.moveaxis(plane_waves(rx, tx, 24, seed=0).reshape(2, 2, 6, *sizes(rx, tx)), 2, -1)
+    x[0, 0, ..., 2] = x[1, 1] = 0
+    return {"channels": x.astype(np.complex64)}
+
+
+def sizes(*arrays):
+    return [int(np.prod(shape)) for shape, _ in arrays]
+
+
+def test_the_format_page_decodes_the_files_of_a_source(page, service):
+    names, places = set(), set()
+    for rx, tx in itertools.pairwise([*ARRAYS, ARRAYS[0]]):
+        x = waves(rx, tx)["channels"]
+        x[0, 1, ..., 1] = noise(*sizes(rx, tx))
+        x[1, 0, ..., 4] *= noise(x.shape[3])  # still of low rank
+        folder = service.folder / "sources" / service.upload(channels=x).rpartition("/")[2]
+        for user, station in np.ndindex(2, 2):
+            (file,) = folder.glob(f"{user}-{station}-*.npz")
+            found = page["source_link"](file, *x.shape[2:])
+            assert_same_links(found[None, None], x[None, None, user, station])
+            names.add(" ".join(sorted(stored := load(file))))
+            places |= {code % 4 for code in stored.get("ports", [])}
+    waves_beside = {"ports rays", "paths ports rays slices", "left paths ports rays right"}
+    assert (names, places) == ({"paths", *waves_beside}, {0, 1, 2, 3})
+
+
+BOUND = {"max_link_error": 0.01}
+# Five streams from two rays are deficient, so those links stay unrounded.
+UNROUNDED = {"conditions": Conditions(0.1, streams=5), "scope": "full_load"}
+
+
+@pytest.mark.parametrize(
+    ("rx", "tx", "cores", "fields"),
+    [
+        (0, 1, [], BOUND),
+        (2, 3, [], BOUND),
+        (3, 0, [], UNROUNDED),
+        (1, 2, [1], BOUND | {"max_link_error": 0.2}),
+        (1, 2, [1], BOUND | {"model": "shared"}),
+        (3, 2, [1], BOUND | {"model": "individual"}),
+    ],
+)
+def test_the_format_page_decodes_plane_waves(page, tmp_path, rx, tx, cores, fields):
+    """`cores` are the stations whose links are no plane waves."""
+    arrays = uncalibrated(waves(ARRAYS[rx], ARRAYS[tx]), cores)
+    if fields is UNROUNDED:
+        arrays["channels"][..., 2:] = 0
+    writer, request = GroupWriter(Folder(tmp_path), "group/"), Request(**fields)
+    network, _ = compress_into(writer, from_arrays(**arrays), request, Runner())
+    group = zarr.open_group(tmp_path / "group", mode="r")
+    assert_same_links(decoded(page, group)[0], tensors(network))
+    as_waves, kept = group["tx_ports"][:] > 0, group["path_count"][:] > 0
+    assert as_waves[:, 0].all()
+    np.testing.assert_array_equal(as_waves, kept & [True, not cores])
+    assert group["quantised"][:][as_waves].all() == (fields is not UNROUNDED)
+    assert ("tx_basis_codes" in group) == bool(cores and request.model != "individual")
 
 
 def test_the_format_page_decodes_the_groups_of_version_1(page, tmp_path):

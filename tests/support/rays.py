@@ -3,6 +3,8 @@
 import numpy as np
 from hypothesis import strategies as st
 
+from tests.support.data import ROOT, load, noise
+
 # ((polarisations, rows, columns), the order of those three in a port's number)
 array_shapes = st.tuples(
     st.tuples(
@@ -32,3 +34,18 @@ def plane_waves(rx, tx, rays, seed):
         -2, 0, (rays, 1, 1)
     )
     return _response(rx, rays, rng) @ gains @ _response(tx, rays, rng).mT
+
+
+def uncalibrated(arrays, stations=slice(None)):
+    """The drop with gains about 1% apart on these stations' antennas: rays, but no plane waves."""
+    name, after_tx = ("right", 0) if "right" in arrays else ("channels", 1)
+    x = arrays[name].copy()
+    x[:, stations] *= 1 + 0.01 * noise(x.shape[-1 - after_tx], *[1] * after_tx)
+    return arrays | {name: x}
+
+
+def city():
+    """The ray-traced example, under csistore's own names."""
+    drop = load(ROOT / "examples" / "rt_etoile.npz")
+    channels = drop["a"][..., 0].transpose(0, 2, 1, 3, 4)
+    return {"channels": channels, "delays": drop["tau"], "dopplers": drop["doppler"]}

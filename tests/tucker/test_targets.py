@@ -11,8 +11,10 @@ from csistore.tucker import Ranks, Request, compress
 from csistore.tucker.targets import plan
 from tests.support import reference
 from tests.support.data import CLUSTERS, CONDITIONS, RAYS, UMI, dense_rays, load, noise, tensors
+from tests.support.rays import uncalibrated
 
 SMALL = {"users": 6, "stations": 3, "tx": 32, "clusters": 5, "rays": 4}
+WEAK_NOISE = {"noise_power": 1e-19, "streams": 3}
 
 
 def white_noise():
@@ -21,15 +23,22 @@ def white_noise():
     return {"channels": noise(4, 2, 4, 16, 12), "delays": delays, "dopplers": dopplers}
 
 
+def rays(**arguments):
+    """They are no plane waves, and so are coded as cores."""
+    return uncalibrated(sample_arrays(**arguments))
+
+
 NETWORKS = {
     "uma": (lambda: load(CLUSTERS), CONDITIONS),
-    "uma rays": (lambda: dense_rays(RAYS), CONDITIONS),
+    "uma rays": (lambda: uncalibrated(dense_rays(RAYS)), CONDITIONS),
+    "uma waves": (lambda: dense_rays(RAYS), CONDITIONS),
     "umi": (lambda: load(UMI), CONDITIONS),
-    "line of sight": (lambda: sample_arrays(**SMALL, line_of_sight=0.95, seed=1), CONDITIONS),
+    "line of sight": (lambda: rays(**SMALL, line_of_sight=0.95, seed=1), CONDITIONS),
     "white noise": (white_noise, {"noise_power": 1.0, "streams": 2}),
-    "one user": (lambda: sample_arrays(users=1, stations=1, seed=2), CONDITIONS),
-    "strong noise": (lambda: sample_arrays(**SMALL, seed=3), {"noise_power": 1e-7}),
-    "weak noise": (lambda: sample_arrays(**SMALL, seed=4), {"noise_power": 1e-19, "streams": 3}),
+    "one user": (lambda: rays(users=1, stations=1, seed=2), CONDITIONS),
+    "strong noise": (lambda: rays(**SMALL, seed=3), {"noise_power": 1e-7}),
+    "weak noise": (lambda: rays(**SMALL, seed=4), WEAK_NOISE),
+    "waves in weak noise": (lambda: sample_arrays(**SMALL, seed=4), WEAK_NOISE),
     "first user": (lambda: load(CLUSTERS), CONDITIONS | {"interference": "first_user"}),
 }
 
@@ -92,12 +101,20 @@ def test_rays_keep_path_factors_and_weak_links_lose_paths():
     assert report.storage_ratio > compressed("uma rays", max_sinr_error=0.01)[2].storage_ratio
 
 
+def test_only_a_network_of_plane_waves_does_without_bases():
+    (_, cores, larger), (_, waves, smaller) = (
+        compressed(name, max_sinr_error=0.01) for name in ("uma rays", "uma waves")
+    )
+    assert (cores.bases is None, waves.bases is None) == (False, True)
+    assert smaller.storage_ratio > 2 * larger.storage_ratio
+
+
 def test_incompressible_data_has_an_honest_ratio():
     assert 0.8 < compressed("white noise", max_sinr_error=0.01)[2].storage_ratio < 1.1
 
 
 @pytest.mark.parametrize("bound", [0.3, 0.02, 1e-4])
-@pytest.mark.parametrize("name", ["uma", "uma rays"])
+@pytest.mark.parametrize("name", ["uma", "uma rays", "uma waves"])
 def test_a_link_bound_holds_for_every_link(name, bound):
     arrays = NETWORKS[name][0]()
     network, report = compress(from_arrays(**arrays), Request(max_link_error=bound))
