@@ -1,16 +1,33 @@
 from functools import cache
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pytest
 
-from csistore.channel import Conditions, Grid, Slot, from_arrays, sample_arrays, slot_sinr
+from csistore.channel import (
+    Conditions,
+    Grid,
+    MemoryNetwork,
+    Runner,
+    Slot,
+    from_arrays,
+    sample_arrays,
+    slot_sinr,
+)
+from csistore.store.objects import Folder
+from csistore.store.writer import GroupWriter
 from csistore.tucker import Ranks, Request, compress
+from csistore.tucker.pipeline import compress_into
 from csistore.tucker.targets.uses import SCOPES, USES
 from tests.support import reference
 from tests.support.data import CLUSTERS, CONDITIONS, ROOT, load, tensors
+from tests.support.rays import city, uncalibrated
 
 NOISE = CONDITIONS["noise_power"]
 TRIALS = 500
+# Each round of a handover moves other users. One round's mean under RZF is off by about 4%.
+ROUNDS = {"handover": 12, "multi_user": 2}
 
 
 def sparse(rx, seed):
@@ -24,24 +41,28 @@ def sparse(rx, seed):
     return arrays | {"channels": (x * scale[..., None, None, None]).astype(np.complex64)}
 
 
-def city():
-    drop = load(ROOT / "examples" / "rt_etoile.npz")
-    channels = drop["a"][..., 0].transpose(0, 2, 1, 3, 4)
-    return {"channels": channels, "delays": drop["tau"], "dopplers": drop["doppler"]}
-
-
-NETWORKS = {
-    "2 antennas": lambda: sparse(2, seed=1),
-    "4 antennas": lambda: sparse(4, seed=2),
+NETWORKS = {  # the first is coded as cores, the second as both, and the city as plane waves
+    "2 antennas": lambda: uncalibrated(sparse(2, seed=1)),
+    "4 antennas": lambda: uncalibrated(sparse(4, seed=2), stations=[0, 2]),
     "city": city,
     "clusters": lambda: load(CLUSTERS),
 }
 
 
+SIZES = {}  # in bytes, of what `compressed` has made
+
+
 @cache
-def compressed(name, scope=None, **fields):
+def compressed(name, scope):
+    """The source, the compression as it was stored but now in memory, and its report."""
     source = from_arrays(**NETWORKS[name]())
-    return source, *compress(source, Request(Conditions(**CONDITIONS), scope=scope, **fields))
+    request = Request(Conditions(**CONDITIONS), scope=scope)
+    with TemporaryDirectory() as folder:
+        writer = GroupWriter(Folder(Path(folder)), "group/")
+        stored, report = compress_into(writer, source, request, Runner())
+        links = {pair: stored.link(*pair) for pair in np.ndindex(source.shape[:2])}
+        SIZES[name, scope] = writer.size()
+        return source, MemoryNetwork(source.shape, links, source.serving, stored.bases), report
 
 
 def queries(use, source, rng):
@@ -108,7 +129,7 @@ def test_the_promise_holds_in_every_use_of_the_scope_on_fresh_trials(name, scope
     assert report.max_link_error > 1e-3  # it was rounded, and is not just the source
     for use in SCOPES[scope]:
         assert report.uses[use].mean <= report.uses[use].bound <= 0.01
-        rounds = range(12 if use == "handover" else 1)  # each moves other users
+        rounds = range(ROUNDS.get(use, 1))
         found = [fresh_errors(use, source, network, seed) for seed in rounds]
         variants = [np.concatenate(errors) for errors in zip(*found, strict=True)]
         assert max(errors.mean() for errors in variants) <= 0.01, use
@@ -119,7 +140,14 @@ def test_the_default_scope_is_scheduled_and_wider_scopes_keep_more():
     assert Request(Conditions(1)).scope == "scheduled"
     assert Request(Conditions(1), Ranks(1, 1, 1)).scope == "full_load"
     errors = [compressed("city", scope)[2].uses["uplink"].mean for scope in SCOPES]
-    assert min(errors[:2]) > 0.01 > errors[2]
+    assert errors[0] > 0.01 > errors[2]
+    assert SIZES["city", "full_load"] < min(SIZES["city", scope] for scope in ("scheduled", "any"))
+
+
+def test_a_city_takes_44_bytes_a_ray_and_30_kb_for_any_use():
+    rays = np.count_nonzero(city()["channels"].any((2, 3)))
+    compressed("city", "any")
+    assert SIZES["city", "any"] <= 44 * rays + 30_000
 
 
 def test_a_few_users_of_a_city_get_their_true_sinr():
@@ -139,9 +167,10 @@ def test_the_report_measures_uses_outside_the_scope_too():
 
 
 @pytest.mark.parametrize(
-    "fields", [{"ranks": Ranks(3, 3, 3)}, {"conditions": Conditions(0.1)}], ids=["ranks", "target"]
+    "fields", [{"ranks": Ranks(3, 3, 3)}, {"conditions": Conditions(0.02)}], ids=["ranks", "target"]
 )
 def test_the_links_of_a_station_that_serves_nobody_are_kept(fields):
+    """Their mean gain is 1 / 32, which is above the noise of the target."""
     source = from_arrays(
         load(ROOT / "tests/data/idle_station_rank1.npz")["channels"], serving=[0] * 3
     )
