@@ -17,7 +17,7 @@ from csistore.channel import (
     sample_arrays,
     slot_sinr,
 )
-from csistore.channel.stacked import StackedNetwork
+from csistore.channel.decoded import Decoded
 from csistore.tucker import Ranks, Request, compress
 from tests.support import reference
 from tests.support.data import CONDITIONS, noise, tensors
@@ -45,7 +45,7 @@ def stored(name):
     network = from_arrays(**ARRAYS)
     if REQUESTS[name]:
         network, _ = compress(network, Request(**REQUESTS[name]))
-    return network, StackedNetwork(network, Runner()), ARRAYS | {"channels": tensors(network)}
+    return network, Decoded(network, Runner()), ARRAYS | {"channels": tensors(network)}
 
 
 @pytest.mark.parametrize("name", REQUESTS)

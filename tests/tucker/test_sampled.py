@@ -19,9 +19,9 @@ from csistore.channel import (
     sample_arrays,
     slot_sinr,
 )
+from csistore.channel.decoded import Decoded
 from csistore.channel.samples import series
 from csistore.channel.samples.segments import Segmented
-from csistore.channel.stacked import StackedNetwork
 from csistore.errors import InvalidInputError
 from csistore.tucker import Ranks, Request, compress
 from tests.support import reference
@@ -152,7 +152,7 @@ def test_a_series_meets_the_widest_scope():
 def test_any_query_follows_the_formulas_on_the_rebuilt_samples(name, request_name):
     arrays, network, _ = stored(name, request_name)
     arrays = arrays | {"channels": rebuilt(network)}
-    parts = [StackedNetwork(network.segment(x), Runner()) for x in range(network.sampling.segments)]
+    parts = [Decoded(network.segment(x), Runner()) for x in range(network.sampling.segments)]
 
     @settings(max_examples=12)
     @given(st.integers(0, 10**6), st.sampled_from([network, Segmented(network, parts.__getitem__)]))

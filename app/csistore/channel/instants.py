@@ -1,10 +1,10 @@
 """Path coefficients c, which make a channel of a link: H = sum over p of c[p] X[:, :, p]."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,21 @@ from csistore.channel.link import Link
 from csistore.errors import InvalidInputError
 
 ALL = slice(None)
+
+
+class Coordinates(NamedTuple):
+    """Of each instant: its time and frequency, or the number of its stored frequency."""
+
+    seconds: Array | None
+    hertz: Array | None
+    samples: Array | None = None
+
+    def check(self, lacking: Collection[str]) -> None:
+        """Refuse what cannot be known without the delays or the Dopplers that a link lacks."""
+        needs = ("dopplers", "times", self.seconds), ("delays", "frequencies", self.hertz)
+        for name, asked, values in needs:
+            if name in lacking and values is not None and values.any():
+                raise InvalidInputError(f"{asked} other than 0 need {name}, and a link has none.")
 
 
 @dataclass(frozen=True)
@@ -43,14 +58,14 @@ class Instants(ABC):
         """The segment of the first instant, and its snapshot within that."""
         return 0, 0
 
-    @abstractmethod
-    def coefficients(
-        self, link: Link, user: Array | int, station: int, at: Array | slice = ALL
-    ) -> Array:
-        """c as (instant, path), over the paths that the link lists, at the positions `at`.
+    @property
+    def coordinates(self) -> Coordinates | None:
+        """None if only `coefficients` can say what these instants are."""
+        return None
 
-        For a stack of links `user` is an array, and each may have a row of its own in `at`.
-        """
+    @abstractmethod
+    def coefficients(self, link: Link, user: int, station: int, at: Array | slice = ALL) -> Array:
+        """c as (instant, path), over the paths that the link lists, at the positions `at`."""
 
 
 @dataclass(frozen=True)
@@ -82,26 +97,26 @@ class Grid(Instants):
         return values.reshape(*self.shape, *values.shape[1:])
 
     @cached_property
-    def _moments(self) -> tuple[Array, Array | None, Array | None]:
-        """Each instant's time index, and its seconds and hertz as columns, unless all are 0."""
-        time, frequency = np.divmod(np.arange(self.span.start, self.span.stop), self.shape[1])
-        seconds, hertz = self.times[time, None], self.frequencies[frequency, None]
-        return time, seconds if seconds.any() else None, hertz if hertz.any() else None
+    def coordinates(self) -> Coordinates | None:
+        return self._moments[1] if self.gains is None else None
 
-    def coefficients(
-        self, link: Link, user: Array | int, station: int, at: Array | slice = ALL
-    ) -> Array:
-        time, seconds, hertz = (None if x is None else x[at] for x in self._moments)
-        assert time is not None
-        turns = np.zeros((*link.paths.shape[:-1], time.shape[-1], link.paths.shape[-1]))
-        if seconds is not None:
-            turns += seconds * _needed(link.dopplers, "dopplers", "times")
-        if hertz is not None:
-            turns -= hertz * _needed(link.delays, "delays", "frequencies")
+    @cached_property
+    def _moments(self) -> tuple[Array, Coordinates]:
+        """With each instant's number among the times."""
+        time, frequency = np.divmod(np.arange(self.span.start, self.span.stop), self.shape[1])
+        return time, Coordinates(self.times[time], self.frequencies[frequency])
+
+    def coefficients(self, link: Link, user: int, station: int, at: Array | slice = ALL) -> Array:
+        time, coordinates = self._moments
+        coordinates.check([name for name in ("delays", "dopplers") if getattr(link, name) is None])
+        turns = np.zeros((len(time[at]), len(link.paths)))
+        if link.dopplers is not None and coordinates.seconds is not None:
+            turns += coordinates.seconds[at, None] * link.dopplers
+        if link.delays is not None and coordinates.hertz is not None:
+            turns -= coordinates.hertz[at, None] * link.delays
         coefficients = phasors(turns)
         if self.gains is not None:
-            users = np.asarray(user)[..., None, None]
-            coefficients *= self.gains[time[..., None], users, station, link.paths[..., None, :]]
+            coefficients *= self.gains[time[at, None], user, station, link.paths]
         return coefficients
 
 
@@ -115,10 +130,8 @@ class RandomPhases(Instants):
     seed: int
     paths: int
 
-    def coefficients(
-        self, link: Link, user: Array | int, station: int, at: Array | slice = ALL
-    ) -> Array:
-        bits = np.random.PCG64([self.seed, int(user), station])
+    def coefficients(self, link: Link, user: int, station: int, at: Array | slice = ALL) -> Array:
+        bits = np.random.PCG64([self.seed, user, station])
         bits.advance(self.span.start * self.paths)
         turns = np.random.Generator(bits).random((len(self), self.paths))
         return phasors(turns[at][:, link.paths])
@@ -137,9 +150,3 @@ def phasors(turns: Array) -> Array:
     result = np.empty(turns.shape, np.complex64)
     result.real, result.imag = np.cos(angles), np.sin(angles)
     return result
-
-
-def _needed(values: Array | None, name: str, asked: str) -> Array:
-    if values is None:
-        raise InvalidInputError(f"{asked} other than 0 need {name}, and a link has none.")
-    return values[..., None, :]

@@ -8,9 +8,9 @@ from typing import TypeAlias
 from cachetools import LRUCache
 
 from csistore.channel import Network, Runner
+from csistore.channel.decoded import Decoded
 from csistore.channel.linalg import Array
 from csistore.channel.samples.segments import Segmented
-from csistore.channel.stacked import StackedNetwork
 from csistore.errors import ConflictError, DamagedError
 from csistore.store import compressions, datasets
 from csistore.store.catalogue.records import Compression, Dataset
@@ -119,11 +119,11 @@ class Networks:
                 del self._decoded[stale]
             while self._decoded.currsize + _needed(stored) > self._decoded.maxsize:
                 self._decoded.popitem()
-        network = StackedNetwork(stored, self._runner)
+        network = Decoded(stored, self._runner)
         with self._lock:
             self._decoded[key] = network
         return network
 
 
 def _needed(stored: Compressed | Source) -> int:
-    return StackedNetwork.most_bytes(stored, stored.nbytes)
+    return Decoded.most_bytes(stored, stored.nbytes)

@@ -10,14 +10,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from csistore.channel import kernel
 from csistore.channel.instants import Instants
-from csistore.channel.linalg import Array, padded
+from csistore.channel.linalg import Array
 from csistore.channel.link import Link
 from csistore.channel.network import Network
-from csistore.channel.radio.precoders import norms, regularised, singular_vectors, unit
+from csistore.channel.radio.precoders import (
+    NULL_EIGENVALUE,
+    norms,
+    regularised,
+    singular_vectors,
+    unit,
+)
 from csistore.channel.radio.traffic import Traffic
+from csistore.channel.radio.visits import Wanted, visits
 
-_BATCH_NUMBERS = 1 << 17  # channels are decomposed together, up to this size
+_LARGEST_IN_LANES = 128  # a larger matrix is LAPACK's
+_PIECE_NUMBERS = 1 << 20  # of the channels that NumPy forms together
 
 
 class Beams(NamedTuple):
@@ -37,36 +46,100 @@ class Served(NamedTuple):
     numbers: Array  # (instant, stream)
 
 
+class Directions(NamedTuple):
+    """Tables of each stream's unit vector t at the user, and of H^H t as its unit vector and size."""
+
+    left: Array
+    right: Array
+    sizes: Array
+
+    @property
+    def whole(self) -> Array:
+        """H^H t, in complex128."""
+        return np.asarray(self.right * self.sizes[:, None], np.complex128)
+
+
 def form_beams(network: Network, measured: Network, traffic: Traffic) -> Beams:
     """`measured` is the segment that the precoders are made from, which may be `network`."""
     slot = traffic.slot
     if slot.codebook is not None and slot.codebook_index is not None:
         precoders = _from_codebook(network, traffic, slot.codebook, slot.codebook_index)
     else:
-        left, directions = stream_directions(measured, traffic)
-        precoders = left if slot.uplink else unit(steered(traffic, directions))
+        directions = stream_directions(measured, traffic)
+        precoders, far = directions[:2][:: 1 if slot.uplink else -1]
         if slot.precoder == "svd" and slot.csi is None:  # the decomposition gave H v already
-            signals = directions if slot.uplink else left * norms(directions)
-            return Beams(precoders.astype(np.complex64), signals.astype(np.complex64))
-    precoders = precoders.astype(np.complex64)
+            return Beams(precoders, far * directions.sizes[:, None].astype(np.float32))
+        if slot.precoder.startswith("rzf"):
+            precoders = _regularised(traffic, directions)
     return Beams(precoders, carried(network, traffic, slot.instants, precoders, slot.uplink))
 
 
-def stream_directions(network: Network, traffic: Traffic) -> tuple[Array, Array]:
-    """Tables of each stream's unit vector t at the user, and of H^H t on the measured channel."""
+def stream_directions(network: Network, traffic: Traffic) -> Directions:
+    """On the channels that the precoders are made from."""
     slot, (rx, tx) = traffic.slot, network.ranks
-    csi, left = slot.measured, traffic.table(rx, np.complex128)
     if slot.precoder in ("svd", "rzf"):
-        directions = traffic.table(tx, np.complex128)
-        for batch in _batches(served(network, traffic, csi)):
-            _decompose(batch, left, directions)
-        left[traffic.none] = directions[traffic.none] = 0
-        return left, directions
+        found = Directions(traffic.table(rx), traffic.table(tx), np.zeros(traffic.none + 1))
+        (_decompose if rx <= _LARGEST_IN_LANES else _decompose_large)(network, traffic, found)
+        return found
+    left = traffic.table(rx)
     for connection, user in enumerate(slot.users.tolist()):
         numbers = traffic.numbers[:, connection]
         left[numbers] = _basis(network, user, 0, True)[: numbers.shape[1]].conj()
     left[traffic.none] = 0
-    return left, carried(network, traffic, csi, left.astype(np.complex64), True).astype(complex)
+    rows = carried(network, traffic, slot.measured, left, True).astype(complex)
+    return Directions(left, unit(rows).astype(np.complex64), norms(rows)[:, 0])
+
+
+def _decompose(network: Network, traffic: Traffic, found: Directions) -> None:
+    used, wanted = _serving_links(traffic, traffic.slot.measured)
+    for visit in visits(network, [wanted]):
+        connections, links = used[visit.places], visit.table.links
+        kernel.load().decompose(
+            visit.table.records, visit.chosen, connections, visit.moments, traffic.numbers, *found
+        )
+        for connection in connections.tolist() if network.bases is None else ():
+            pair = int(traffic.slot.users[connection]), int(traffic.slot.stations[connection])
+            if pair in links:
+                _to_antennas(links[pair], traffic.numbers[:, connection], found)
+
+
+def _decompose_large(network: Network, traffic: Traffic, found: Directions) -> None:
+    for each in served(network, traffic, traffic.slot.measured):
+        channels = each.link.core_channels(each.coefficients).astype(complex)
+        left, right = singular_vectors(channels, each.numbers.shape[1])
+        found.left[each.numbers, : left.shape[2]] = left
+        found.right[each.numbers, : right.shape[2]] = unit(right)
+        found.sizes[each.numbers] = norms(right)[..., 0]
+        _to_antennas(each.link, each.numbers, found)
+    for table in found:
+        table[traffic.none] = 0
+
+
+def _to_antennas(link: Link, numbers: Array, found: Directions) -> None:
+    """Where a link has bases of its own."""
+    for table, basis in (found.left, link.rx_basis), (found.right, link.tx_basis):
+        if basis is not None:
+            table[numbers] = table[numbers, : basis.shape[1]] @ basis.T
+
+
+def _regularised(traffic: Traffic, directions: Directions) -> Array:
+    groups = list(jointly_precoded(traffic))
+    if not groups:
+        return directions.right
+    seats = max(numbers.shape[1] for numbers, _ in groups)
+    alphas = np.concatenate([alpha for _, alpha in groups])
+    numbers = np.full((len(alphas), seats), traffic.none)
+    for rows, (own, _) in zip(
+        np.split(numbers, np.cumsum([len(x) for _, x in groups[:-1]], dtype=int)),
+        groups,
+        strict=True,
+    ):
+        rows[:, : own.shape[1]] = own
+    traces = (directions.sizes[numbers] ** 2).sum(1)
+    if 2 * seats > _LARGEST_IN_LANES or (alphas <= NULL_EIGENVALUE * traces).any():
+        return unit(steered(traffic, directions.whole)).astype(np.complex64)
+    kernel.load().regularise(numbers, alphas, directions.right, directions.sizes)
+    return directions.right
 
 
 def steered(traffic: Traffic, directions: Array) -> Array:
@@ -88,18 +161,41 @@ def jointly_precoded(traffic: Traffic) -> Iterator[tuple[Array, Array]]:
             if slot.regularization is None:
                 yield numbers, noise[numbers].sum(1) / traffic.power[numbers].sum(1)
             else:
-                yield numbers, np.full(len(numbers), slot.regularization)
+                yield numbers, np.full(len(numbers), float(slot.regularization))
 
 
 def carried(
     network: Network, traffic: Traffic, instants: Instants, vectors: Array, to_station: bool
 ) -> Array:
     """A table of vectors, each taken through its own connection's H, or H^H `to_station`."""
-    result = traffic.table(network.ranks[to_station], vectors.dtype.type)
-    for each in served(network, traffic, instants):
-        found = each.link.carry(each.coefficients, vectors[each.numbers], to_station)
-        result[each.numbers, : found.shape[-1]] = found
+    result, (used, wanted) = (
+        traffic.table(network.ranks[to_station]),
+        _serving_links(traffic, instants),
+    )
+    count, everyone = len(instants), np.arange(traffic.on.shape[1])
+    arrivals = np.column_stack([np.arange(count), np.zeros(count, np.int64), np.full(count, -1)])
+    streams = np.column_stack([np.arange(len(result)), np.zeros(len(result), np.int64)])
+    for visit in visits(network, [wanted]):
+        own = used[visit.places]
+        crossings = np.column_stack([visit.chosen, 0 * own, np.full(len(own), count), own, own + 1])
+        tables = traffic.numbers, streams, vectors, result
+        kernel.load().carry(
+            visit.table.records,
+            crossings,
+            visit.moments,
+            to_station,
+            arrivals,
+            everyone,
+            *tables,
+            0,
+        )
     return result
+
+
+def _serving_links(traffic: Traffic, instants: Instants) -> tuple[Array, Wanted]:
+    """The connections that are ever on, and their links."""
+    used, slot = np.flatnonzero(traffic.on.any(0)), traffic.slot
+    return used, Wanted(traffic, instants, slot.users[used], slot.stations[used])
 
 
 def served(network: Network, traffic: Traffic, instants: Instants) -> Iterator[Served]:
@@ -111,36 +207,10 @@ def served(network: Network, traffic: Traffic, instants: Instants) -> Iterator[S
             if 0 in link.core.shape:
                 continue
             on = np.flatnonzero(traffic.on[:, connection])
-            step = max(1, 8 * _BATCH_NUMBERS // math.prod(link.core.shape[1:]))
+            step = max(1, _PIECE_NUMBERS // math.prod(link.core.shape[1:]))
             for at in (on[start : start + step] for start in range(0, len(on), step)):
                 coefficients = instants.coefficients(link, user, station, at)
                 yield Served(user, station, link, coefficients, traffic.numbers[at, connection])
-
-
-def _batches(pieces: Iterator[Served]) -> Iterator[list[Served]]:
-    batch, size = list[Served](), 0
-    for piece in pieces:
-        batch.append(piece)
-        size += len(piece.numbers) * math.prod(piece.link.core.shape[1:]) + piece.link.nbytes // 256
-        if size >= _BATCH_NUMBERS:
-            yield batch
-            batch, size = [], 0
-    if batch:
-        yield batch
-
-
-def _decompose(batch: list[Served], left: Array, directions: Array) -> None:
-    channels = [each.link.core_channels(each.coefficients) for each in batch]
-    rx, tx = (max(h.shape[axis] for h in channels) for axis in (1, 2))
-    together = np.concatenate([padded(h, (len(h), rx, tx)) for h in channels], dtype=complex)
-    found = singular_vectors(together, batch[0].numbers.shape[1])
-    start = 0
-    for each in batch:
-        span = slice(start, start := start + len(each.numbers))
-        bases = each.link.rx_basis, each.link.tx_basis
-        for table, rows, basis in zip((left, directions), found, bases, strict=True):
-            own = rows[span] if basis is None else rows[span, :, : basis.shape[1]] @ basis.T
-            table[each.numbers, : own.shape[-1]] = own
 
 
 def _from_codebook(network: Network, traffic: Traffic, codebook: Array, index: Array) -> Array:

@@ -1,30 +1,22 @@
 """What some receivers get, over the links, of the streams that are meant for others."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from functools import lru_cache
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from csistore.channel import kernel
+from csistore.channel.instants import runs_of
 from csistore.channel.linalg import Array
-from csistore.channel.link import Link
 from csistore.channel.network import Network
 from csistore.channel.radio.beams import Beams
+from csistore.channel.radio.lmmse import lmmse
 from csistore.channel.radio.traffic import Traffic
+from csistore.channel.radio.visits import Visit, Wanted
 
-_SOLVED_NUMBERS = 1 << 18  # receptions are solved together, up to this size
-
-
-class Crossing(NamedTuple):
-    """Streams that cross a link. For a stack of links, arrays may have one more leading axis."""
-
-    link: Link
-    users: Array
-    station: int
-    coefficients: Array  # (instant, path)
-    numbers: Array  # (instant, stream)
-    rows: Array  # (instant,): where in `Hearing.heard` they arrive
+_CACHED_BYTES = 1 << 20  # of `heard`, where links are in memory: it is used up while it is cached
+_LARGEST_IN_LANES = 256  # a larger solve is LAPACK's
+_SOLVED_NUMBERS = 1 << 18  # in NumPy, receptions are taken together up to this size
 
 
 class Receptions(NamedTuple):
@@ -37,141 +29,152 @@ class Receptions(NamedTuple):
     vectors: Array  # (reception, column, rank), in complex128
 
 
-class Hearing(ABC):
-    """`heard` is (row, column, rank): a row for each receiver and instant at which it listens.
+class Hearing:
+    """There is a *row* for each receiver and instant at which it listens, in that order.
 
-    Its columns are those of `traffic.interfering`. A last row and column take up padding.
+    `heard` is (row, column, rank) for the rows in `span`, with the columns of
+    `traffic.interfering`. A receiver's own *group* of streams stays zero there: its own user's, or
+    its whole cell's in the uplink and where a cell's users do not hear each other.
     """
 
     def __init__(self, network: Network, traffic: Traffic, beams: Beams, receivers: Array) -> None:
         self.traffic, self.beams, slot = traffic, beams, traffic.slot
-        self.snapshot = slot.instants.place[1]
-        ends = slot.stations if slot.uplink else slot.users
-        self._places = np.full(network.shape[slot.uplink], len(receivers))
-        self._places[receivers] = np.arange(len(receivers))
-        ours = self._places[ends] < len(receivers)
-        self._instants, self._connections = np.nonzero(slot.counted.any(2) & ours)
-        self._listeners = self._places[ends[self._connections]], self._instants
-        listening = np.zeros((len(receivers) + 1, len(slot.instants)), bool)
-        listening[self._listeners] = True
-        self._listening, count = listening, np.count_nonzero(listening)
-        self._rows = np.full(listening.shape, count)  # (receiver, instant)
-        self._rows[listening] = np.arange(count)
-        self.receivers = receivers[np.nonzero(listening)[0]]  # (row,)
-        shape = count + 1, traffic.interfering.shape[1] + 1, beams.signals.shape[1]
-        self.heard = np.zeros(shape, np.complex64)
+        self._ends, senders = (slot.users, slot.stations)[:: -1 if slot.uplink else 1]
+        groups = slot.users if slot.interference == "all" and not slot.uplink else slot.stations
+        ours = (receivers[0] <= self._ends) & (self._ends <= receivers[-1])
+        listening = (
+            (traffic.on & ours) if slot.listeners is None else traffic.on & ours & slot.listeners
+        )
+        instants, connections = np.nonzero(listening)
+        keys = self._ends[connections] * len(listening) + instants
+        order = np.argsort(keys, kind="stable")
+        self._instants, self._connections, keys = instants[order], connections[order], keys[order]
+        first = np.diff(keys, prepend=-1) > 0
+        self._rows, self.receivers = first.cumsum() - 1, self._ends[self._connections[first]]
+        self.instants, width = self._instants[first], traffic.interfering.shape[1]
+        if slot.uplink and slot.interference == "all":  # a station separates its cell in one solve
+            self._rows, self._instants, self._connections = (
+                x[first] for x in (self._rows, self._instants, self._connections)
+            )
+            first = np.ones(len(self._rows), bool)
+        self._arrivals = np.column_stack(
+            [self.instants, width * np.arange(len(self.instants)), groups[self._connections[first]]]
+        )
+        self._streams = np.column_stack([traffic.columns, traffic.of_streams(groups, -1)])
+        self._by_sender = np.argsort(senders, kind="stable")
+        receiving, sending = self._pairs(network, listening, senders, groups)
+        self._crossings = np.column_stack(
+            [
+                receiving,  # until a link is chosen
+                *self.receivers.searchsorted([receiving, receiving + 1]),
+                *senders[self._by_sender].searchsorted([sending, sending + 1]),
+            ]
+        )
+        self.wanted = Wanted(
+            traffic, slot.instants, *(receiving, sending)[:: -1 if slot.uplink else 1]
+        )
+        self.span, self.heard = range(0), np.zeros((0, width, beams.signals.shape[1]), np.complex64)
 
-    @staticmethod
-    def of(network: Network, traffic: Traffic, beams: Beams, receivers: Array) -> "Hearing":
-        return (_Uplink if traffic.slot.uplink else _Downlink)(network, traffic, beams, receivers)
+    def _pairs(
+        self, network: Network, listening: Array, senders: Array, groups: Array
+    ) -> tuple[Array, Array]:
+        """The receiver and the sender of each link over which anything is heard, by receiver."""
+        audible = np.asarray((self.traffic.audible != self.traffic.none).any(2))
+        listeners, count = (
+            np.flatnonzero(listening.any(0)),
+            network.shape[not self.traffic.slot.uplink],
+        )
+        together = listening[:, listeners].T.astype(np.float32) @ audible.astype(np.float32)
+        hearer, heard = np.nonzero((together > 0) & (groups[listeners, None] != groups))
+        found = np.zeros(
+            (self.receivers[-1] - self.receivers[0] + 1 if len(listeners) else 0, count), bool
+        )
+        lowest = self.receivers[:1]
+        found[self._ends[listeners[hearer]] - lowest, senders[heard]] = True
+        receiving, sending = np.nonzero(found)
+        return receiving + lowest, sending
 
-    @abstractmethod
-    def exposure(self, station: int) -> tuple[Array, Array]:
-        """Ascending users, and as (user, instant) when their link to the station interferes."""
+    def spans(self) -> list[range]:
+        """The rows, in runs of whole receivers that stay in the processor's cache."""
+        rows = max(1, _CACHED_BYTES // (8 * max(1, self.heard.shape[1] * self.heard.shape[2])))
+        runs = runs_of(self.receivers.searchsorted(self.receivers) // max(rows, kernel.POOLED))
+        return [range(run[0], run[-1] + 1) for run in runs if len(run)]
 
-    @abstractmethod
-    def _ends(self, users: Array, station: int, at: Array) -> tuple[Array, Array]:
-        """The `numbers` and `rows` of a crossing at these instants."""
+    def start(self, span: range | None = None) -> None:
+        """Hear these rows from now on, or all."""
+        self.span = range(len(self.receivers)) if span is None else span
+        self.heard = np.zeros((len(self.span), *self.heard.shape[1:]), np.complex64)
 
-    def crossing(self, link: Link, users: Array, station: int, exposed: Array) -> Crossing:
-        """`exposed` has the rows of `exposure` for the user of a link, or the users of a stack."""
-        if exposed.ndim == 1 or (exposed == exposed[0]).all():
-            at = np.flatnonzero(exposed.reshape(-1, exposed.shape[-1])[0])
-            numbers, rows = self._ends(users, station, at)
-        else:
-            at = np.argsort(~exposed, kind="stable")[:, : exposed.sum(1).max()]
-            numbers, rows = self._ends(users, station, at)
-            rows = np.where(np.take_along_axis(exposed, at, 1), rows, len(self.heard) - 1)
-        coefficients = self.traffic.slot.instants.coefficients(link, users, station, at)
-        return Crossing(link, users, station, coefficients, numbers, rows)
+    def add(self, visit: Visit) -> None:
+        """Take what is sent over the links of a visit, as far as they lead to the span."""
+        starts = self._crossings[visit.places, 1]
+        part = slice(*starts.searchsorted([self.span.start, self.span.stop]))
+        crossings = self._crossings[visit.places[part]]
+        crossings[:, 0] = visit.chosen[part]
+        kernel.load().carry(
+            visit.table.records,
+            crossings,
+            visit.moments,
+            self.traffic.slot.uplink,
+            self._arrivals,
+            self._by_sender,
+            self.traffic.audible,
+            self._streams,
+            self.beams.precoders,
+            self.heard.reshape(-1, self.heard.shape[2]),
+            self.span.start * self.heard.shape[1],
+        )
 
-    def add(self, crossing: Crossing) -> None:
-        link, _, _, coefficients, numbers, rows = crossing
-        found = link.carry(coefficients, self.beams.precoders[numbers], self.traffic.slot.uplink)
-        self.heard[rows[..., None], self.traffic.columns[numbers], : found.shape[-1]] = found
+    def crossing(self, place: int) -> tuple[Array, Array]:
+        """For one wanted link: its rows, and the streams (row, seat) that are heard there."""
+        _, first, last, start, stop = self._crossings[place].tolist()
+        traffic, rows = self.traffic, np.arange(first, last)
+        numbers = traffic.audible[self.instants[rows, None], self._by_sender[start:stop]]
+        own = self._streams[numbers, 1] == self._arrivals[rows, 2, None, None]
+        numbers = traffic.packed(np.where(own, traffic.none, numbers))
+        heard = numbers[:, 0] != traffic.none
+        return rows[heard], numbers[heard]
+
+    def solve(self, sinr: Array) -> None:
+        """Put the SINR of the span's streams into this table."""
+        rows, own, instants, noise = self._receivers_of_span()
+        if min(self.heard.shape[1:]) + own.shape[1] > _LARGEST_IN_LANES:
+            for each in self.receptions():
+                sinr[each.numbers[:, : each.own]] = lmmse(each.vectors, each.own)
+            return
+        traffic, signals = self.traffic, self.beams.signals
+        kernel.load().solve(
+            self.heard,
+            rows,
+            own,
+            instants,
+            traffic.interfering,
+            noise,
+            signals,
+            traffic.power,
+            sinr,
+        )
 
     def receptions(self) -> Iterator[Receptions]:
         traffic, (_, columns, rank) = self.traffic, self.heard.shape
-        chosen, own = self._own_streams()
-        rows, instants = self._rows[self._listeners][chosen], self._instants[chosen]
-        noise = traffic.slot.noise[self._connections[chosen]]
-        self.heard[rows[:, None], traffic.columns[own]] = 0
-        step = max(1, _SOLVED_NUMBERS // ((columns + own.shape[1]) * max(rank, 1)))
+        rows, own, instants, noise = self._receivers_of_span()
+        step = max(1, _SOLVED_NUMBERS // max((columns + own.shape[1]) * rank, 1))
         for part in (slice(start, start + step) for start in range(0, len(rows), step)):
             numbers = np.hstack([own[part], traffic.interfering[instants[part]]])
             scales = np.sqrt(traffic.power[numbers] / noise[part, None])
-            parts = self.beams.signals[own[part]], self.heard[rows[part], :-1]
+            parts = self.beams.signals[own[part]], self.heard[rows[part]]
             vectors = np.concatenate(parts, 1, dtype=np.complex128)
             vectors *= scales[..., None]
             yield Receptions(rows[part], numbers, own.shape[1], scales, vectors)
 
-    def _own_streams(self) -> tuple[Array | slice, Array]:
-        """Which listeners stand for the receptions, and the streams (reception, stream) of each."""
-        return slice(None), self.traffic.numbers[self._instants, self._connections]
-
-
-class _Downlink(Hearing):
-    def __init__(self, network: Network, traffic: Traffic, beams: Beams, receivers: Array) -> None:
-        super().__init__(network, traffic, beams, receivers)
-        self._users, self._sent = receivers, dict[int, Array]()
-        self._serving = np.full(self._rows.shape, -1)[:-1]  # (user, instant)
-        self._serving[self._listeners] = traffic.slot.stations[self._connections]
-        self._audible = (traffic.audible != traffic.none).any(2)
-
-    def exposure(self, station: int) -> tuple[Array, Array]:
-        traffic = self.traffic
-        cell = traffic.cells.get(station, np.zeros(0, int))
-        self._sent[station] = traffic.packed(traffic.audible[:, cell])
-        senders = self._audible[:, cell].sum(1)
-        in_own_cell = (senders > 1) & (traffic.slot.interference == "all")
-        heard = np.where(self._serving == station, in_own_cell, senders > 0)
-        return self._users, heard & self._listening[:-1]
-
-    def _ends(self, users: Array, station: int, at: Array) -> tuple[Array, Array]:
-        return self._sent[station][at], self._rows[self._places[users][..., None], at]
-
-
-class _Uplink(Hearing):
-    def __init__(self, network: Network, traffic: Traffic, beams: Beams, receivers: Array) -> None:
-        super().__init__(network, traffic, beams, receivers)
-        self._users, senders = np.unique(traffic.slot.users, return_inverse=True)
-        instants, connections = np.nonzero((traffic.audible != traffic.none).any(2))
-        shape = len(self._users), len(traffic.on)
-        self._sent = np.full((*shape, traffic.slot.power.shape[2]), traffic.none)
-        self._sent[senders[connections], instants] = traffic.audible[instants, connections]
-        self._serving = np.full(shape, -1)  # (user, instant)
-        self._serving[senders[connections], instants] = traffic.slot.stations[connections]
-
-    def exposure(self, station: int) -> tuple[Array, Array]:
-        foreign = (self._serving >= 0) & (self._serving != station)
-        return self._users, foreign & self._listening[self._places[station]]
-
-    def _ends(self, users: Array, station: int, at: Array) -> tuple[Array, Array]:
-        senders = np.searchsorted(self._users, users)[..., None]
-        return self._sent[senders, at], self._rows[self._places[station], at]
-
-    def _own_streams(self) -> tuple[Array | slice, Array]:
-        """A station that hears its whole cell separates all of its streams in one solve."""
-        traffic = self.traffic
-        if traffic.slot.interference != "all" or not len(self._instants):
-            return super()._own_streams()
-        chosen = np.unique(self._rows[self._listeners], return_index=True)[1]
-        in_cell = traffic.slot.stations[self._connections[chosen], None] == traffic.slot.stations
-        numbers = traffic.numbers[self._instants[chosen]]
-        return chosen, traffic.packed(np.where(in_cell[..., None], numbers, traffic.none))
-
-
-def crossings(network: Network, hearings: Sequence[Hearing]) -> Iterator[tuple[Hearing, Crossing]]:
-    """Every link that interferes in any of the hearings is read once."""
-    for station in range(network.shape.stations):
-        exposures = [hearing.exposure(station) for hearing in hearings]
-        wanted = np.concatenate([users[exposed.any(1)] for users, exposed in exposures])
-        for found, stored in network.column(np.unique(wanted), station):
-            if 0 in stored.core.shape:
-                continue
-            at = lru_cache(1)(stored.at)  # hearings of one snapshot follow each other
-            for hearing, (users, exposed) in zip(hearings, exposures, strict=True):
-                places = np.searchsorted(users, found).clip(max=len(users) - 1)
-                when = exposed[places] & (users[places] == found)[..., None]
-                if when.any() and 0 not in (link := at(hearing.snapshot)).core.shape:
-                    yield hearing, hearing.crossing(link, np.asarray(found), station, when)
+    def _receivers_of_span(self) -> tuple[Array, Array, Array, Array]:
+        """For each solve: its row in `heard`, its own streams, its instant and its noise."""
+        part = slice(*self._rows.searchsorted([self.span.start, self.span.stop]))
+        traffic, instants, connections = self.traffic, self._instants[part], self._connections[part]
+        slot, own = traffic.slot, traffic.numbers[instants, connections]
+        if slot.uplink and slot.interference == "all" and len(own):
+            in_cell = slot.stations[connections, None] == slot.stations
+            own = traffic.packed(
+                np.where(in_cell[..., None], traffic.numbers[instants], traffic.none)
+            )
+        return self._rows[part] - self.span.start, own, instants, slot.noise[connections]

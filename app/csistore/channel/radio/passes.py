@@ -100,6 +100,8 @@ def cell_groups(
 def all_beams(round: Round, runner: Runner) -> list[Beams]:
     network, traffics = round.network, round.traffics
     elsewhere = None if round.measured is network else round.measured
+    if network.resident_bytes and runner.executor is None:
+        return [form_beams(network, round.measured, traffic) for traffic in traffics]
     ranks = network.ranks if traffics[0].slot.uplink else network.ranks[::-1]
     tables = [Beams(*map(traffic.table, ranks)) for traffic in traffics]
     groups = cell_groups(network, traffics, runner)
@@ -121,24 +123,24 @@ def cut(traffics: Sequence[Traffic], connections: Sequence[Array]) -> list[Slot]
 def _form(
     network: Network, measured: Network | None, slots: Sequence[Slot], block_bytes: int
 ) -> list[Beams]:
-    links = Remembering(network, block_bytes)
+    links = network if network.resident_bytes else Remembering(network, block_bytes)
     return [form_beams(links, measured or links, Traffic(slot)) for slot in slots]
 
 
 def receiver_blocks(network: Network, traffics: Sequence[Traffic], runner: Runner) -> list[Array]:
     """Ascending blocks of the receivers that listen, small enough for what they hear to fit."""
-    uplink, (rx, tx) = traffics[0].slot.uplink, network.ranks
+    uplink = traffics[0].slot.uplink
     sizes = np.zeros(network.shape[uplink], np.int64)
     for traffic in traffics:
         slot = traffic.slot
         numbers = (traffic.interfering.shape[1] + 1) * network.ranks[uplink]
-        if network.resident_bytes:  # a stack's channels are formed together
-            numbers += rx * tx + 8 * _mixed_numbers(network)
         instants = slot.counted.any(2).sum(0)
         np.add.at(sizes, slot.stations if uplink else slot.users, 8 * max(numbers, 1) * instants)
     receivers = np.flatnonzero(sizes)
     if not len(receivers):
         return []
+    if network.resident_bytes:  # they are heard a few at a time in any case
+        return runner.split(receivers)
     count = runner.block_count(len(receivers), int(sizes.sum()) // len(receivers))
     starts = sizes[receivers].cumsum() - sizes[receivers]
     return np.split(receivers, np.flatnonzero(np.diff(starts * count // sizes.sum())) + 1)

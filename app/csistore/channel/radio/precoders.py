@@ -11,7 +11,7 @@ from csistore.channel.linalg import Array, adjoint, batched_eigenpairs, padded, 
 # A singular value below this share of the first is complex64 rounding: its stream sends nothing.
 SILENT_STREAM = 1e-5
 
-_NULL_EIGENVALUE = 1e-12  # as a share of the largest; zero forcing leaves such directions out
+NULL_EIGENVALUE = 1e-12  # as a share of the largest; zero forcing leaves such directions out
 
 
 def singular_vectors(channels: Array, streams: int) -> tuple[Array, Array]:
@@ -38,11 +38,11 @@ def regularised(directions: Array, alpha: Array) -> Array:
 def shifted_inverse(grams: Array, alpha: Array) -> Array:
     """(gram + alpha I)^-1, or the pseudo-inverse where that is singular."""
     traces = np.einsum("nii->n", grams).real
-    if (alpha > _NULL_EIGENVALUE * traces).all():
+    if (alpha > NULL_EIGENVALUE * traces).all():
         return np.linalg.inv(grams + alpha[:, None, None] * np.eye(grams.shape[1]))
     values, vectors = np.linalg.eigh(grams)
     values = values + alpha[:, None]
-    kept = values > _NULL_EIGENVALUE * values[:, -1:]
+    kept = values > NULL_EIGENVALUE * values[:, -1:]
     gains = np.divide(1, values, out=np.zeros_like(values), where=kept)
     return np.asarray((vectors * gains[:, None]) @ adjoint(vectors))
 

@@ -14,12 +14,12 @@ from csistore.channel.instants import Instants, runs_of
 from csistore.channel.linalg import Array
 from csistore.channel.network import Network
 from csistore.channel.radio.beams import Beams
-from csistore.channel.radio.hearing import Hearing, crossings
-from csistore.channel.radio.lmmse import lmmse
+from csistore.channel.radio.hearing import Hearing
 from csistore.channel.radio.passes import all_beams, receiver_blocks, rounds
 from csistore.channel.radio.schedule import Schedule
 from csistore.channel.radio.slot import Slot
 from csistore.channel.radio.traffic import Traffic
+from csistore.channel.radio.visits import visits
 from csistore.channel.runner import Runner
 from csistore.channel.samples.segments import Segmented
 
@@ -80,28 +80,35 @@ def sinr_of_each(network: Network, slots: Sequence[Slot], runner: Runner) -> lis
         tasks = (partial(_listen, each.network, traffics, beams, block) for block in blocks)
         tables = [np.zeros(traffic.none + 1) for traffic in traffics]
         for found in runner.run(tasks, len(blocks)):
-            for place, numbers, values in found:
-                tables[place][numbers] = values
+            for table, (numbers, values) in zip(tables, found, strict=True):
+                table[numbers] = values
         for (number, run, traffic), table in zip(each.pieces, tables, strict=True):
             answers[number][run] = table[traffic.numbers]
     return answers
 
 
-def listen(
-    network: Network, traffics: Sequence[Traffic], beams: Sequence[Beams], receivers: Array
-) -> list[Hearing]:
-    hearings = [Hearing.of(network, *each, receivers) for each in zip(traffics, beams, strict=True)]
-    for hearing, crossing in crossings(network, hearings):
-        hearing.add(crossing)
-    return hearings
+def listen(network: Network, hearings: Sequence[Hearing]) -> None:
+    """All rows of each at once, so that every link is read once."""
+    for hearing in hearings:
+        hearing.start()
+    for visit in visits(network, [hearing.wanted for hearing in hearings]):
+        hearings[visit.number].add(visit)
 
 
 def _listen(
     network: Network, traffics: Sequence[Traffic], beams: Sequence[Beams], receivers: Array
-) -> list[tuple[int, Array, Array]]:
-    """The place of a traffic, the numbers of some of its streams, and their SINR."""
-    return [
-        (place, each.numbers[:, : each.own], lmmse(each.vectors, each.own))
-        for place, hearing in enumerate(listen(network, traffics, beams, receivers))
-        for each in hearing.receptions()
-    ]
+) -> list[tuple[Array, Array]]:
+    """For each traffic, the numbers of these receivers' streams and their SINR."""
+    hearings = [Hearing(network, *each, receivers) for each in zip(traffics, beams, strict=True)]
+    tables = [np.zeros(traffic.none + 1) for traffic in traffics]
+    if network.resident_bytes and all(x.slot.instants.coordinates for x in traffics):
+        for visit in visits(network, [hearing.wanted for hearing in hearings]):
+            for span in (hearing := hearings[visit.number]).spans():
+                hearing.start(span)
+                hearing.add(visit)
+                hearing.solve(tables[visit.number])
+    else:
+        listen(network, hearings)
+        for hearing, table in zip(hearings, tables, strict=True):
+            hearing.solve(table)
+    return [(numbers := np.flatnonzero(table), table[numbers]) for table in tables]

@@ -34,7 +34,7 @@ class Traffic:
     def packed(self, numbers: Array) -> Array:
         """(instant, ...) -> (instant, seat), padded only to the fullest instant."""
         rows = numbers.reshape(len(numbers), -1)
-        return np.asarray(np.sort(rows)[:, : (rows != self.none).sum(1).max(initial=0)])
+        return np.ascontiguousarray(np.sort(rows)[:, : (rows != self.none).sum(1).max(initial=0)])
 
     def of_streams(self, by_connection: Array, nothing: float) -> Array:
         """A value of each connection as a table."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csistore.channel.instants import ALL, Grid, Instants
+from csistore.channel.instants import ALL, Coordinates, Grid, Instants
 from csistore.channel.linalg import Array
 from csistore.channel.link import Link
 from csistore.errors import InvalidInputError
@@ -154,9 +154,12 @@ class Samples(Instants):
     def place(self) -> tuple[int, int]:
         return divmod(int(self.snapshots[0]), self.segment_length)
 
-    def coefficients(
-        self, link: Link, user: Array | int, station: int, at: Array | slice = ALL
-    ) -> Array:
+    @cached_property
+    def coordinates(self) -> Coordinates | None:
+        picks = self._picks
+        return picks.coordinates if isinstance(picks, Instants) else Coordinates(None, None, picks)
+
+    def coefficients(self, link: Link, user: int, station: int, at: Array | slice = ALL) -> Array:
         """For a frequency response, the numbers of the samples stand for one-hot coefficients."""
         if isinstance(picks := self._picks, Instants):
             return picks.coefficients(link, user, station, at)

@@ -15,10 +15,11 @@ import numpy as np
 from csistore.channel import Bases, Network
 from csistore.channel.linalg import Array, squared
 from csistore.channel.radio.beams import Beams
-from csistore.channel.radio.hearing import Hearing, Receptions, crossings
+from csistore.channel.radio.hearing import Hearing, Receptions
 from csistore.channel.radio.lmmse import filters, lmmse
 from csistore.channel.radio.sinr import listen
 from csistore.channel.radio.traffic import Traffic
+from csistore.channel.radio.visits import visits
 from csistore.tucker.targets.turning import Pulls
 from csistore.tucker.targets.uses import Use, sinr_floor
 
@@ -36,25 +37,30 @@ def interfering_costs(
 
     Those are by (traffic, user, station), and summed for each column of the receiver's basis.
     """
-    hearings = listen(source, traffics, beams, block)
+    hearings = [Hearing(source, *each, block) for each in zip(traffics, beams, strict=True)]
+    listen(source, hearings)
     pulls, exposures = [Pulls.zero(each) for each in beams], []
     for hearing, pull, use in zip(hearings, pulls, uses, strict=True):
         exposures.append(exposure := np.zeros(hearing.heard.shape))
         for each in hearing.receptions():
-            gradients, exposure[each.rows, :-1] = _derivatives(bases, target, hearing, each, use)
+            gradients, exposure[each.rows] = _derivatives(bases, target, hearing, each, use)
             pull.signals[each.numbers[:, : each.own]] = gradients[:, : each.own]
-            hearing.heard[each.rows, :-1] = gradients[:, each.own :]  # from here on, gradients
-        hearing.heard[-1] = hearing.heard[:, -1] = 0
+            hearing.heard[each.rows] = gradients[:, each.own :]  # from here on, gradients
     costs = {}
-    for hearing, crossing in crossings(source, hearings):
-        place, traffic = hearings.index(hearing), hearing.traffic
-        link, user, station = crossing.link, int(crossing.users), crossing.station
-        arrivals = crossing.rows[:, None], traffic.columns[crossing.numbers]
-        back = link.carry(crossing.coefficients, hearing.heard[arrivals], not traffic.slot.uplink)
-        pulls[place].precoders[crossing.numbers] += back
-        exposure = exposures[place][arrivals]
-        pulls[place].felt[crossing.numbers] += exposure.sum(-1) * source.energies[user, station]
-        costs[place, user, station] = exposure.sum((0, 1))
+    for visit in visits(source, [hearing.wanted for hearing in hearings]):
+        hearing, pull, traffic = hearings[visit.number], pulls[visit.number], traffics[visit.number]
+        (((user, station), link),) = visit.table.links.items()
+        rows, numbers = hearing.crossing(visit.places[0])
+        sent = (numbers != traffic.none)[..., None]
+        arrivals = rows[:, None], traffic.columns[numbers] * sent[..., 0]
+        coefficients = traffic.slot.instants.coefficients(
+            link, user, station, hearing.instants[rows]
+        )
+        back = link.carry(coefficients, hearing.heard[arrivals] * sent, not traffic.slot.uplink)
+        pull.precoders[numbers] += back
+        exposure = exposures[visit.number][arrivals] * sent
+        pull.felt[numbers] += exposure.sum(-1) * source.energies[user, station]
+        costs[visit.number, user, station] = exposure.sum((0, 1))
     return pulls, costs
 
 

@@ -66,7 +66,8 @@ def _costs(
     through_signals = beams.carried(source, traffic, slot.instants, pulls.signals, not slot.uplink)
     on_precoders = pulls.precoders + through_signals + _wasted_power(precoders, target)
     if slot.precoder != "codebook":
-        left, directions = beams.stream_directions(source, traffic)
+        found = beams.stream_directions(source, traffic)
+        left, directions = found.left, found.whole
         on_directions = 0 * directions if slot.uplink else _back(traffic, directions, on_precoders)
     for each in beams.served(source, traffic, slot.measured):
         rows = each.numbers

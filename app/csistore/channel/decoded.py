@@ -1,0 +1,52 @@
+"""A network decoded in memory, so that the kernel goes through all of its links in one call."""
+
+from functools import partial
+
+import numpy as np
+
+from csistore.channel.link import Link
+from csistore.channel.link_table import LinkTable
+from csistore.channel.network import Bases, Network
+from csistore.channel.runner import Runner
+
+_LINK_BYTES = 2048  # what Python and the table keep about a link
+
+
+class Decoded(Network):
+    """For SINR and gains only: the paths of its links may be in any order.
+
+    `places` (user, station) are those of the links in `table`, and -1 where one is silent.
+    """
+
+    def __init__(self, network: Network, runner: Runner) -> None:
+        self.shape, self.serving, self.sampling = network.shape, network.serving, network.sampling
+        self._bases, self._ranks, stations = network.bases, network.ranks, network.shape.stations
+        tasks = (partial(_column, network, station) for station in range(stations))
+        self.table = LinkTable.joined(list(runner.run(tasks, stations)))
+        self.places = np.full(self.shape[:2], -1)
+        for place, pair in enumerate(self.table.links):
+            self.places[pair] = place
+        links = sum(link.nbytes for link in self.table.links.values())
+        self.resident_bytes = self.most_bytes(network, links)
+
+    @staticmethod
+    def most_bytes(network: Network, link_bytes: int) -> int:
+        """`resident_bytes`, if the links take so many."""
+        bases = network.bases.rx.nbytes + network.bases.tx.nbytes if network.bases else 0
+        return link_bytes + bases + _LINK_BYTES * network.shape.users * network.shape.stations
+
+    @property
+    def bases(self) -> Bases | None:
+        return self._bases
+
+    @property
+    def ranks(self) -> tuple[int, int]:
+        return self._ranks
+
+    def link(self, user: int, station: int) -> Link:
+        return self.table.links.get((user, station)) or Link.silent(0, 0)
+
+
+def _column(network: Network, station: int) -> LinkTable:
+    links = network.column(np.arange(network.shape.users), station)
+    return LinkTable({(int(user), station): link for user, link in links})

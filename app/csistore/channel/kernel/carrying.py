@@ -1,0 +1,230 @@
+"""Vectors taken through one link, in whichever order of products suits it.
+
+`sources` and `targets` are the addresses of rows, as (instant, seat). An empty seat has 0 in both.
+"""
+
+import numpy as np
+
+from csistore.channel.kernel.compiler import compiled
+from csistore.channel.kernel.lanes import COMPLEX_FLOATS, LANES, filled, fma
+from csistore.channel.kernel.links import channels, merged, run_length, slice_weights
+from csistore.channel.kernel.memory import (
+    COMPLEX,
+    INDEX,
+    Pointer,
+    address,
+    after,
+    allocate,
+    clear,
+    pointer,
+    release,
+)
+from csistore.channel.kernel.products import BLOCK, SPARE, gather, product, scatter, through_matrix
+from csistore.channel.link_table import Moments, Stored
+
+_FEW_INSTANTS = 3  # up to so many, lanes of instants would be mostly empty
+
+
+@compiled
+def through_link(
+    link: Stored,
+    moments: Moments,
+    instants: Pointer,
+    count: int,
+    seats: int,
+    adjoint: bool,
+    sources: Pointer,
+    targets: Pointer,
+) -> None:
+    """Each target becomes H, or H^H, times its source."""
+    if not link.tx_basis:
+        _through_core(link, moments, instants, count, seats, adjoint, sources, targets)
+        return
+    a, b = (link.rx_basis, link.rx_antennas, link.rx), (link.tx_basis, link.tx_antennas, link.tx)
+    near, far = (a, b) if adjoint else (b, a)
+    rows, inner = allocate(COMPLEX, count * seats * near[2]), allocate(INDEX, count * seats)
+    for k in range(count * seats):
+        inner[k] = address(after(rows, k * near[2])) if sources[k] else 0
+    through_matrix(
+        pointer(COMPLEX, near[0]), near[1], near[2], np.bool_(True), sources, inner, count * seats
+    )
+    _through_core(link, moments, instants, count, seats, adjoint, inner, targets)
+    through_matrix(
+        pointer(COMPLEX, far[0]), far[1], far[2], np.bool_(False), targets, targets, count * seats
+    )
+    release((rows, inner))
+
+
+@compiled
+def _through_core(
+    stored: Stored,
+    moments: Moments,
+    instants: Pointer,
+    count: int,
+    seats: int,
+    adjoint: bool,
+    sources: Pointer,
+    targets: Pointer,
+) -> None:
+    start = 0
+    while start < count:
+        at, given, wanted = (
+            after(instants, start),
+            after(sources, start * seats),
+            after(targets, start * seats),
+        )
+        length = run_length(stored, moments, at, count - start)
+        link = merged(stored, moments, at, length, seats)
+        if link.rank:
+            _by_factors(link, moments, at, length, seats, adjoint, given, wanted)
+        elif length > _FEW_INSTANTS and (link.path_basis or not moments.samples):
+            _by_instants(link, moments, at, length, seats, adjoint, given, wanted)
+        else:  # the core is read once for each instant, and the seats are in the lanes
+            h = allocate(COMPLEX, link.rx * link.tx)
+            for row in range(length):
+                channels(h, link, moments, after(at, row), np.int64(1))
+                through_matrix(
+                    h,
+                    link.rx,
+                    link.tx,
+                    adjoint,
+                    after(given, row * seats),
+                    after(wanted, row * seats),
+                    seats,
+                )
+            release((h,))
+        if link.core != stored.core:
+            release((pointer(COMPLEX, link.core),))
+        start += length
+
+
+@compiled
+def _by_factors(
+    link: Stored,
+    moments: Moments,
+    instants: Pointer,
+    count: int,
+    seats: int,
+    adjoint: bool,
+    sources: Pointer,
+    targets: Pointer,
+) -> None:
+    """From the right, so that no channel is formed. Each lane is a stream at an instant."""
+    left, right = (link.core, link.rx), (link.right, link.tx)
+    (near, given), (far, wanted) = (left, right) if adjoint else (right, left)
+    rows, one, zero = link.slices * link.rank, np.int64(1), np.int64(0)
+    x = allocate(COMPLEX_FLOATS, max(given, wanted) + rows + link.slices + 3 * SPARE)
+    by_row = after(x, max(given, wanted) + SPARE)
+    by_slice = after(by_row, rows + SPARE)
+    weights, chosen = allocate(COMPLEX, LANES * link.slices), allocate(INDEX, 3 * LANES)
+    lanes = kept = 0
+    latest = -1  # the instant of the last row of weights
+    for k in range(count * seats):
+        if sources[k]:
+            if k // seats != latest:
+                latest, kept = k // seats, kept + 1
+                slice_weights(
+                    after(weights, (kept - 1) * link.slices),
+                    link,
+                    moments,
+                    after(instants, latest),
+                    one,
+                )
+            chosen[lanes], chosen[LANES + lanes] = sources[k], targets[k]
+            chosen[2 * LANES + lanes] = address(after(weights, (kept - 1) * link.slices))
+            lanes += 1
+        if lanes == LANES or (lanes and k == count * seats - 1):
+            gather(x, chosen, lanes, zero, given, adjoint)
+            gather(by_slice, after(chosen, 2 * LANES), lanes, zero, link.slices, np.bool_(False))
+            product(by_row, pointer(COMPLEX, near), rows, given, given, one, x)
+            for piece in range(link.slices):
+                for row in range(piece * link.rank, (piece + 1) * link.rank):
+                    by_row[row] = by_row[row] * by_slice[piece]
+            product(x, pointer(COMPLEX, far), wanted, rows, one, wanted, by_row)
+            scatter(x, after(chosen, LANES), lanes, wanted, adjoint)
+            lanes, kept, latest = 0, 0, -1
+    release((x, weights, chosen))
+
+
+@compiled
+def _by_instants(
+    link: Stored,
+    moments: Moments,
+    instants: Pointer,
+    count: int,
+    seats: int,
+    adjoint: bool,
+    sources: Pointer,
+    targets: Pointer,
+) -> None:
+    """A dense core, with an instant in each lane. H is formed a few rows at a time, and used up."""
+    rx, tx, slices, one, zero = link.rx, link.tx, link.slices, np.int64(1), np.int64(0)
+    given, wanted = (rx, tx) if adjoint else (tx, rx)
+    x_step, y_step = given + SPARE, wanted + SPARE
+    x = allocate(COMPLEX_FLOATS, seats * (x_step + y_step) + slices + BLOCK * tx + 2 * SPARE)
+    y = after(x, seats * x_step)
+    by_slice = after(y, seats * y_step)
+    h = after(by_slice, slices + SPARE)
+    weights, rows = allocate(COMPLEX, LANES * slices), allocate(INDEX, LANES)
+    for start in range(0, count, LANES):
+        lanes, taken = min(LANES, count - start), 0
+        slice_weights(weights, link, moments, after(instants, start), lanes)
+        for lane in range(lanes):
+            rows[lane] = address(after(weights, lane * slices))
+        gather(by_slice, rows, lanes, zero, slices, np.bool_(False))
+        while taken < seats and _seat(rows, after(sources, start * seats + taken), lanes, seats):
+            gather(after(x, taken * x_step), rows, lanes, zero, given, adjoint)
+            taken += 1
+        if adjoint:
+            clear(y, taken * y_step)
+        for i in range(0, rx, BLOCK):
+            height = min(BLOCK, rx - i)
+            product(
+                h,
+                after(pointer(COMPLEX, link.core), i * tx),
+                height * tx,
+                slices,
+                one,
+                rx * tx,
+                by_slice,
+            )
+            for seat in range(taken):
+                own, out = after(x, seat * x_step), after(y, seat * y_step)
+                if adjoint:
+                    _add_transposed(out, h, height, tx, after(own, i))
+                else:
+                    _rows_times(after(out, i), h, height, tx, own)
+        for seat in range(taken):
+            _seat(rows, after(targets, start * seats + seat), lanes, seats)
+            scatter(after(y, seat * y_step), rows, lanes, wanted, adjoint)
+    release((x, weights, rows))
+
+
+@compiled
+def _seat(rows: Pointer, first: Pointer, lanes: int, seats: int) -> bool:
+    """One seat's rows at these instants, and whether it is ever taken. Seats fill from the first."""
+    taken = 0
+    for lane in range(lanes):
+        rows[lane] = first[lane * seats]
+        taken |= rows[lane]
+    return taken != 0
+
+
+@compiled
+def _rows_times(out: Pointer, h: Pointer, height: int, width: int, x: Pointer) -> None:
+    a, b = h, after(h, min(1, height - 1) * width)
+    c, d = after(h, min(2, height - 1) * width), after(h, (height - 1) * width)
+    sum_a = sum_b = sum_c = sum_d = filled(COMPLEX_FLOATS, 0)
+    for j in range(width):
+        sum_a, sum_b = fma(a[j], x[j], sum_a), fma(b[j], x[j], sum_b)
+        sum_c, sum_d = fma(c[j], x[j], sum_c), fma(d[j], x[j], sum_d)
+    out[0], out[1], out[2], out[3] = sum_a, sum_b, sum_c, sum_d
+
+
+@compiled
+def _add_transposed(out: Pointer, h: Pointer, height: int, width: int, x: Pointer) -> None:
+    for j in range(width):
+        total = out[j]
+        for i in range(height):
+            total = fma(h[i * width + j], x[i], total)
+        out[j] = total

@@ -1,0 +1,206 @@
+"""Pointers, and moving numbers between memory and lanes.
+
+A pointer is indexed like an array, to lanes as well. Nothing checks the index.
+"""
+
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from csistore.channel.kernel.lanes import (
+    COMPLEX_DOUBLES,
+    COMPLEX_FLOATS,
+    DOUBLE_LANES,
+    DOUBLES,
+    FLOATS,
+    LANES,
+    builtin,
+    parts,
+    shuffled,
+    splat,
+    whole,
+)
+
+Pointer: TypeAlias = Any
+
+COMPLEX, DOUBLE, INDEX = types.complex64, types.float64, types.int64
+
+_ALIGNMENT = 64
+_INDEX, _BYTES = ir.IntType(64), ir.IntType(8).as_pointer()
+
+
+def _pointer_to(kind: Any) -> Any:
+    return types.CPointer(kind.instance_type)
+
+
+@builtin
+def pointer(_: Any, kind: Any, place: Any) -> Any:
+    """To the items of this type at an address or another pointer, or in an array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        wanted, value = context.get_value_type(signature.return_type), values[1]
+        if isinstance(place, types.Array):
+            value = context.make_array(place)(context, builder, value).data
+        return (builder.inttoptr if isinstance(place, types.Integer) else builder.bitcast)(
+            value, wanted
+        )
+
+    return _pointer_to(kind)(kind, place), generate
+
+
+@builtin
+def address(_: Any, items: Any) -> Any:
+    return INDEX(items), lambda _, builder, __, values: builder.ptrtoint(values[0], _INDEX)
+
+
+@builtin
+def after(_: Any, items: Any, count: Any) -> Any:
+    """The pointer, so many items on."""
+    return items(items, INDEX), lambda _, builder, __, values: builder.gep(values[0], [values[1]])
+
+
+@builtin
+def allocate(_: Any, kind: Any, count: Any) -> Any:
+    """Room for so many items, to be given to `release`."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        size = context.get_abi_sizeof(context.get_data_type(kind.instance_type))
+        wanted = builder.add(builder.mul(values[1], _INDEX(size)), _INDEX(_ALIGNMENT))
+        arguments = [_INDEX(_ALIGNMENT), builder.and_(wanted, _INDEX(-_ALIGNMENT))]
+        function = ir.FunctionType(_BYTES, [_INDEX, _INDEX])
+        room = builder.call(
+            cgutils.get_or_insert_function(builder.module, function, "aligned_alloc"), arguments
+        )
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, room)):
+            context.call_conv.return_user_exc(builder, MemoryError, ("in the SINR kernel",))
+        return builder.bitcast(room, context.get_value_type(signature.return_type))
+
+    return _pointer_to(kind)(kind, INDEX), generate
+
+
+@builtin
+def release(_: Any, pointers: Any) -> Any:
+    """A tuple of what was allocated."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        function = ir.FunctionType(ir.VoidType(), [_BYTES])
+        for each in cgutils.unpack_tuple(builder, values[0]):
+            free = cgutils.get_or_insert_function(builder.module, function, "free")
+            builder.call(free, [builder.bitcast(each, _BYTES)])
+        return context.get_dummy_value()
+
+    return types.none(pointers), generate
+
+
+@builtin
+def clear(_: Any, items: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        size = context.get_abi_sizeof(context.get_data_type(items.dtype))
+        cgutils.memset(builder, values[0], builder.mul(values[1], _INDEX(size)), 0)
+        return context.get_dummy_value()
+
+    return types.none(items, INDEX), generate
+
+
+def _masked(builder: Any, items: Any, vector: Any, count: Any, stored: Any = None) -> Any:
+    """A load, or a store, of a register's first `count` lanes. Memory past those is not touched."""
+    word, double = ir.IntType(32), vector.element == ir.DoubleType()
+    count = builder.select(builder.icmp_signed("<", count, _INDEX(LANES)), count, _INDEX(LANES))
+    numbers = ir.VectorType(word, vector.count)(list(range(vector.count)))
+    mask = builder.icmp_signed(
+        "<", numbers, splat(builder, builder.trunc(count, word), vector.count)
+    )
+    arguments = [builder.bitcast(items, vector.as_pointer()), word(4), mask]
+    if stored is None:
+        name, result, arguments = "load", vector, [*arguments, vector([0.0] * vector.count)]
+    else:
+        name, result, arguments = "store", ir.VoidType(), [stored, *arguments]
+    name = f"llvm.masked.{name}.v{vector.count}f{64 if double else 32}.p0"
+    function = ir.FunctionType(result, [x.type for x in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, function, name), arguments)
+
+
+@builtin
+def load(_: Any, items: Any, count: Any) -> Any:
+    """Up to `count` doubles, or complex numbers as pairs of floats. The other lanes are 0."""
+    kind, width = (DOUBLES, 1) if items.dtype == DOUBLE else (FLOATS, 2)
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        return _masked(builder, values[0], kind.vector, builder.mul(values[1], _INDEX(width)))
+
+    return kind(items, INDEX), generate
+
+
+@builtin
+def store(_: Any, items: Any, count: Any, lanes: Any) -> Any:
+    """Up to `count` complex numbers, from pairs of floats or from complex doubles."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        pairs = values[2]
+        if lanes.is_complex:
+            half = ir.VectorType(ir.FloatType(), DOUBLE_LANES)
+            x, y = (builder.fptrunc(x, half) for x in parts(context, builder, pairs, lanes, lanes))
+            pairs = shuffled(builder, x, y, _zipped(DOUBLE_LANES))
+        _masked(builder, values[0], FLOATS.vector, builder.mul(values[1], _INDEX(2)), pairs)
+        return context.get_dummy_value()
+
+    return types.none(items, INDEX, lanes), generate
+
+
+def _zipped(count: int) -> list[int]:
+    return [lane + side * count for lane in range(count) for side in (0, 1)]
+
+
+@builtin
+def times_j(_: Any, pairs: Any) -> Any:
+    """Complex numbers as pairs of floats, each times j."""
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        order = [lane + 1 + LANES if lane % 2 == 0 else lane - 1 for lane in range(LANES)]
+        return shuffled(builder, values[0], builder.fneg(values[0]), order)
+
+    return pairs(pairs), generate
+
+
+@builtin
+def transpose(_: Any, tile: Any) -> Any:
+    """A square of LANES registers, in place. Rows of complex numbers become complex lanes."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        start = builder.bitcast(values[0], FLOATS.vector.as_pointer())
+        places = [builder.gep(start, [_INDEX(row)]) for row in range(LANES)]
+        rows, half, order = [builder.load(x) for x in places], LANES // 2, _zipped(LANES)
+        for _ in range(LANES.bit_length() - 1):  # so many perfect shuffles make a transposition
+            pairs = zip(rows[:half], rows[half:], strict=True)
+            rows = [shuffled(builder, *x, y) for x in pairs for y in (order[:LANES], order[LANES:])]
+        for row, place in zip(rows, places, strict=True):
+            builder.store(row, place)
+        return context.get_dummy_value()
+
+    return types.none(tile), generate
+
+
+@builtin
+def widened(_: Any, lanes: Any) -> Any:
+    """The first half of complex floats, as complex doubles."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        found = parts(context, builder, values[0], lanes, lanes)
+        halves = (shuffled(builder, x, x, list(range(DOUBLE_LANES))) for x in found)
+        return whole(builder, [builder.fpext(x, DOUBLES.vector) for x in halves])
+
+    return COMPLEX_DOUBLES(lanes), generate
+
+
+@builtin
+def narrowed(_: Any, lanes: Any) -> Any:
+    """Complex doubles, as the first half of complex floats."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        half = ir.VectorType(ir.FloatType(), DOUBLE_LANES)
+        found = (builder.fptrunc(x, half) for x in parts(context, builder, values[0], lanes, lanes))
+        return whole(builder, [shuffled(builder, x, x, list(range(LANES))) for x in found])
+
+    return COMPLEX_FLOATS(lanes), generate

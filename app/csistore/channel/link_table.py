@@ -1,0 +1,145 @@
+"""Links and instants as the kernel reads them: records of sizes and addresses. Nothing is copied."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from csistore.channel.forms import Factored
+from csistore.channel.linalg import Array
+from csistore.channel.link import Link
+
+_MOST_TAP_NUMBERS = 1 << 22
+
+
+class Stored(NamedTuple):
+    """A link. After its sizes come the addresses of C-ordered arrays, with 0 for none."""
+
+    paths: int
+    slices: int
+    rx: int
+    tx: int
+    rank: int  # of path factors; 0 for a dense core
+    core: int  # or the left factors
+    right: int
+    path_basis: int
+    rx_basis: int
+    tx_basis: int
+    rx_antennas: int  # the heights of those two
+    tx_antennas: int
+    delays: int
+    dopplers: int
+    # A *tap* is a run of slices: those of one owner in a time series, or else of one delay.
+    taps: int
+    tap_bounds: int
+    tap_delays: int
+    time_basis: int
+    delays_change: int  # whether they have a row for each snapshot
+    dopplers_change: int
+
+
+class Moments(NamedTuple):
+    """Instants of one snapshot, by the addresses of arrays over them. One kind is not 0."""
+
+    snapshot: int
+    seconds: int
+    hertz: int
+    samples: int  # the numbers of stored frequencies
+    given: int  # the addresses of rows of path coefficients
+
+
+_TIMING = slice(Stored._fields.index("delays"), Stored._fields.index("dopplers") + 1)
+
+
+def address(values: Array | None) -> int:
+    return 0 if values is None else int(values.__array_interface__["data"][0])
+
+
+class LinkTable:
+    """`records` has a `Stored` for each link that is not silent, and keeps its arrays alive.
+
+    `links` are those same links, whose paths may be in another order than they were given in.
+    """
+
+    def __init__(self, links: Mapping[tuple[int, int], Link], with_taps: bool = True) -> None:
+        self.links, self._held, records = dict[tuple[int, int], Link](), list[Array](), []
+        for pair, given in links.items():
+            if 0 not in given.core.shape:
+                self.links[pair], bounds = _in_taps(given, with_taps)
+                records.append(self._record(self.links[pair], bounds))
+        self.records = np.array(records, np.int64).reshape(-1, len(Stored._fields))
+
+    @classmethod
+    def joined(cls, tables: Sequence["LinkTable"]) -> "LinkTable":
+        whole = cls({})
+        whole.links = {pair: link for table in tables for pair, link in table.links.items()}
+        whole._held = [values for table in tables for values in table._held]
+        whole.records = np.concatenate([table.records for table in tables])
+        return whole
+
+    def lacking(self, chosen: Array) -> list[str]:
+        """Which of delays and Dopplers some of these links have not."""
+        timing = self.records[chosen[chosen >= 0], _TIMING]
+        return [
+            name
+            for name, known in zip(Stored._fields[_TIMING], timing.all(0), strict=True)
+            if not known
+        ]
+
+    def _record(self, link: Link, bounds: Array | None) -> Stored:
+        def held(values: Array | None, dtype: type = np.complex64) -> int:
+            if values is None:
+                return 0
+            self._held.append(np.ascontiguousarray(values, dtype))
+            return address(self._held[-1])
+
+        core, is_series = link.core, link.time_basis is not None
+        factored = isinstance(core, Factored)
+        timing = link.delays, link.dopplers
+        return Stored(
+            len(link.paths),
+            *core.shape,
+            rank=core.rank if isinstance(core, Factored) else 0,
+            core=held(core.arrays[0]),
+            right=held(core.arrays[-1]) if factored else 0,
+            path_basis=held(link.path_basis),
+            rx_basis=held(link.rx_basis),
+            tx_basis=held(link.tx_basis),
+            rx_antennas=0 if link.rx_basis is None else len(link.rx_basis),
+            tx_antennas=0 if link.tx_basis is None else len(link.tx_basis),
+            delays=held(link.delays, np.float64),
+            dopplers=held(link.dopplers, np.float64),
+            taps=0 if bounds is None else len(bounds) - 1,
+            tap_bounds=held(bounds, np.int64),
+            tap_delays=0
+            if bounds is None or is_series
+            else held(np.take(link.delays, bounds[:-1]), np.float64),
+            time_basis=held(link.time_basis),
+            delays_change=int(is_series and timing[0] is not None and len(timing[0]) > 1),
+            dopplers_change=int(is_series and timing[1] is not None and len(timing[1]) > 1),
+        )
+
+
+def _in_taps(link: Link, by_delay: bool) -> tuple[Link, Array | None]:
+    """The link with the slices of each tap together, and where the taps begin and end."""
+    if link.time_basis is not None and link.owners is not None:
+        order = np.argsort(link.owners, kind="stable")
+        if (np.diff(order) < 0).any():
+            profiles, owners = link.time_basis[:, order], link.owners[order]
+            link = replace(link, core=link.core.take(order), time_basis=profiles, owners=owners)
+        return link, np.searchsorted(np.asarray(link.owners), np.arange(link.owner_count + 1))
+    if not by_delay or link.delays is None or link.path_basis is not None:
+        return link, None
+    count, rx, tx = link.core.shape
+    sizes = np.unique(link.delays, return_counts=True)[1]
+    if len(sizes) * rx * tx > _MOST_TAP_NUMBERS or (
+        len(sizes) == count and not isinstance(link.core, Factored)
+    ):
+        return link, None
+    if (np.diff(link.delays) < 0).any():
+        order = np.argsort(link.delays, kind="stable")
+        link = link.with_core(
+            link.core.take(order), order, rx_basis=link.rx_basis, tx_basis=link.tx_basis
+        )
+    return link, np.append(0, sizes.cumsum())
