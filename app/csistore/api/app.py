@@ -42,13 +42,15 @@ def create_app(service: Service) -> FastAPI:
         summary="Compressed massive-MIMO channels, and SINR computed on them.",
         version=__version__,
         redoc_url=None,
+        openapi_tags=[{"name": x} for x in ("data sets", "compressions", "queries", "operations")],
         servers=[{"url": root}] if root else None,
         lifespan=_lifespan,
         responses={"default": _PROBLEM},
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    for module in imports, datasets, compressions, queries, paths, operations, page:
+    # Routes are tried in this order, and it is queries that come in thousands.
+    for module in queries, imports, datasets, compressions, paths, operations, page:
         app.include_router(module.router)
     app.add_middleware(Gate, service=service)
     app.add_middleware(Prefix, root=root)  # the last is the outermost

@@ -49,4 +49,4 @@ class Decoded(Network):
 
 def _column(network: Network, station: int) -> LinkTable:
     links = network.column(np.arange(network.shape.users), station)
-    return LinkTable({(int(user), station): link for user, link in links})
+    return LinkTable({(user, station): link for user, link in links})

@@ -1,9 +1,5 @@
-"""The two forms of a tensor of rx x tx slices. Both answer the same questions.
+"""The two forms of a tensor of rx x tx slices. Both answer the same questions."""
 
-`combine` and `carry` also work on a stack of tensors: every array then has one more leading axis.
-"""
-
-import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, TypeAlias
@@ -16,7 +12,6 @@ from csistore.channel.linalg import (
     adjoint,
     column_gram,
     energy,
-    picked,
     row_gram,
     squared,
     times,
@@ -33,7 +28,7 @@ class Dense:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        count, rx, tx = self.slices.shape[-3:]
+        count, rx, tx = self.slices.shape
         return count, rx, tx
 
     @property
@@ -100,19 +95,17 @@ class Dense:
         if coefficients.dtype.kind == "i":
             if count == 0:
                 return np.zeros((len(coefficients), rx, tx), np.complex64)
-            return picked(self.slices, coefficients, axis=-3)
-        sums: Array = coefficients @ self.slices.reshape(*self.slices.shape[:-2], rx * tx)
+            return np.asarray(self.slices[coefficients])
+        sums: Array = coefficients @ self.slices.reshape(count, rx * tx)
         return sums.reshape(*sums.shape[:-1], rx, tx)
 
     def summed(self, weights: Array, groups: Array, count: int) -> "Dense":
         """`count` slices, each the weighted sum of those that `groups` assigns to it."""
-        *stack, _, rx, tx = self.slices.shape
-        rows = groups + count * np.arange(math.prod(stack)).reshape(*stack, 1)
-        live = np.flatnonzero(weights)
-        entries = weights.ravel()[live], (rows.ravel()[live], live)
-        adding = scipy.sparse.csr_array(entries, shape=(count * math.prod(stack), weights.size))
-        sums: Array = adding @ self.slices.reshape(weights.size, rx * tx)
-        return Dense(sums.reshape(*stack, count, rx, tx))
+        (_, rx, tx), live = self.shape, np.flatnonzero(weights)
+        entries = weights[live], (groups[live], live)
+        adding = scipy.sparse.csr_array(entries, shape=(count, len(weights)))
+        sums: Array = adding @ self.slices.reshape(len(weights), rx * tx)
+        return Dense(sums.reshape(count, rx, tx))
 
     def carry(self, coefficients: Array, vectors: Array, transposed: bool = False) -> Array:
         """`combine`, or its transpose, times each of the vectors (instant, stream, rank)."""
@@ -136,7 +129,7 @@ class Factored:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        return self.left.shape[-3], self.left.shape[-1], self.right.shape[-1]
+        return len(self.left), self.left.shape[2], self.right.shape[2]
 
     @property
     def rank(self) -> int:
@@ -202,8 +195,8 @@ class Factored:
         if coefficients.shape[-2] > 8:  # writing the slices out then pays for itself
             return self.dense().combine(coefficients)
         weights = coefficients.repeat(self.rank, -1)[..., None]  # (instant, slice * rank, 1)
-        left = _rows(self.left)[..., None, :, :] * weights
-        return np.asarray(left.mT @ _rows(self.right)[..., None, :, :])
+        left = _rows(self.left) * weights
+        return np.asarray(left.mT @ _rows(self.right))
 
     def carry(self, coefficients: Array, vectors: Array, transposed: bool = False) -> Array:
         """`combine`, or its transpose, times each of the vectors (instant, stream, rank).
@@ -246,8 +239,8 @@ def normalised(form: Form) -> tuple[Form, float]:
 
 def _rows(factors: Array) -> Array:
     """(slice, rank, size) -> (slice * rank, size)"""
-    *stack, count, rank, size = factors.shape
-    return factors.reshape(*stack, count * rank, size)
+    count, rank, size = factors.shape
+    return factors.reshape(count * rank, size)
 
 
 def _slice_grams(factors: Array) -> Array:

@@ -30,13 +30,6 @@ def squared(values: Array) -> Array:
     return np.asarray(values.real**2 + values.imag**2)
 
 
-def picked(values: Array, index: Array, axis: int) -> Array:
-    """`take` along a negative axis, where each of a stack of `values` may have its own `index`."""
-    if index.ndim == 1:
-        return np.take(values, index, axis)
-    return np.asarray(values[np.arange(len(values))[:, None], index])
-
-
 def decibels(ratios: Array) -> Array:
     """10 log10, which is minus infinity at 0."""
     with np.errstate(divide="ignore"):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from csistore.channel.forms import Dense, Factored, Form
-from csistore.channel.linalg import Array, adjoint, picked, times
+from csistore.channel.linalg import Array, adjoint, times
 
 
 @dataclass(frozen=True)
@@ -82,26 +82,24 @@ class Link:
         return int((self.paths if self.path_basis is None else self.path_basis).shape[-1])
 
     def at(self, snapshot: int) -> "Link":
-        """One snapshot of a time series, or of a stack of them. Any other link is its own."""
+        """One snapshot of a time series. Any other link is its own."""
         if self.time_basis is None or self.owners is None:
             return self
-        weights = self.time_basis[..., snapshot, :]
+        weights = self.time_basis[snapshot]
         timing = self.delays, self.dopplers
-        rows = [None if x is None else x[..., snapshot % x.shape[-2], :] for x in timing]
+        rows = [None if x is None else x[snapshot % len(x)] for x in timing]
         link = replace(self, delays=rows[0], dopplers=rows[1], time_basis=None, owners=None)
         if isinstance(self.core, Dense):
             return replace(link, core=self.core.summed(weights, self.owners, self.owner_count))
         # Factors cannot be added, so a path is listed once for each slice that it has here.
-        live = np.argsort(weights == 0, kind="stable")[..., : (weights != 0).sum(-1).max()]
-        left, right = (picked(side, live, axis=-3) for side in self.core.arrays)
-        core = Factored(left * picked(weights, live, -1)[..., None, None], right)
-        owners = picked(self.owners, live, -1)
-        delays, dopplers = (None if x is None else picked(x, owners, -1) for x in rows)
-        paths = picked(self.paths, owners, -1)
-        return replace(link, core=core, paths=paths, delays=delays, dopplers=dopplers)
+        live = np.flatnonzero(weights)
+        left, right = (side[live] for side in self.core.arrays)
+        core, owners = Factored(left * weights[live, None, None], right), self.owners[live]
+        delays, dopplers = (None if x is None else x[owners] for x in rows)
+        return replace(link, core=core, paths=self.paths[owners], delays=delays, dopplers=dopplers)
 
     def by_columns(self) -> "Link":
-        """The same link with C stored column by column, which is faster for one instant."""
+        """The same link with C stored column by column."""
         if self.path_basis is None:
             return self
         return replace(self, path_basis=np.ascontiguousarray(self.path_basis.mT).mT)
@@ -154,10 +152,7 @@ class Link:
         if self.path_basis is None:
             return coefficients
         if coefficients.dtype.kind == "i":
-            return picked(self.path_basis, coefficients, axis=-2)
-        if coefficients.shape[-2] == 1 and self.path_basis.mT.flags.c_contiguous:
-            # Dot products down the columns read C twice as fast as a matrix-vector product does.
-            return np.asarray(np.vecdot(coefficients.conj(), self.path_basis.mT))[..., None, :]
+            return np.asarray(self.path_basis[coefficients])
         return np.asarray(coefficients @ self.path_basis)
 
     def _expanded(self, core: Form) -> Array:

@@ -1,4 +1,4 @@
-"""Links and instants as the kernel reads them: records of sizes and addresses. Nothing is copied."""
+"""Links and instants as the kernel reads them: records of sizes and addresses, not copies."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -83,8 +83,8 @@ class LinkTable:
         timing = self.records[chosen[chosen >= 0], _TIMING]
         return [
             name
-            for name, known in zip(Stored._fields[_TIMING], timing.all(0), strict=True)
-            if not known
+            for name, known in zip(Stored._fields[_TIMING], timing.T, strict=True)
+            if not known.all()
         ]
 
     def _record(self, link: Link, bounds: Array | None) -> Stored:
@@ -96,7 +96,9 @@ class LinkTable:
 
         core, is_series = link.core, link.time_basis is not None
         factored = isinstance(core, Factored)
-        timing = link.delays, link.dopplers
+        timing, tap_delays = (link.delays, link.dopplers), None
+        if bounds is not None and link.delays is not None and not is_series:
+            tap_delays = link.delays[bounds[:-1]]
         return Stored(
             len(link.paths),
             *core.shape,
@@ -112,9 +114,7 @@ class LinkTable:
             dopplers=held(link.dopplers, np.float64),
             taps=0 if bounds is None else len(bounds) - 1,
             tap_bounds=held(bounds, np.int64),
-            tap_delays=0
-            if bounds is None or is_series
-            else held(np.take(link.delays, bounds[:-1]), np.float64),
+            tap_delays=held(tap_delays, np.float64),
             time_basis=held(link.time_basis),
             delays_change=int(is_series and timing[0] is not None and len(timing[0]) > 1),
             dopplers_change=int(is_series and timing[1] is not None and len(timing[1]) > 1),

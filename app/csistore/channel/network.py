@@ -92,7 +92,7 @@ class Network(ABC):
         """A network that has at least that station's links, and may be less to send."""
         return self
 
-    def column(self, users: Array, station: int) -> Iterator[tuple[Array | int, Link]]:
+    def column(self, users: Array, station: int) -> Iterator[tuple[int, Link]]:
         """The links from one station to `users`, each with its user."""
         for user in users.tolist():
             yield user, self.link(user, station)

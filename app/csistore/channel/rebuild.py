@@ -52,12 +52,11 @@ def gains(
     result = np.zeros((len(stations), len(distinct), len(instants)))
 
     def fill(segment: Network, run: Array, part: Instants, column: int, station: int) -> None:
-        for found, stored in segment.column(distinct, station):
-            size = np.size(found) * max(math.prod(stored.core.shape[1:]), paths)
-            places = np.asarray(distinct.searchsorted(found))[..., None]
+        for user, stored in segment.column(distinct, station):
+            size, row = max(math.prod(stored.core.shape[1:]), paths), distinct.searchsorted(user)
             for at, link, piece in _pieces(stored, part, max(1, runner.block_bytes // (64 * size))):
-                cores = link.core_channels(piece.coefficients(link, found, station)).astype(complex)
-                result[column, places, run[at]] = squared(cores).sum((-2, -1)) / (rx * tx)
+                cores = link.core_channels(piece.coefficients(link, user, station)).astype(complex)
+                result[column, row, run[at]] = squared(cores).sum((1, 2)) / (rx * tx)
 
     _by_segment_and_station(network, stations, instants, runner, fill)
     return result[:, rows].T

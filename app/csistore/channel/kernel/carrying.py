@@ -23,6 +23,7 @@ from csistore.channel.kernel.products import BLOCK, SPARE, gather, product, scat
 from csistore.channel.link_table import Moments, Stored
 
 _FEW_INSTANTS = 3  # up to so many, lanes of instants would be mostly empty
+_ROWS = 32  # of path factors at a time, so that both are read from front to back
 
 
 @compiled
@@ -45,13 +46,9 @@ def through_link(
     rows, inner = allocate(COMPLEX, count * seats * near[2]), allocate(INDEX, count * seats)
     for k in range(count * seats):
         inner[k] = address(after(rows, k * near[2])) if sources[k] else 0
-    through_matrix(
-        pointer(COMPLEX, near[0]), near[1], near[2], np.bool_(True), sources, inner, count * seats
-    )
+    through_matrix(pointer(COMPLEX, near[0]), near[1], near[2], True, sources, inner, count * seats)
     _through_core(link, moments, instants, count, seats, adjoint, inner, targets)
-    through_matrix(
-        pointer(COMPLEX, far[0]), far[1], far[2], np.bool_(False), targets, targets, count * seats
-    )
+    through_matrix(pointer(COMPLEX, far[0]), far[1], far[2], False, targets, targets, count * seats)
     release((rows, inner))
 
 
@@ -82,7 +79,7 @@ def _through_core(
         else:  # the core is read once for each instant, and the seats are in the lanes
             h = allocate(COMPLEX, link.rx * link.tx)
             for row in range(length):
-                channels(h, link, moments, after(at, row), np.int64(1))
+                channels(h, link, moments, after(at, row), 1)
                 through_matrix(
                     h,
                     link.rx,
@@ -112,10 +109,11 @@ def _by_factors(
     """From the right, so that no channel is formed. Each lane is a stream at an instant."""
     left, right = (link.core, link.rx), (link.right, link.tx)
     (near, given), (far, wanted) = (left, right) if adjoint else (right, left)
-    rows, one, zero = link.slices * link.rank, np.int64(1), np.int64(0)
-    x = allocate(COMPLEX_FLOATS, max(given, wanted) + rows + link.slices + 3 * SPARE)
-    by_row = after(x, max(given, wanted) + SPARE)
-    by_slice = after(by_row, rows + SPARE)
+    rows = link.slices * link.rank
+    x = allocate(COMPLEX_FLOATS, given + wanted + _ROWS + link.slices + 4 * SPARE)
+    y = after(x, given + SPARE)
+    by_row = after(y, wanted + SPARE)
+    by_slice = after(by_row, _ROWS + SPARE)
     weights, chosen = allocate(COMPLEX, LANES * link.slices), allocate(INDEX, 3 * LANES)
     lanes = kept = 0
     latest = -1  # the instant of the last row of weights
@@ -128,20 +126,25 @@ def _by_factors(
                     link,
                     moments,
                     after(instants, latest),
-                    one,
+                    1,
                 )
             chosen[lanes], chosen[LANES + lanes] = sources[k], targets[k]
             chosen[2 * LANES + lanes] = address(after(weights, (kept - 1) * link.slices))
             lanes += 1
         if lanes == LANES or (lanes and k == count * seats - 1):
-            gather(x, chosen, lanes, zero, given, adjoint)
-            gather(by_slice, after(chosen, 2 * LANES), lanes, zero, link.slices, np.bool_(False))
-            product(by_row, pointer(COMPLEX, near), rows, given, given, one, x)
-            for piece in range(link.slices):
-                for row in range(piece * link.rank, (piece + 1) * link.rank):
-                    by_row[row] = by_row[row] * by_slice[piece]
-            product(x, pointer(COMPLEX, far), wanted, rows, one, wanted, by_row)
-            scatter(x, after(chosen, LANES), lanes, wanted, adjoint)
+            gather(x, chosen, lanes, 0, given, adjoint)
+            gather(by_slice, after(chosen, 2 * LANES), lanes, 0, link.slices, False)
+            for first in range(0, rows, _ROWS):
+                height, part = (
+                    min(_ROWS, rows - first),
+                    after(pointer(COMPLEX, near), first * given),
+                )
+                product(by_row, part, height, given, given, 1, x, False)
+                for row in range(height):
+                    by_row[row] *= by_slice[np.uint32(first + row) // np.uint32(link.rank)]
+                part = after(pointer(COMPLEX, far), first * wanted)
+                product(y, part, wanted, height, 1, wanted, by_row, first > 0)
+            scatter(y, after(chosen, LANES), lanes, wanted, adjoint)
             lanes, kept, latest = 0, 0, -1
     release((x, weights, chosen))
 
@@ -158,7 +161,7 @@ def _by_instants(
     targets: Pointer,
 ) -> None:
     """A dense core, with an instant in each lane. H is formed a few rows at a time, and used up."""
-    rx, tx, slices, one, zero = link.rx, link.tx, link.slices, np.int64(1), np.int64(0)
+    rx, tx, slices = link.rx, link.tx, link.slices
     given, wanted = (rx, tx) if adjoint else (tx, rx)
     x_step, y_step = given + SPARE, wanted + SPARE
     x = allocate(COMPLEX_FLOATS, seats * (x_step + y_step) + slices + BLOCK * tx + 2 * SPARE)
@@ -171,23 +174,16 @@ def _by_instants(
         slice_weights(weights, link, moments, after(instants, start), lanes)
         for lane in range(lanes):
             rows[lane] = address(after(weights, lane * slices))
-        gather(by_slice, rows, lanes, zero, slices, np.bool_(False))
+        gather(by_slice, rows, lanes, 0, slices, False)
         while taken < seats and _seat(rows, after(sources, start * seats + taken), lanes, seats):
-            gather(after(x, taken * x_step), rows, lanes, zero, given, adjoint)
+            gather(after(x, taken * x_step), rows, lanes, 0, given, adjoint)
             taken += 1
         if adjoint:
             clear(y, taken * y_step)
         for i in range(0, rx, BLOCK):
             height = min(BLOCK, rx - i)
-            product(
-                h,
-                after(pointer(COMPLEX, link.core), i * tx),
-                height * tx,
-                slices,
-                one,
-                rx * tx,
-                by_slice,
-            )
+            part = after(pointer(COMPLEX, link.core), i * tx)
+            product(h, part, height * tx, slices, 1, rx * tx, by_slice, False)
             for seat in range(taken):
                 own, out = after(x, seat * x_step), after(y, seat * y_step)
                 if adjoint:
@@ -202,7 +198,7 @@ def _by_instants(
 
 @compiled
 def _seat(rows: Pointer, first: Pointer, lanes: int, seats: int) -> bool:
-    """One seat's rows at these instants, and whether it is ever taken. Seats fill from the first."""
+    """One seat's rows at these instants, and whether it is ever taken. Seats fill in order."""
     taken = 0
     for lane in range(lanes):
         rows[lane] = first[lane * seats]

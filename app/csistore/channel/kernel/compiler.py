@@ -21,7 +21,13 @@ _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 def compiled(function: F) -> F:
     """For what only compiled code calls. It is cached as a part of its callers."""
-    return cast(F, numba.njit(function, no_cpython_wrapper=True, **_OPTIONS))
+    dispatcher = numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    template = dispatcher.get_call_template
+    # Numba would compile it anew for each constant that it is called with.
+    dispatcher.get_call_template = lambda kinds, named: template(
+        tuple(map(numba.types.unliteral, kinds)), named
+    )
+    return cast(F, dispatcher)
 
 
 def entry(*arguments: Any) -> Callable[[F], F]:

@@ -12,6 +12,7 @@ from csistore.channel.kernel.lanes import (
     DOUBLES,
     Lanes,
     conj,
+    everywhere_less,
     filled,
     fma,
     if_less,
@@ -26,6 +27,7 @@ _NOTHING = 1e-100
 _SMALLEST_PIVOT = 1e-18
 
 _QUARTERINGS = 23  # to 1e-14, which is far below the weakest stream that is sent
+_CLOSE_ENOUGH = 1e-7  # of the eigenvalue itself: the channels are known no better
 _ITERATIONS = 3
 
 
@@ -125,6 +127,8 @@ def _eigenvalue(diagonal: Pointer, beside: Pointer, size: int, below: int) -> La
         passed = if_less(below, under_a, 0, 1) + if_less(below, under_b, 0, 1)
         low += step * (passed + if_less(below, under_c, 0, 1))
         step /= 4
+        if everywhere_less(step, _CLOSE_ENOUGH * low):
+            break
     return low + 2 * step
 
 

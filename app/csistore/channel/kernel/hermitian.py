@@ -1,11 +1,9 @@
 """Hermitian matrices in double precision, one in each lane. Only the lower triangle is kept."""
 
-import numpy as np
-
 from csistore.channel.kernel.compiler import compiled
 from csistore.channel.kernel.lanes import (
     COMPLEX_DOUBLES,
-    COMPLEX_FLOATS,
+    DOUBLE_LANES,
     Lanes,
     conj,
     filled,
@@ -13,8 +11,19 @@ from csistore.channel.kernel.lanes import (
     if_less,
     real,
 )
-from csistore.channel.kernel.memory import Pointer, after, allocate, release, widened
-from csistore.channel.kernel.products import SPARE, gather
+from csistore.channel.kernel.memory import (
+    COMPLEX,
+    Pointer,
+    after,
+    allocate,
+    load,
+    new_tile,
+    pointer,
+    release,
+    transpose,
+    widened,
+)
+from csistore.channel.kernel.products import TILE
 
 CHUNK = 32  # the numbers of each row that are held as lanes at a time
 
@@ -25,12 +34,20 @@ _SMALLEST_PIVOT = 1e-290
 def gather_doubles(
     out: Pointer, rows: Pointer, count: int, first: int, last: int, scale: Lanes
 ) -> None:
-    """`gather` into complex doubles, each lane times its `scale`."""
-    floats = allocate(COMPLEX_FLOATS, last - first + SPARE)
-    gather(floats, rows, count, first, last, np.bool_(False))
-    for j in range(last - first):
-        out[j] = widened(floats[j]) * scale
-    release((floats,))
+    """`gather` into complex doubles, each lane times its `scale`.
+
+    Doubles have half as many lanes, so a tile takes two stretches of each row.
+    """
+    tile = new_tile()
+    for start in range(first, last, 2 * TILE):
+        for lane in range(DOUBLE_LANES):
+            row = rows[lane] if lane < count else 0
+            numbers, left = after(pointer(COMPLEX, row), start), last - start if row else 0
+            tile[lane] = load(numbers, left)
+            tile[DOUBLE_LANES + lane] = load(after(numbers, TILE), left - TILE)
+        transpose(tile)
+        for j in range(min(2 * TILE, last - start)):
+            out[start - first + j] = widened(after(tile, 2 * (j % TILE)), j // TILE) * scale
 
 
 @compiled

@@ -149,12 +149,13 @@ class _Arithmetic(AbstractTemplate):  # type: ignore[misc]
         return (result := _result(*kinds)) and result(*kinds)
 
 
-for _operators, _emit in {
+_ARITHMETIC: dict[tuple[Any, Any], Callable[..., list[Any]]] = {
     (operator.add, operator.iadd): _termwise("fadd"),
     (operator.sub, operator.isub): _termwise("fsub"),
     (operator.mul, operator.imul): _product,
     (operator.truediv, operator.itruediv): _quotient,
-}.items():
+}
+for _operators, _emit in _ARITHMETIC.items():
     for _operator in _operators:
         infer_global(_operator)(_Arithmetic)
         for _kinds in (LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType):
@@ -229,3 +230,16 @@ def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
 
     result = _result(a, b, then, otherwise)
     return result and (result(a, b, then, otherwise), _lowered(emit))
+
+
+@builtin
+def everywhere_less(_: Any, a: Any, b: Any) -> Any:
+    """Whether a < b in every lane of b."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        (x,), (y,) = (parts(context, builder, *x, b) for x in zip(values, (a, b), strict=True))
+        bits = ir.IntType(b.vector.count)
+        less = builder.bitcast(builder.fcmp_ordered("<", x, y), bits)
+        return builder.icmp_signed("==", less, bits(-1))
+
+    return types.boolean(a, b), generate

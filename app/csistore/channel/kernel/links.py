@@ -2,18 +2,10 @@
 
 import math
 
-import numpy as np
 from numba import types
 
 from csistore.channel.kernel.compiler import compiled
-from csistore.channel.kernel.lanes import (
-    DOUBLE_LANES,
-    DOUBLES,
-    LANES,
-    filled,
-    fma,
-    rint,
-)
+from csistore.channel.kernel.lanes import DOUBLE_LANES, DOUBLES, LANES, filled, fma, rint
 from csistore.channel.kernel.memory import (
     COMPLEX,
     DOUBLE,
@@ -27,15 +19,13 @@ from csistore.channel.kernel.memory import (
     release,
     store,
 )
-from csistore.channel.kernel.products import (
-    combine,
-)
+from csistore.channel.kernel.products import combine
 from csistore.channel.link_table import Moments, Stored
 
 STORED = types.NamedUniTuple(INDEX, len(Stored._fields), Stored)
 MOMENTS = types.NamedUniTuple(INDEX, len(Moments._fields), Moments)
 
-# Of sin(pi t) / t and of cos(pi t), in t^2 and highest first. They are exact to 1e-9 for |t| <= 1/2.
+# Of sin(pi t) / t and of cos(pi t), in t^2 and highest first. Exact to 1e-9 for |t| <= 1/2.
 _SINE = tuple(
     (-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1) for n in range(6, -1, -1)
 )
@@ -103,7 +93,7 @@ def sum_slices(out: Pointer, link: Stored, weights: Pointer, first: int, last: i
     rx, tx, rows = link.rx, link.tx, (last - first) * link.rank
     if not rows:  # dense, or no slices at all
         core = after(pointer(COMPLEX, link.core), first * rx * tx)
-        combine(out, after(weights, first), np.int64(1), core, last - first, rx * tx)
+        combine(out, after(weights, first), 1, core, last - first, rx * tx)
         return
     left, weighted = (
         after(pointer(COMPLEX, link.core), first * link.rank * rx),
@@ -139,23 +129,23 @@ def merged(link: Stored, moments: Moments, instants: Pointer, count: int, stream
         ):
             return link
     core, weights = allocate(COMPLEX, taps * entries), allocate(COMPLEX, link.slices)
-    profile, dopplers, delays = weights, np.int64(0), link.tap_delays
+    profile, dopplers, delays = weights, 0, link.tap_delays
     if link.time_basis:
         profile = after(pointer(COMPLEX, link.time_basis), moments.snapshot * link.slices)
         row = 8 * link.paths * moments.snapshot
         delays = link.delays + row * link.delays_change
         dopplers = link.dopplers + row * link.dopplers_change
     else:
-        phasors(weights, link.slices, link.dopplers, seconds, np.int64(0), 0.0)
+        phasors(weights, link.slices, link.dopplers, seconds, 0, 0.0)
     bounds = pointer(INDEX, link.tap_bounds)
     for tap in range(taps):
         sum_slices(after(core, tap * entries), link, profile, bounds[tap], bounds[tap + 1])
     release((weights,))
-    paths, zero = link.paths if link.time_basis else taps, np.int64(0)
+    paths = link.paths if link.time_basis else taps
     return Stored(
-        paths, taps, link.rx, link.tx, zero, address(core), zero,
+        paths, taps, link.rx, link.tx, 0, address(core), 0,
         link.path_basis, link.rx_basis, link.tx_basis, link.rx_antennas, link.tx_antennas,
-        delays, dopplers, zero, zero, zero, zero, zero, zero,
+        delays, dopplers, 0, 0, 0, 0, 0, 0,
     )  # fmt: skip
 
 
@@ -190,11 +180,7 @@ def channels(out: Pointer, link: Stored, moments: Moments, instants: Pointer, co
     if link.rank:
         for row in range(count):
             sum_slices(
-                after(out, row * entries),
-                link,
-                after(weights, row * link.slices),
-                np.int64(0),
-                link.slices,
+                after(out, row * entries), link, after(weights, row * link.slices), 0, link.slices
             )
     else:
         combine(out, weights, count, core, link.slices, entries)

@@ -61,23 +61,40 @@ def after(_: Any, items: Any, count: Any) -> Any:
     return items(items, INDEX), lambda _, builder, __, values: builder.gep(values[0], [values[1]])
 
 
+def _before(builder: Any, room: Any) -> Any:
+    """Where the address is kept that malloc gave for this room."""
+    return builder.gep(builder.bitcast(room, _BYTES.as_pointer()), [_INDEX(-1)])
+
+
 @builtin
 def allocate(_: Any, kind: Any, count: Any) -> Any:
-    """Room for so many items, to be given to `release`."""
+    """Room for so many items, to be given to `release`. C's aligned_alloc is far slower."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         size = context.get_abi_sizeof(context.get_data_type(kind.instance_type))
-        wanted = builder.add(builder.mul(values[1], _INDEX(size)), _INDEX(_ALIGNMENT))
-        arguments = [_INDEX(_ALIGNMENT), builder.and_(wanted, _INDEX(-_ALIGNMENT))]
-        function = ir.FunctionType(_BYTES, [_INDEX, _INDEX])
-        room = builder.call(
-            cgutils.get_or_insert_function(builder.module, function, "aligned_alloc"), arguments
+        wanted = builder.add(builder.mul(values[1], _INDEX(size)), _INDEX(2 * _ALIGNMENT))
+        malloc = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(_BYTES, [_INDEX]), "malloc"
         )
-        with cgutils.if_unlikely(builder, cgutils.is_null(builder, room)):
+        given = builder.call(malloc, [wanted])
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, given)):
             context.call_conv.return_user_exc(builder, MemoryError, ("in the SINR kernel",))
-        return builder.bitcast(room, context.get_value_type(signature.return_type))
+        past = builder.add(builder.ptrtoint(given, _INDEX), _INDEX(_ALIGNMENT))
+        room = builder.and_(past, _INDEX(-_ALIGNMENT))
+        builder.store(given, _before(builder, builder.inttoptr(room, _BYTES)))
+        return builder.inttoptr(room, context.get_value_type(signature.return_type))
 
     return _pointer_to(kind)(kind, INDEX), generate
+
+
+@builtin
+def new_tile(_: Any) -> Any:
+    """LANES registers on the stack, which last until the function returns."""
+
+    def generate(_: Any, builder: Any, __: Any, ___: Any) -> Any:
+        return cgutils.alloca_once(builder, FLOATS.vector, LANES)
+
+    return types.CPointer(FLOATS)(), generate
 
 
 @builtin
@@ -88,7 +105,7 @@ def release(_: Any, pointers: Any) -> Any:
         function = ir.FunctionType(ir.VoidType(), [_BYTES])
         for each in cgutils.unpack_tuple(builder, values[0]):
             free = cgutils.get_or_insert_function(builder.module, function, "free")
-            builder.call(free, [builder.bitcast(each, _BYTES)])
+            builder.call(free, [builder.load(_before(builder, each))])
         return context.get_dummy_value()
 
     return types.none(pointers), generate
@@ -102,6 +119,20 @@ def clear(_: Any, items: Any, count: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(items, INDEX), generate
+
+
+@builtin
+def prefetch(_: Any, items: Any) -> Any:
+    """A hint that this will soon be read. Any address will do."""
+
+    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [_BYTES, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.bitcast(values[0], _BYTES), word(0), word(2), word(1)])
+        return context.get_dummy_value()
+
+    return types.none(items), generate
 
 
 def _masked(builder: Any, items: Any, vector: Any, count: Any, stored: Any = None) -> Any:
@@ -183,15 +214,15 @@ def transpose(_: Any, tile: Any) -> Any:
 
 
 @builtin
-def widened(_: Any, lanes: Any) -> Any:
-    """The first half of complex floats, as complex doubles."""
+def widened(_: Any, items: Any, half: Any) -> Any:
+    """Half 0 or 1 of the complex floats at this pointer, as complex doubles."""
 
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        found = parts(context, builder, values[0], lanes, lanes)
-        halves = (shuffled(builder, x, x, list(range(DOUBLE_LANES))) for x in found)
-        return whole(builder, [builder.fpext(x, DOUBLES.vector) for x in halves])
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        start = builder.bitcast(values[0], ir.VectorType(ir.FloatType(), DOUBLE_LANES).as_pointer())
+        places = (builder.gep(start, [builder.add(values[1], _INDEX(x))]) for x in (0, 2))
+        return whole(builder, [builder.fpext(builder.load(x), DOUBLES.vector) for x in places])
 
-    return COMPLEX_DOUBLES(lanes), generate
+    return COMPLEX_DOUBLES(items, INDEX), generate
 
 
 @builtin

@@ -99,7 +99,7 @@ def decompose(
                     waiting = 0
             if link.core != stored.core:
                 release((pointer(COMPLEX, link.core),))
-    _decompose_pool(pool, whose, np.int64(waiting), numbers, left, right, values)
+    _decompose_pool(pool, whose, waiting, numbers, left, right, values)
     release((pool, formed, firsts, whose))
 
 
@@ -137,7 +137,7 @@ def _decompose_pool(
 ) -> None:
     """`whose` has three numbers for each channel: its connection, and a range of instants."""
     rx, tx, none = left.shape[1], right.shape[1], len(values) - 1
-    streams, one, zero = min(numbers.shape[2], rx), np.int64(1), np.int64(0)
+    streams = min(numbers.shape[2], rx)
     h = allocate(COMPLEX_DOUBLES, rx * tx + rx * rx + streams * rx + tx)
     gram = after(h, rx * tx)
     vectors = after(gram, rx * rx)
@@ -151,7 +151,7 @@ def _decompose_pool(
         for i in range(rx):
             gather_doubles(after(h, i * tx), rows, lanes, i * tx, (i + 1) * tx, filled(DOUBLES, 1))
         for first in range(0, tx, CHUNK):
-            add_gram(gram, rx, after(h, first), rx, min(CHUNK, tx - first), tx, one)
+            add_gram(gram, rx, after(h, first), rx, min(CHUNK, tx - first), tx, 1)
         leading_vectors(vectors, gram, rx, streams)
         strongest = filled(DOUBLES, 0)
         for stream in range(streams):
@@ -164,7 +164,7 @@ def _decompose_pool(
             strongest = size if stream == 0 else strongest
             live = if_less(SILENT_STREAM * strongest, size, 1, 0)
             sizes[0], inverse = live * size, if_less(0, live, 1 / size, 0)
-            longest = zero
+            longest = 0
             for lane in range(lanes):
                 longest = max(longest, own[3 * lane + 2] - own[3 * lane + 1])
             for later in range(longest):
@@ -203,7 +203,7 @@ def _write(table: Array, numbers: Pointer, lanes: int, vector: Pointer, scale: L
         rows[lane] = address(after(pointer(COMPLEX, table), numbers[lane] * size)) if sent else 0
     for j in range(size):
         floats[j] = narrowed(vector[j] * scale)
-    scatter(floats, rows, lanes, size, np.bool_(False))
+    scatter(floats, rows, lanes, size, False)
     release((floats, rows))
 
 
@@ -213,7 +213,7 @@ def regularise(numbers: Array, alphas: Array, directions: Array, sizes: Array) -
 
     `numbers` (group, seat) are the streams that are kept apart, and `alphas` must be positive.
     """
-    (groups, seats), tx, one, zero = numbers.shape, directions.shape[1], np.int64(1), np.int64(0)
+    (groups, seats), tx = numbers.shape, directions.shape[1]
     d = allocate(COMPLEX_DOUBLES, (seats + 1) * tx + 4 * seats * seats)
     precoder = after(d, seats * tx)
     bordered = after(precoder, tx)
@@ -226,9 +226,9 @@ def regularise(numbers: Array, alphas: Array, directions: Array, sizes: Array) -
                 number = numbers[start + lane, seat]
                 rows[lane] = address(after(pointer(COMPLEX, directions), number * tx))
                 pointer(DOUBLE, scale)[lane] = sizes[number] / np.sqrt(alphas[start + lane])
-            gather_doubles(after(d, seat * tx), rows, lanes, zero, tx, scale[0])
+            gather_doubles(after(d, seat * tx), rows, lanes, 0, tx, scale[0])
         clear(bordered, 4 * seats * seats)
-        add_gram(bordered, 2 * seats, d, seats, tx, tx, one)
+        add_gram(bordered, 2 * seats, d, seats, tx, tx, 1)
         for seat in range(seats):
             bordered[seat * (2 * seats + 1)] += 1
         inverse = invert(bordered, seats)

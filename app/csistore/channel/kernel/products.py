@@ -15,6 +15,7 @@ from csistore.channel.kernel.memory import (
     allocate,
     load,
     pointer,
+    prefetch,
     release,
     store,
     times_j,
@@ -60,15 +61,31 @@ def scatter(lanes: Pointer, rows: Pointer, count: int, length: int, conjugate: b
 
 @compiled
 def product(
-    out: Pointer, matrix: Pointer, height: int, width: int, down: int, across: int, x: Pointer
+    out: Pointer,
+    matrix: Pointer,
+    height: int,
+    width: int,
+    down: int,
+    across: int,
+    x: Pointer,
+    adding: bool,
 ) -> None:
-    """out[i] = sum over k of matrix[i down + k across] x[k]. Most of SINR's time is spent here."""
+    """out[i] becomes, or gains, the sum over k of matrix[i down + k across] x[k].
+
+    Most of SINR's time is spent here. If the matrix has no gaps, what lies behind it is fetched
+    meanwhile, since that is usually the next one.
+    """
+    following, gapless = after(matrix, height * width), down == width or across == height
     for i in range(0, height, BLOCK):
         a, b = after(matrix, i * down), after(matrix, min(i + 1, height - 1) * down)
         c = after(matrix, min(i + 2, height - 1) * down)
         d = after(matrix, min(i + 3, height - 1) * down)
         sum_a = sum_b = sum_c = sum_d = filled(COMPLEX_FLOATS, 0)
+        if adding:
+            sum_a, sum_b, sum_c, sum_d = out[i], out[i + 1], out[i + 2], out[i + 3]
         for k in range(width):
+            if gapless:
+                prefetch(after(following, i * width + BLOCK * k))
             value, at = x[k], k * across
             sum_a, sum_b = fma(a[at], value, sum_a), fma(b[at], value, sum_b)
             sum_c, sum_d = fma(c[at], value, sum_c), fma(d[at], value, sum_d)
@@ -92,8 +109,8 @@ def through_matrix(
     y = after(x, given + SPARE)
     for start in range(0, count, LANES):
         lanes = min(LANES, count - start)
-        gather(x, after(sources, start), lanes, np.int64(0), given, adjoint)
-        product(y, matrix, wanted, given, down, across, x)
+        gather(x, after(sources, start), lanes, 0, given, adjoint)
+        product(y, matrix, wanted, given, down, across, x, False)
         scatter(y, after(targets, start), lanes, wanted, adjoint)
     release((x,))
 

@@ -1,6 +1,5 @@
 """The second pass of a slot: streams over the links, and the LMMSE receiver."""
 
-import numpy as np
 from numba import types
 
 from csistore.channel.kernel.carrying import through_link
@@ -73,7 +72,7 @@ def carry(
 
     | argument | a row of it |
     | --- | --- |
-    | `crossings` | A link, a range of `arrivals`, and a range of the `connections` that send over it. |
+    | `crossings` | A link, a range of `arrivals`, and the range of `connections` that send. |
     | `arrivals` | An instant, the first of its rows in `out`, and the group that is not heard. |
     | `numbers` | As in `Traffic`: the streams of each instant and connection. |
     | `streams` | A stream's place after the first of those rows, and its group. |
@@ -156,7 +155,7 @@ def solve(
     the receiver's rank, or the number of interfering streams.
     """
     (count, streams), (_, columns, rank) = own.shape, heard.shape
-    by_streams, one, zero = columns < rank, np.int64(1), np.int64(0)
+    by_streams = columns < rank
     pivots = columns if by_streams else rank
     size, total = pivots + streams, columns + streams
     matrix = allocate(COMPLEX_DOUBLES, size * size + 4 * streams * streams + CHUNK * size)
@@ -181,24 +180,17 @@ def solve(
         if by_streams:
             for first in range(0, rank, CHUNK):
                 width = min(CHUNK, rank - first)
-                _gather_columns(x, vectors, scales, zero, total, lanes, first, first + width)
-                add_gram(matrix, size, x, total, width, width, one)
+                _gather_columns(x, vectors, scales, 0, total, lanes, first, first + width)
+                add_gram(matrix, size, x, total, width, width, 1)
         else:
             for first in range(0, columns, CHUNK):
                 width = min(CHUNK, columns - first)
-                _gather_columns(x, vectors, scales, first, first + width, lanes, zero, rank)
-                add_gram(matrix, size, x, rank, width, one, rank)
+                _gather_columns(x, vectors, scales, first, first + width, lanes, 0, rank)
+                add_gram(matrix, size, x, rank, width, 1, rank)
             for stream in range(streams):
                 border = after(matrix, (rank + stream) * size)
                 _gather_columns(
-                    border,
-                    vectors,
-                    scales,
-                    columns + stream,
-                    columns + stream + 1,
-                    lanes,
-                    zero,
-                    rank,
+                    border, vectors, scales, columns + stream, columns + stream + 1, lanes, 0, rank
                 )
                 for k in range(rank):
                     border[k] = conj(border[k])

@@ -47,7 +47,7 @@ class Served(NamedTuple):
 
 
 class Directions(NamedTuple):
-    """Tables of each stream's unit vector t at the user, and of H^H t as its unit vector and size."""
+    """Tables of each stream's unit vector t at the user, and of H^H t as direction and size."""
 
     left: Array
     right: Array

@@ -50,7 +50,7 @@ def visits(network: Network, wanted: Sequence[Wanted]) -> Iterator[Visit]:
             askers.setdefault(station, {}).setdefault(user, []).append((number, place))
     for station, by_user in sorted(askers.items()):
         for user, link in network.column(np.array(sorted(by_user)), station):
-            yield from _of_link(link, (int(user), station), wanted, by_user[int(user)])
+            yield from _of_link(link, (user, station), wanted, by_user[user])
 
 
 def _of_link(
@@ -70,7 +70,8 @@ def _visit(number: int, wanted: Wanted, places: Array, chosen: Array, table: Lin
     instants, snapshot = wanted.instants, wanted.instants.place[1]
     if coordinates := instants.coordinates:
         coordinates.check(table.lacking(chosen))
-        moments = Moments(snapshot, *map(address, coordinates), given=0)
+        seconds, hertz, samples = map(address, coordinates)
+        moments = Moments(snapshot, seconds, hertz, samples, given=0)
         return Visit(number, places, chosen, table, moments, coordinates)
     ((user, station), link), traffic = next(iter(table.links.items())), wanted.traffic
     at = np.flatnonzero(traffic.on[:, traffic.slot.users == user].any(1))

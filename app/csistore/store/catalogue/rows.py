@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import fields
+from functools import cache
 from typing import Any
 
 import sqlalchemy as sa
@@ -30,12 +31,19 @@ def compression_in_brief(connection: sa.Connection, id: str) -> Compression:
 def _row(
     connection: sa.Connection, table: sa.Table, noun: str, id: str, lock: bool, without: str = ""
 ) -> Any:
-    query = sa.select(*(x for x in table.columns if x.name != without)).where(table.c.id == id)
     if _ID.fullmatch(id):
-        row = connection.execute(query.with_for_update() if lock else query).mappings().first()
-        if row:
+        found = connection.execute(_by_id(table, lock, without), {"id": id})
+        if row := found.mappings().first():
             return row
     raise NotFoundError(f"There is no {noun} {id!r}. GET /v1/{table.name} lists them.")
+
+
+@cache
+def _by_id(table: sa.Table, lock: bool, without: str) -> sa.Executable:
+    """Every query looks a record up, and building the statement takes longer than running it."""
+    columns = (column for column in table.columns if column.name != without)
+    query = sa.select(*columns).where(table.c.id == sa.bindparam("id"))
+    return query.with_for_update() if lock else query
 
 
 def datasets(
