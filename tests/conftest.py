@@ -4,11 +4,17 @@ from threadpoolctl import threadpool_limits
 
 pytest.register_assert_rewrite("tests.support")
 
+from csistore.channel.kernel import caching  # noqa: E402
 from tests.support.data import CLUSTERS, load  # noqa: E402
 from tests.support.service import Service  # noqa: E402
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+
+
+def pytest_sessionstart():
+    """Fill the user's cache with the kernel before any test's clock runs."""
+    caching.fill()
 
 
 @pytest.fixture(scope="session", autouse=True)

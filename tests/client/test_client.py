@@ -9,6 +9,7 @@ import csistore
 from csistore import errors
 from tests.support import reference
 from tests.support.data import CLUSTERS, CONDITIONS, RAYS, load, noise
+from tests.support.service import environment
 
 
 def intercept(monkeypatch, meddle):
@@ -123,6 +124,16 @@ def test_errors_have_types(client, monkeypatch):
         dataset.compress(nois_power=1)
     with pytest.raises(errors.InvalidInputError, match="same"):
         client.upload(noise(2, 2, 1, 1, 1), delays=np.zeros((2, 1)))
+
+
+def test_commands_that_talk_to_a_service_and_importing_the_numerics_load_no_compiler(service):
+    code = """if True:
+        import atexit, sys, csistore.channel, csistore.cli, csistore.tucker
+        atexit.register(lambda: print("loaded:", *{"llvmlite", "numba"} & {*sys.modules}))
+        csistore.cli.main()
+    """
+    command, env = [sys.executable, "-c", code, "ls"], environment(url=service.url)
+    assert subprocess.check_output(command, env=env, text=True).endswith("loaded:\n")
 
 
 def test_importing_the_client_loads_no_server_code():

@@ -1,16 +1,12 @@
-"""Numba's options, and where what it compiles is kept."""
+"""Numba's options."""
 
-import fcntl
-import hashlib
-import os
-import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import cache
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import UserProvidedCacheLocator
+
+from csistore.channel.kernel import caching
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -34,12 +30,12 @@ def entry(*arguments: Any) -> Callable[[F], F]:
     """For what Python calls. `load` compiles it for these types, and never for others."""
 
     def decorate(function: F) -> F:
-        theirs, folder = numba.config.CACHE_DIR, cache_folder()
-        numba.config.CACHE_DIR = str(folder or "")
+        theirs, cached = numba.config.CACHE_LOCATOR_CLASSES, caching.folder() is not None
+        numba.config.CACHE_LOCATOR_CLASSES = f"{__name__}.Locator"
         try:
-            dispatcher = numba.njit(function, nogil=True, cache=bool(folder), **_OPTIONS)
+            dispatcher = numba.njit(function, nogil=True, cache=cached, **_OPTIONS)
         finally:
-            numba.config.CACHE_DIR = theirs
+            numba.config.CACHE_LOCATOR_CLASSES = theirs
         ENTRIES[function.__name__] = dispatcher, numba.void(*arguments)
         return cast(F, dispatcher)
 
@@ -51,35 +47,12 @@ def array(dtype: Any, axes: int) -> Any:
     return numba.types.Array(dtype, axes, "C", readonly=True)
 
 
-@cache
-def cache_folder() -> Path | None:
-    """The first of these that is ours and can be written, or else none.
+class Locator(UserProvidedCacheLocator):  # type: ignore[misc]
+    """Numba's own would compile anew for each place that the package is installed in."""
 
-    Numba notices a change only in the file of an entry, so the name stands for all of the kernel.
-    """
-    sources = b"".join(file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py")))
-    name = f"kernel-{hashlib.sha256(sources).hexdigest()[:16]}"
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
-    places = [os.environ.get("NUMBA_CACHE_DIR"), f"{home}/csistore"]
-    with suppress(OSError):
-        places.append(f"{tempfile.gettempdir()}/csistore-{os.getuid()}")
-    for place in (Path(x) for x in places if x and Path(x).is_absolute()):
-        with suppress(OSError):
-            place.mkdir(0o700, parents=True, exist_ok=True)
-            if place.stat().st_uid in (os.getuid(), 0):  # what is cached is code
-                (place / name).mkdir(exist_ok=True)
-                (place / name / "lock").touch()
-                return place / name
-    return None
+    def get_cache_path(self) -> str:
+        return str(caching.folder())
 
-
-@contextmanager
-def one_at_a_time() -> Iterator[None]:
-    """Of the processes that start together, one compiles, and the others then load its result."""
-    if (folder := cache_folder()) is None:
-        yield
-        return
-    with (folder / "lock").open("w") as lock:
-        with suppress(OSError):  # not every file system has locks
-            fcntl.flock(lock, fcntl.LOCK_EX)
-        yield
+    @classmethod
+    def from_function(cls, function: Callable[..., Any], file: str) -> "Locator":
+        return cls(function, file)
