@@ -29,7 +29,8 @@ _LIGHT_THREADS = 16
 
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
-    """Heavy requests never take every thread, so that the others still answer."""
+    app.state.service.warm_up.start()
+    # Heavy requests never take every thread, so that the others still answer.
     threads = app.state.service.settings.max_heavy_requests + _LIGHT_THREADS
     anyio.to_thread.current_default_thread_limiter().total_tokens = threads
     yield

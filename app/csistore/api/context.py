@@ -8,6 +8,7 @@ from fastapi import Depends, Request
 
 from csistore.api.metrics import Metrics
 from csistore.api.middleware.access import Access
+from csistore.api.warm_up import WarmUp
 from csistore.channel import Runner
 from csistore.store.home import Store
 from csistore.store.networks import Networks
@@ -22,6 +23,7 @@ class Service:
         self.metrics = Metrics(store, self.networks)
         # More queries at once would only queue for the interpreter, and slow the probes.
         self.computing = threading.Semaphore(2 * self.settings.cores)
+        self.warm_up = WarmUp()
         self.draining = False
 
 
