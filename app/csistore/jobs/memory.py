@@ -2,12 +2,16 @@
 
 from typing import NamedTuple
 
+from csistore.channel.kernel import caching
 from csistore.errors import TooLargeError
 from csistore.store.source import Source
 from csistore.tucker import Request
 from csistore.tucker.targets.uses import variants
 
 _INTERPRETER = 130 << 20  # with NumPy, SciPy, Zarr and a shard's buffers
+_KERNEL = 45 << 20  # in each process that has loaded it
+_COMPILER = 175 << 20  # at its peak
+_LLVM = 90 << 20  # library pages, which processes share and the system can take back
 _BLOCKS_HELD = 6  # a task's inputs, temporaries and results; and as many in the coordinator
 _BLOCK_RANGE = 2 << 20, 64 << 20
 
@@ -23,8 +27,21 @@ def most_processes(budget: int, cores: int) -> int:
     return max(0, min(cores, budget // each - 1))  # the coordinator is as large
 
 
-def allowance(budget: int, cores: int, source: Source, request: Request) -> Allowance:
-    """As many processes as the budget has room for, and then blocks as large as it allows."""
+def kernel_bytes(workers: int) -> int:
+    """What SINR adds to so many processes. The coordinator computes none."""
+    if caching.folder() is None:  # each compiles for itself
+        return _LLVM + workers * _COMPILER
+    return _LLVM + max(workers * _KERNEL, 0 if caching.is_filled() else _COMPILER)
+
+
+def allowance(
+    budget: int, cores: int, source: Source, request: Request, with_kernel: bool
+) -> Allowance:
+    """As many processes as the budget has room for, and then blocks as large as it allows.
+
+    The kernel alone refuses no job: a single process holds it in the part of `_INTERPRETER`
+    that is library pages or to spare.
+    """
     users, stations, rx, tx, paths = source.shape
     link, snapshots = source.largest_link, len(source.sampling.span(0))
     dense = 8 * rx * tx * paths  # serving links, and the paper's cores, are written out
@@ -38,10 +55,13 @@ def allowance(budget: int, cores: int, source: Source, request: Request) -> Allo
     process = _INTERPRETER + 5 * link + 2 * dense + 64 * (paths**2 + rx**2 + tx**2) + tables // 2
     smallest, largest = _BLOCK_RANGE
     for workers in range(cores, 0, -1):
-        block = (budget - coordinator - workers * process) // (_BLOCKS_HELD * (workers + 1))
+        held = coordinator + workers * process + (kernel_bytes(workers) if with_kernel else 0)
+        block = (budget - held) // (_BLOCKS_HELD * (workers + 1))
         if block >= smallest:
             return Allowance(workers, min(block, largest))
     needed = coordinator + process + 2 * _BLOCKS_HELD * smallest
+    if needed <= budget:
+        return Allowance(1, smallest)
     raise TooLargeError(
         f"This job needs about {needed >> 20} MiB, and CSISTORE_WORKER_MEMORY_BYTES allows "
         f"{budget >> 20} MiB. Raise that setting. In a container, raise its memory limit."

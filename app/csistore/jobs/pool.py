@@ -45,6 +45,7 @@ class LocalPool(Compute):
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._pool: ProcessPoolExecutor | None = None
+        self._has_kernel = False  # the processes outlive a job, and keep what it loaded
         if processes := most_processes(settings.worker_memory_bytes, settings.cores):
             self._start(processes)
         else:
@@ -55,10 +56,12 @@ class LocalPool(Compute):
 
     def equip(self, runner: JobRunner, source: Source, request: Request) -> None:
         budget, cores = self._settings.worker_memory_bytes, self._settings.cores
-        runner.workers, runner.block_bytes = allowance(budget, cores, source, request)
+        with_kernel = self._has_kernel or request.conditions is not None
+        runner.workers, runner.block_bytes = allowance(budget, cores, source, request, with_kernel)
         if len(multiprocessing.active_children()) != runner.workers or not self._pool:
             self.stop()
             self._start(runner.workers)
+        self._has_kernel |= request.conditions is not None
         runner.executor, runner.check = self._pool, partial(_check_alive, runner.workers)
 
     def stop(self) -> None:
@@ -70,7 +73,7 @@ class LocalPool(Compute):
             if results := self._pool._result_queue:
                 results._writer.close()  # type: ignore[attr-defined]  # ends a half-read result
             self._pool.shutdown(cancel_futures=True)
-        self._pool = None
+        self._pool, self._has_kernel = None, False
 
     def _start(self, workers: int) -> None:
         context = multiprocessing.get_context("spawn")
