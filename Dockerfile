@@ -15,6 +15,8 @@ FROM ${BASE_IMAGE}
 RUN useradd --uid 10001 --no-create-home csistore && install --directory --owner csistore /data
 COPY --from=build /opt/csistore /opt/csistore
 ENV PATH=/opt/csistore/bin:/usr/local/bin:/usr/bin:/bin CSISTORE_DATA_DIR=/data
+# The SINR kernel is compiled for the processor that runs it, so at the first start and not here.
+ENV NUMBA_CACHE_DIR=/data/kernel-cache
 USER 10001
 VOLUME /data
 EXPOSE 8000
