@@ -121,7 +121,7 @@ class Hearing:
             self.traffic.audible,
             self._streams,
             self.beams.precoders,
-            self.heard.reshape(-1, self.heard.shape[2]),
+            self.heard.reshape(len(self.span) * self.heard.shape[1], self.heard.shape[2]),
             self.span.start * self.heard.shape[1],
         )
 
