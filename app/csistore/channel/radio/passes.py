@@ -139,8 +139,8 @@ def receiver_blocks(network: Network, traffics: Sequence[Traffic], runner: Runne
     receivers = np.flatnonzero(sizes)
     if not len(receivers):
         return []
-    if network.resident_bytes:  # they are heard a few at a time in any case
-        return runner.split(receivers)
+    if network.resident_bytes and all(x.slot.instants.coordinates for x in traffics):
+        return runner.split(receivers)  # they are heard a few at a time in any case
     count = runner.block_count(len(receivers), int(sizes.sum()) // len(receivers))
     starts = sizes[receivers].cumsum() - sizes[receivers]
     return np.split(receivers, np.flatnonzero(np.diff(starts * count // sizes.sum())) + 1)
