@@ -197,14 +197,15 @@ def solve(
         trace = filled(DOUBLES, 0)
         for k in range(pivots):
             trace += real(matrix[k * size + k])
+        floor = if_less(NOISE_FLOOR * trace, 1, 1, NOISE_FLOOR * trace)
         for k in range(pivots):
-            floor = NOISE_FLOOR * (pivots * real(matrix[k * size + k]) if by_streams else trace)
-            matrix[k * size + k] += if_less(floor, 1, 1, floor)
+            matrix[k * size + k] += floor
         eliminate(matrix, size, pivots)
-        gain, sign = after(matrix, pivots * size + pivots), 1.0 if by_streams else -1.0
+        gain = after(matrix, pivots * size + pivots)
+        factor = 1 / floor if by_streams else filled(DOUBLES, -1)
         for a in range(streams):
             for b in range(a + 1):
-                gain[a * size + b] *= sign
+                gain[a * size + b] *= factor
                 bordered[a * 2 * streams + b] = gain[a * size + b]
             bordered[a * 2 * streams + a] += 1 + NOISE_FLOOR * streams * real(gain[a * size + a])
         error = invert(bordered, streams)
