@@ -70,6 +70,10 @@ class LinkTable:
                 records.append(self._record(self.links[pair], bounds))
         self.records = np.array(records, np.int64).reshape(-1, len(Stored._fields))
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Addresses mean nothing in a copy, or in another process."""
+        return LinkTable, (self.links,)
+
     @classmethod
     def joined(cls, tables: Sequence["LinkTable"]) -> "LinkTable":
         whole = cls({})
