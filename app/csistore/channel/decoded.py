@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from csistore.channel.link import Link
-from csistore.channel.link_table import LinkTable
+from csistore.channel.link_table import LinkTable, checked
 from csistore.channel.network import Bases, Network
 from csistore.channel.runner import Runner
 
@@ -49,4 +49,4 @@ class Decoded(Network):
 
 def _column(network: Network, station: int) -> LinkTable:
     links = network.column(np.arange(network.shape.users), station)
-    return LinkTable({(user, station): link for user, link in links})
+    return LinkTable({(user, station): checked(link, network) for user, link in links})

@@ -9,6 +9,8 @@ import numpy as np
 from csistore.channel.forms import Factored
 from csistore.channel.linalg import Array
 from csistore.channel.link import Link
+from csistore.channel.network import Network
+from csistore.errors import InvalidInputError
 
 _MOST_TAP_NUMBERS = 1 << 22
 
@@ -54,6 +56,38 @@ _TIMING = slice(Stored._fields.index("delays"), Stored._fields.index("dopplers")
 
 def address(values: Array | None) -> int:
     return 0 if values is None else int(values.__array_interface__["data"][0])
+
+
+def checked(link: Link, network: Network) -> Link:
+    """The link, if its shapes fit each other and the network. The kernel checks no index."""
+    (slices, *widths), paths = link.core.shape, len(link.paths)
+    if 0 in link.core.shape:
+        return link
+    sides = list(zip((link.rx_basis, link.tx_basis), network.ranks, widths, strict=True))
+    rows = (1, len(link.time_basis)) if link.time_basis is not None else None
+    timings = [(paths,)] if rows is None else [(count, paths) for count in rows]
+    fits = (
+        all(width <= rank and (x is None or x.shape == (rank, width)) for x, rank, width in sides)
+        and link.core.arrays[0].shape[:-1] == link.core.arrays[-1].shape[:-1]
+        and (link.path_basis is None or len(link.path_basis) == paths)
+        and all(x is None or x.shape in timings for x in (link.delays, link.dopplers))
+        and (
+            slices == link.owner_count
+            if link.time_basis is None
+            else np.shape(link.owners) == link.time_basis.shape[1:] == (slices,)
+        )
+    )
+    if network.sampling.is_response:
+        fits &= paths == network.shape.paths and not isinstance(link.core, Factored)
+    if not fits:
+        raise InvalidInputError(
+            f"The arrays of a link with a core of {link.core.shape} and {paths} paths do not fit "
+            f"each other, or its network's ranks {network.ranks}."
+        )
+    if (link.rx_basis is None) == (link.tx_basis is None):
+        return link
+    a, b = (np.eye(rank, width, dtype=np.complex64) if x is None else x for x, rank, width in sides)
+    return replace(link, rx_basis=a, tx_basis=b)
 
 
 class LinkTable:

@@ -10,7 +10,7 @@ from csistore.channel.decoded import Decoded
 from csistore.channel.instants import Instants
 from csistore.channel.linalg import Array
 from csistore.channel.link import Link
-from csistore.channel.link_table import LinkTable, Moments, address
+from csistore.channel.link_table import LinkTable, Moments, address, checked
 from csistore.channel.network import Network
 from csistore.channel.radio.traffic import Traffic
 
@@ -50,7 +50,7 @@ def visits(network: Network, wanted: Sequence[Wanted]) -> Iterator[Visit]:
             askers.setdefault(station, {}).setdefault(user, []).append((number, place))
     for station, by_user in sorted(askers.items()):
         for user, link in network.column(np.array(sorted(by_user)), station):
-            yield from _of_link(link, (user, station), wanted, by_user[user])
+            yield from _of_link(checked(link, network), (user, station), wanted, by_user[user])
 
 
 def _of_link(
