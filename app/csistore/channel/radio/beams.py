@@ -234,4 +234,4 @@ def _basis(network: Network, user: int, station: int, of_user: bool) -> Array:
     if (bases := network.bases) is None:
         return np.eye(network.ranks[not of_user], dtype=np.complex64)
     side, owner = (bases.rx, user) if of_user else (bases.tx, station)
-    return np.asarray(side[owner % len(side)])
+    return np.asarray(side[owner % len(side), :, : network.ranks[not of_user]])
