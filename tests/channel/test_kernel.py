@@ -29,6 +29,7 @@ from csistore.channel.radio.traffic import Traffic
 from csistore.channel.samples.segments import Segmented
 from csistore.errors import InvalidInputError
 from tests.support import reference
+from tests.support.data import tensors
 from tests.support.networks import BASES, gaussian, orthonormal, random_case, random_question
 from tests.support.slots import DOWNLINK
 
@@ -264,6 +265,18 @@ def test_a_compression_that_dropped_every_link_gives_zeros(use):
     shape, links = Shape(2, 2, 2, 4, 3), dict.fromkeys(np.ndindex(2, 2), Link.silent(0, 0))
     network = MemoryNetwork(shape, links, [0, 1], Bases(np.zeros((2, 2, 0)), np.zeros((2, 4, 0))))
     assert_agrees(network, np.zeros((1, 1, 2, 1)), **query_for(use, shape, 1, noise_power=1))
+
+
+@every_use
+def test_bases_may_have_columns_that_no_link_uses(rng, use):
+    class Narrow(MemoryNetwork):  # as a stored compression, whose ranks are its widest link's
+        ranks = 3, 5
+
+    shape, bases = Shape(4, 2, 4, 8, 1), Bases(orthonormal(rng, 4, 4, 4), orthonormal(rng, 2, 8, 6))
+    links = {x: Link(Dense(gaussian(rng, 1, 3, 5)), np.arange(1)) for x in np.ndindex(4, 2)}
+    network, query = Narrow(shape, links, SERVING, bases), query_for(use, shape, 2, noise_power=0.1)
+    expected = reference.query_sinr({"channels": tensors(network), "delays": 0}, SERVING, **query)
+    assert_agrees(network, expected, **query)
 
 
 @pytest.mark.parametrize(
