@@ -335,3 +335,11 @@ def test_many_threads_at_once_get_the_same_bits(rng):
         answers = list(threads.map(ask, USES * 5))
     for found, expected in zip(answers, itertools.cycle(map(ask, USES))):
         np.testing.assert_array_equal(found, expected)
+
+
+def test_an_overflow_is_refused_and_not_answered_as_silence():
+    network = from_arrays(channels=np.full((1, 1, 1, 1, 1), 1e18, np.complex64))
+    grid = Grid.of(gains=np.full((1, 1, 1, 1), 1e30, np.complex64))
+    slot = Slot.of(network, grid, noise_power=1, streams=1, precoder="conjugate")
+    with np.errstate(all="ignore"), pytest.raises(InvalidInputError, match="single precision"):
+        slot_sinr(network, slot)

@@ -65,11 +65,9 @@ def _through_core(
 ) -> None:
     start = 0
     while start < count:
-        at, given, wanted = (
-            after(instants, start),
-            after(sources, start * seats),
-            after(targets, start * seats),
-        )
+        at = after(instants, start)
+        given = after(sources, start * seats)
+        wanted = after(targets, start * seats)
         length = run_length(stored, moments, at, count - start)
         link = merged(stored, moments, at, length, seats)
         if link.rank:
@@ -135,10 +133,8 @@ def _by_factors(
             gather(x, chosen, lanes, 0, given, adjoint)
             gather(by_slice, after(chosen, 2 * LANES), lanes, 0, link.slices, False)
             for first in range(0, rows, _ROWS):
-                height, part = (
-                    min(_ROWS, rows - first),
-                    after(pointer(COMPLEX, near), first * given),
-                )
+                height = min(_ROWS, rows - first)
+                part = after(pointer(COMPLEX, near), first * given)
                 product(by_row, part, height, given, given, 1, x, False)
                 for row in range(height):
                     by_row[row] *= by_slice[np.uint32(first + row) // np.uint32(link.rank)]

@@ -42,11 +42,9 @@ def leading_vectors(out: Pointer, matrix: Pointer, size: int, count: int) -> Non
         for b in range(a + 1):
             matrix[a * size + b] *= scale
     diagonal, phases = allocate(DOUBLES, (3 + count) * size), allocate(COMPLEX_DOUBLES, size)
-    beside, weights, vectors = (
-        after(diagonal, size),
-        after(diagonal, 2 * size),
-        after(diagonal, 3 * size),
-    )
+    beside = after(diagonal, size)
+    weights = after(diagonal, 2 * size)
+    vectors = after(diagonal, 3 * size)
     _tridiagonalise(matrix, size, diagonal, beside, weights, phases)
     for rank in range(count):
         value = _eigenvalue(diagonal, beside, size, size - 1 - rank)
@@ -173,10 +171,8 @@ def _solve_shifted(
         pivot = if_less(ours, theirs, under, first)
         inverse = 1 / if_less(pivot * pivot, _SMALLEST_PIVOT**2, _SMALLEST_PIVOT, pivot)
         upper[3 * k], upper[3 * k + 1] = inverse, if_less(ours, theirs, middle, second)
-        upper[3 * k + 2], x[k] = (
-            if_less(ours, theirs, right, 0),
-            if_less(ours, theirs, their_side, side),
-        )
+        upper[3 * k + 2] = if_less(ours, theirs, right, 0)
+        x[k] = if_less(ours, theirs, their_side, side)
         factor = if_less(ours, theirs, first, under) * inverse
         first = if_less(ours, theirs, second, middle) - factor * upper[3 * k + 1]
         second = if_less(ours, theirs, 0, right) - factor * upper[3 * k + 2]

@@ -64,14 +64,10 @@ def add_gram(
                 own = after(x, k * across)
                 upper, lower = own[a * down], own[a_next * down]
                 left, right = conj(own[b * down]), conj(own[b_next * down])
-                upper_left, upper_right = (
-                    fma(upper, left, upper_left),
-                    fma(upper, right, upper_right),
-                )
-                lower_left, lower_right = (
-                    fma(lower, left, lower_left),
-                    fma(lower, right, lower_right),
-                )
+                upper_left = fma(upper, left, upper_left)
+                upper_right = fma(upper, right, upper_right)
+                lower_left = fma(lower, left, lower_left)
+                lower_right = fma(lower, right, lower_right)
             matrix[a * size + b] += upper_left
             if b < a:
                 matrix[a * size + b_next] += upper_right

@@ -60,10 +60,8 @@ def path_weights(out: Pointer, link: Stored, moments: Moments, instant: int) -> 
         for path in range(link.paths):
             out[path] = given[path]
         return
-    seconds, hertz = (
-        pointer(DOUBLE, moments.seconds)[instant],
-        pointer(DOUBLE, moments.hertz)[instant],
-    )
+    seconds = pointer(DOUBLE, moments.seconds)[instant]
+    hertz = pointer(DOUBLE, moments.hertz)[instant]
     phasors(out, link.paths, link.dopplers, seconds, link.delays, hertz)
 
 
@@ -95,10 +93,8 @@ def sum_slices(out: Pointer, link: Stored, weights: Pointer, first: int, last: i
         core = after(pointer(COMPLEX, link.core), first * rx * tx)
         combine(out, after(weights, first), 1, core, last - first, rx * tx)
         return
-    left, weighted = (
-        after(pointer(COMPLEX, link.core), first * link.rank * rx),
-        allocate(COMPLEX, rx * rows),
-    )
+    left = after(pointer(COMPLEX, link.core), first * link.rank * rx)
+    weighted = allocate(COMPLEX, rx * rows)
     for row in range(rows):
         weight = weights[first + row // link.rank]
         for i in range(rx):

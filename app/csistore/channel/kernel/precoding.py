@@ -193,11 +193,9 @@ def _length(vector: Pointer, size: int) -> Lanes:
 @compiled
 def _write(table: Array, numbers: Pointer, lanes: int, vector: Pointer, scale: Lanes) -> None:
     """Each lane's vector times its scale, into the table's row of that number."""
-    size, floats, rows = (
-        table.shape[1],
-        allocate(COMPLEX_FLOATS, table.shape[1] + SPARE),
-        allocate(INDEX, lanes),
-    )
+    size = table.shape[1]
+    floats = allocate(COMPLEX_FLOATS, table.shape[1] + SPARE)
+    rows = allocate(INDEX, lanes)
     for lane in range(lanes):
         sent = numbers[lane] != len(table) - 1
         rows[lane] = address(after(pointer(COMPLEX, table), numbers[lane] * size)) if sent else 0

@@ -131,10 +131,8 @@ def combine(
         for start in range(0, width, TILE):
             by_real = by_imaginary = filled(FLOATS, 0)
             for k in range(height):
-                weight, pairs = (
-                    weights[row * height + k],
-                    load(after(matrix, k * width + start), width - start),
-                )
+                weight = weights[row * height + k]
+                pairs = load(after(matrix, k * width + start), width - start)
                 by_real = fma(weight.real, pairs, by_real)
                 by_imaginary = fma(weight.imag, pairs, by_imaginary)
             store(after(out, row * width + start), width - start, by_real + times_j(by_imaginary))

@@ -214,11 +214,10 @@ def solve(
             for b in range(streams):
                 passed += real(entry_of(gain, size, a, b) * entry_of(error, 2 * streams, b, a))
             ratio = passed / real(error[a * 2 * streams + a])
-            scales[total] = if_less(0, ratio, ratio, 0)
+            scales[total] = if_less(ratio, 0, 0, ratio + 0)  # NaN stays, and -0 does not
+            found = pointer(DOUBLE, after(scales, total))
             for lane in range(lanes):
-                pointer(DOUBLE, sinr)[own[start + lane, a]] = pointer(DOUBLE, scales)[
-                    total * DOUBLE_LANES + lane
-                ]
+                pointer(DOUBLE, sinr)[own[start + lane, a]] = found[lane]
     release((matrix, vectors, scales))
 
 
@@ -235,8 +234,6 @@ def _gather_columns(
 ) -> None:
     """Numbers `first` to `last` of some streams over the noise amplitude, as (stream, number)."""
     for column in range(start, stop):
-        own, rows = (
-            after(out, (column - start) * (last - first)),
-            after(vectors, column * DOUBLE_LANES),
-        )
+        own = after(out, (column - start) * (last - first))
+        rows = after(vectors, column * DOUBLE_LANES)
         gather_doubles(own, rows, lanes, first, last, sqrt(powers[column]))

@@ -168,10 +168,8 @@ def carried(
     network: Network, traffic: Traffic, instants: Instants, vectors: Array, to_station: bool
 ) -> Array:
     """A table of vectors, each taken through its own connection's H, or H^H `to_station`."""
-    result, (used, wanted) = (
-        traffic.table(network.ranks[to_station]),
-        _serving_links(traffic, instants),
-    )
+    result = traffic.table(network.ranks[to_station])
+    used, wanted = _serving_links(traffic, instants)
     count, everyone = len(instants), np.arange(traffic.on.shape[1])
     arrivals = np.column_stack([np.arange(count), np.zeros(count, np.int64), np.full(count, -1)])
     streams = np.column_stack([np.arange(len(result)), np.zeros(len(result), np.int64)])

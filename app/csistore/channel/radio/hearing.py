@@ -80,10 +80,8 @@ class Hearing:
     ) -> tuple[Array, Array]:
         """The receiver and the sender of each link over which anything is heard, by receiver."""
         audible = np.asarray((self.traffic.audible != self.traffic.none).any(2))
-        listeners, count = (
-            np.flatnonzero(listening.any(0)),
-            network.shape[not self.traffic.slot.uplink],
-        )
+        listeners = np.flatnonzero(listening.any(0))
+        count = network.shape[not self.traffic.slot.uplink]
         together = listening[:, listeners].T.astype(np.float32) @ audible.astype(np.float32)
         hearer, heard = np.nonzero((together > 0) & (groups[listeners, None] != groups))
         found = np.zeros(

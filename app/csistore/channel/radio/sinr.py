@@ -22,6 +22,7 @@ from csistore.channel.radio.traffic import Traffic
 from csistore.channel.radio.visits import visits
 from csistore.channel.runner import Runner
 from csistore.channel.samples.segments import Segmented
+from csistore.errors import InvalidInputError
 
 # On decoded links, a small query is fastest in one thread, and a long one split by instants.
 _WORTH_THREADS = 64 << 20  # bytes of links, times instants
@@ -83,6 +84,11 @@ def sinr_of_each(network: Network, slots: Sequence[Slot], runner: Runner) -> lis
             for table, (numbers, values) in zip(tables, found, strict=True):
                 table[numbers] = values
         for (number, run, traffic), table in zip(each.pieces, tables, strict=True):
+            if not np.isfinite(table).all():
+                raise InvalidInputError(
+                    "A received amplitude is beyond single precision (3e38). Scale down the "
+                    "channels, coefficients or codebook, and the noise with them."
+                )
             answers[number][run] = table[traffic.numbers]
     return answers
 
