@@ -121,7 +121,7 @@ def test_the_report_gives_the_true_errors(name, request_name):
 @pytest.mark.parametrize("name", NETWORKS)
 def test_the_target_holds_over_all_stored_samples(name):
     arrays, network, _ = stored(name, "target")
-    at = arrays.get("times", [0]), arrays.get("frequencies", np.linspace(-5e7, 5e7, 40))
+    at = arrays.get("times", [0]), arrays.get("frequencies", np.linspace(-5e7, 5e7, 200))
     exact, ours = (
         reference.sinr(
             stored_channels(arrays | {"channels": x}, *at), network.serving, **CONDITIONS
