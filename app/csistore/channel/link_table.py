@@ -74,7 +74,7 @@ def checked(link: Link, network: Network) -> Link:
         and (
             slices == link.owner_count
             if link.time_basis is None
-            else np.shape(link.owners) == link.time_basis.shape[1:] == (slices,)
+            else np.asarray(link.owners).shape == link.time_basis.shape[1:] == (slices,)
         )
     )
     if network.sampling.is_response:

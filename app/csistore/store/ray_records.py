@@ -1,6 +1,7 @@
 """The plane waves of a source link, as one record for each ray."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -32,14 +33,15 @@ def fields_of(waves: PlaneWaves, like: Link) -> dict[str, Array]:
 def link_of(rays: Array, ports: Array, shape: Shape) -> Link:
     rx, tx = map(Ports.from_code, ports.tolist(), shape[2:4])
     core = PlaneWaves(rx, tx, rays["gains"].copy(), rays["steps"] * STEP_UNIT).form()
-    timing = {name: rays[name].copy() for name in _TIMING if name in (rays.dtype.names or ())}
-    return Link(core, rays["paths"].astype(np.int64), **timing)
+    timing = (rays[x].copy() if x in (rays.dtype.names or ()) else None for x in _TIMING)
+    return Link(core, rays["paths"].astype(np.int64), *timing)
 
 
 def merged(first: Link, second: Link) -> Link:
     """The paths of both, in order."""
     names = [name for name in ("paths", *_TIMING) if getattr(first, name) is not None]
-    whole = replace(first, **{x: np.append(getattr(first, x), getattr(second, x)) for x in names})
+    joined: dict[str, Any] = {x: np.append(getattr(first, x), getattr(second, x)) for x in names}
+    whole = replace(first, **joined)
     order = np.argsort(whole.paths)
     return whole.with_core(concatenated(_of_one_rank(first.core, second.core)).take(order), order)
 

@@ -101,11 +101,12 @@ class Projected:
     ) -> Coding | SampledCoding | WaveCoding | None:
         if self.sampling.is_sampled:
             return best_sampled_coding(replace(self.source, core=scaled), self.sampling.is_response)
-        codings = [
+        codings: list[Coding | WaveCoding | None] = [
             None if self.wave_use == "only" else best_coding(scaled),
             wave_coding(self.waves, scaled.spectra()[0], even_weight) if self.waves else None,
         ]
-        return max(filter(None, codings), key=lambda coding: coding.score, default=None)
+        found = [coding for coding in codings if coding]
+        return found[np.argmax([coding.score for coding in found])] if found else None
 
     def _as_waves(
         self, waves: PlaneWaves, kept: Array, codes: dict[str, Quantised] | None
