@@ -13,10 +13,12 @@ from csistore.channel import sample_arrays
 from tests.support import reference
 from tests.support.data import CONDITIONS, ROOT, code_blocks, complex_json, load, noise, npz
 from tests.support.files import mat
+from tests.support.rays import uncalibrated
 from tests.support.service import environment, refused
 from tests.support.slots import DOWNLINK, random_query, stored_serving
 
-ARRAYS = sample_arrays(users=5, stations=3, tx=8, clusters=3, rays=3)
+# One station's links are plane waves, and the others' are coded as cores.
+ARRAYS = uncalibrated(sample_arrays(users=5, stations=3, tx=8, clusters=3, rays=3), [0, 2])
 SHAPE = ARRAYS["channels"].shape
 NOISE = 1e-13
 REQUESTS = {
