@@ -1,4 +1,4 @@
-"""Run the benchmarks, and write their tables into docs/performance.md."""
+"""Run the benchmarks, and write their tables into docs/performance*.md."""
 
 import argparse
 from pathlib import Path
@@ -53,7 +53,7 @@ def main():
         "--drops",
         type=lambda names: names.split(","),
         default=[],
-        help="only these rows of uses and size, such as clusters,etoile,rays-small-2",
+        help="only these rows of uses, size, sinr and peers, such as clusters,rays-small-2",
     )
     parser.add_argument("--work", type=Path, default=ROOT / "benchmarks" / "work", help="scratch")
     options = parser.parse_args()

@@ -1,10 +1,10 @@
-"""The tables of docs/performance.md, each of which stands between two markers."""
+"""The tables of docs/performance*.md, each of which stands between two markers."""
 
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
-PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
+DOCS = Path(__file__).parents[1] / "docs"
 
 Row = Sequence[object]
 
@@ -16,7 +16,7 @@ def table(header: Row, rows: Sequence[Row]) -> str:
 
 def publish(section: str, text: str) -> None:
     before, _, after = _split(section)
-    PAGE.write_text(f"{before}{text}\n{after}")
+    _page_of(section).write_text(f"{before}{text}\n{after}")
 
 
 def with_published(section: str, header: Row, rows: Sequence[Row], order: Sequence[str]) -> str:
@@ -32,8 +32,13 @@ def with_published(section: str, header: Row, rows: Sequence[Row], order: Sequen
     return table(header, [row for drop in order for row in merged if row[0] == drop])
 
 
+def _page_of(section: str) -> Path:
+    for page in DOCS.glob("performance*.md"):
+        if f"<!-- {section} -->" in page.read_text():
+            return page
+    raise LookupError(f"No performance page in {DOCS} has markers for the section {section}.")
+
+
 def _split(section: str) -> tuple[str, ...]:
     pattern = f"(.*<!-- {section} -->\n)(.*)(<!-- /{section} -->.*)"
-    if not (found := re.fullmatch(pattern, PAGE.read_text(), re.S)):
-        raise LookupError(f"{PAGE} has no markers for the section {section}.")
-    return found.groups()
+    return re.findall(pattern, _page_of(section).read_text(), re.S)[0]

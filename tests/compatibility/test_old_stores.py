@@ -1,7 +1,8 @@
 """Data folders as released versions wrote them. They are never written again.
 
 Each holds sources in both forms, and one that was deleted; compressions of every stored
-form; and a job that is still queued. `expected.json` has each path's SINR for its `question`.
+form; and a job that is still queued. Version 2 adds plane waves, and time series of paths and of
+frequency responses. `expected.json` has each path's SINR for its `question`.
 """
 
 import hashlib
@@ -19,7 +20,7 @@ from tests.support.data import ROOT, npz
 from tests.support.service import COMMAND, Service, refused
 
 
-@pytest.mark.parametrize("version", [1])
+@pytest.mark.parametrize("version", [1, 2])
 def test_an_old_store_opens_whole_and_gives_its_sinr(tmp_path, version):
     shutil.unpack_archive(ROOT / f"tests/data/store-{version}.zip", tmp_path)
     expected = json.loads((tmp_path / "expected.json").read_text())
