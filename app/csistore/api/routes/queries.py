@@ -28,8 +28,6 @@ _CHANNELS: dict[str, Any] = {
 _GAINS: dict[str, Any] = _CHANNELS | {"responses": answers(GainAnswer)}
 _SINR: dict[str, Any] = {"responses": answers(SinrAnswer), "openapi_extra": fields_body(SinrQuery)}
 
-_warnings = query_work.warnings
-
 
 @router.get("/compressions/{id}/links/{user}/{station}", **_LINK)
 def compressed_link(
@@ -51,7 +49,7 @@ def compressed_channels(service: Served, id: str, body: Body, answer: Answer) ->
         found = query_work.channels(service, answer, network, query)
     errors = network.errors[found["users"]][:, found["stations"]]
     warnings = channel_warnings(tucker.Request.from_fields(compression.request), errors)
-    return answer(found | _warnings(compression, network, query, warnings))
+    return answer(found | query_work.warnings(compression, network, query, warnings))
 
 
 @router.post("/compressions/{id}/gains", **_GAINS)
@@ -61,7 +59,7 @@ def compressed_gains(service: Served, id: str, body: Body, answer: Answer) -> Re
     with service.networks.compressed(compression) as network:
         found = query_work.gains(service, answer, network, (id, 0), query)
     errors = network.errors[found["users"]][:, found["stations"]]
-    return answer(found | _warnings(compression, network, query, gain_warnings(errors)))
+    return answer(found | query_work.warnings(compression, network, query, gain_warnings(errors)))
 
 
 @router.post("/compressions/{id}/sinr", **_SINR)
@@ -75,7 +73,7 @@ def compressed_sinr(service: Served, id: str, body: Body, answer: Answer) -> Res
         found = query_work.sinr(service, network, (id, 0), slot, query)
     energies = partial(datasets.energies, service.store, compression.dataset_id)
     warnings = sinr_warnings(promise, slot, network.serving, network.errors, energies)
-    return answer(found | _warnings(compression, network, query, warnings))
+    return answer(found | query_work.warnings(compression, network, query, warnings))
 
 
 @router.get("/datasets/{id}/links/{user}/{station}", **_LINK)
@@ -95,7 +93,7 @@ def source_channels(service: Served, id: str, body: Body, answer: Answer) -> Res
     dataset, query = datasets.find(service.store, id), body.fields(ChannelQuery)
     with service.networks.source(dataset) as network:
         found = query_work.channels(service, answer, network, query)
-    return answer(found | _warnings(dataset, network, query))
+    return answer(found | query_work.warnings(dataset, network, query))
 
 
 @router.post("/datasets/{id}/gains", **_GAINS)
@@ -104,7 +102,7 @@ def source_gains(service: Served, id: str, body: Body, answer: Answer) -> Respon
     dataset, query = datasets.find(service.store, id), body.fields(ChannelQuery)
     with service.networks.source(dataset) as network:
         found = query_work.gains(service, answer, network, (id, dataset.revision), query)
-    return answer(found | _warnings(dataset, network, query))
+    return answer(found | query_work.warnings(dataset, network, query))
 
 
 @router.post("/datasets/{id}/sinr", **_SINR)
@@ -114,4 +112,4 @@ def source_sinr(service: Served, id: str, body: Body, answer: Answer) -> Respons
     with service.networks.source(dataset) as network:
         slot = query_work.slot_of(service, answer, network, query)
         found = query_work.sinr(service, network, (id, dataset.revision), slot, query)
-    return answer(found | _warnings(dataset, network, query))
+    return answer(found | query_work.warnings(dataset, network, query))
