@@ -21,9 +21,11 @@ from csistore.channel.decoded import Decoded
 from csistore.tucker import Ranks, Request, compress
 from tests.support import reference
 from tests.support.data import CONDITIONS, noise, tensors
+from tests.support.rays import uncalibrated
 from tests.support.slots import DOWNLINK, random_query, stored_serving
 
-ARRAYS = sample_arrays(users=7, stations=3, tx=16, clusters=3, rays=4)
+# Station 1 has plane waves, and the others need cores.
+ARRAYS = uncalibrated(sample_arrays(users=7, stations=3, tx=16, clusters=3, rays=4), [0, 2])
 FIXED = {"ranks": Ranks(3, 9, 5)}
 TARGET = {"conditions": Conditions(**CONDITIONS), "max_sinr_error": 0.05, "scope": "full_load"}
 REQUESTS = {
@@ -50,12 +52,12 @@ def stored(name):
 
 @pytest.mark.parametrize("name", REQUESTS)
 @settings(max_examples=60)
-@given(seed=st.integers(0, 10**6), stack=st.booleans(), block=st.sampled_from([1 << 12, 1 << 26]))
-def test_any_slot_follows_the_formulas_on_the_rebuilt_channels(name, seed, stack, block):
-    network, stacked, arrays = stored(name)
+@given(seed=st.integers(0, 10**6), decode=st.booleans(), block=st.sampled_from([1 << 12, 1 << 26]))
+def test_any_slot_follows_the_formulas_on_the_rebuilt_channels(name, seed, decode, block):
+    network, decoded, arrays = stored(name)
     query = random_query(np.random.default_rng(seed), network.shape, 1e-13, 2, frequencies=20)
     with ThreadPoolExecutor(2) as threads:
-        found = ours(stacked if stack else network, Runner(threads, 2, block), **query)
+        found = ours(decoded if decode else network, Runner(threads, 2, block), **query)
     expected = reference.query_sinr(arrays, **stored_serving(query, network.serving))
     np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-7)
 
