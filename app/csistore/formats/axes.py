@@ -88,6 +88,11 @@ class Named:
     def real(self) -> bool:
         return self.array.dtype.kind != "c" and "part" not in self.axes
 
+    @property
+    def long_axes(self) -> Axes:
+        """Those longer than 1. Two namings of an array that agree in these read alike."""
+        return tuple(axis for axis in self.axes if self.size(axis) > 1)
+
     def size(self, axis: str) -> int:
         return int(self.array.shape[self.axes.index(axis)]) if axis in self.axes else 1
 

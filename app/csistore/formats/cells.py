@@ -86,9 +86,14 @@ class Cells:
 Tensor: TypeAlias = Named | Cells
 
 
+def cell_depth(cells: Array) -> int:
+    """The most axes that any cell has."""
+    return max((getattr(cell, "ndim", 0) for cell in cells.flat), default=0)
+
+
 def named_cells(name: str, value: Any, given: Axes | None, matlab: bool) -> Cells:
     """`given` names the axes of the cell array, and then those of a cell."""
-    depth = max((getattr(cell, "ndim", 0) for cell in value.flat), default=0)
+    depth = cell_depth(value)
     leading = tuple(itertools.takewhile(PAIR.__contains__, given or ()))
     if (
         given

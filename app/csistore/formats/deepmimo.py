@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from csistore.channel.linalg import Array
-from csistore.formats.lazy import Lazy, Slab, in_memory
+from csistore.formats.lazy import Lazy, Slab, as_lazy
 
 DEPTH = 4  # a cell, a struct, a cell and a struct
 
@@ -64,4 +64,4 @@ def _cell(node: Any, tree: Tree) -> Lazy | str:
     value = "missing" if node is None else tree.value(node)
     if isinstance(value, str):
         return value
-    return replace(value if isinstance(value, Lazy) else in_memory(value), assembled=True)
+    return replace(as_lazy(value), assembled=True)

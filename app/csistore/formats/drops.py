@@ -132,7 +132,7 @@ class _Reading(Inventory):
         )
 
     def _order(self) -> tuple[Order, bool]:
-        """And whether the channels are a frequency response."""
+        """The order of the channels' axes, and whether they are a frequency response."""
         evidence = self._evidence()
         given = None if self.choices.axes is None else parse_axes(self.choices.axes)
         if given and self.uplink:

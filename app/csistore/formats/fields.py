@@ -4,7 +4,7 @@ from typing import Any
 
 from csistore.errors import InvalidInputError
 from csistore.formats.containers import Container
-from csistore.formats.lazy import Lazy
+from csistore.formats.lazy import loaded
 from csistore.formats.variables import arrays_of
 
 _LONGEST_LIST = 1 << 20
@@ -40,7 +40,7 @@ def _value(name: str, value: Any, matlab: bool) -> Any:
         raise InvalidInputError(f"{name} must be numbers or text.")
     if name not in _AXES and max(value.size, *value.shape, 0) > _LONGEST_LIST:
         raise InvalidInputError(f"{name} has more than {_LONGEST_LIST:,} entries.")
-    array = value.load() if isinstance(value, Lazy) else value
+    array = loaded(value)
     if name in _AXES and array.dtype.kind not in "US":
         return array.reshape(array.shape + (1,) * (_AXES[name] - array.ndim) * matlab)
     try:

@@ -8,7 +8,7 @@ import numpy as np
 
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
-from csistore.formats.lazy import Lazy, in_memory, joined, loaded
+from csistore.formats.lazy import Lazy, as_lazy, joined, loaded
 from csistore.formats.polar import from_polar
 
 _PLAIN = {"re": "im", "real": "imag", "r": "i", "Re": "Im", "Real": "Imag"}
@@ -113,7 +113,7 @@ def _combined(first: Any, second: Any, combine: Callable[[Array, Array], Array],
     if first.dtype == object:
         cells = (_combined(*x, combine, pair) for x in zip(first.flat, second.flat, strict=True))
         return np.fromiter(cells, object).reshape(first.shape)
-    first, second = (x if isinstance(x, Lazy) else in_memory(x) for x in (first, second))
+    first, second = as_lazy(first), as_lazy(second)
     if first.fortran != second.fortran:
         whole = loaded(second).T if first.fortran else loaded(second)
         second = Lazy(first.shape, second.dtype, lambda slab: np.asarray(whole[slab]))

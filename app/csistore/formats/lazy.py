@@ -101,7 +101,9 @@ def is_assembled(value: Any) -> bool:
     return isinstance(value, Lazy) and value.assembled
 
 
-def in_memory(array: Array) -> Lazy:
+def as_lazy(array: Array | Lazy) -> Lazy:
+    if isinstance(array, Lazy):
+        return array
     stored = array.T if (fortran := array.flags.f_contiguous) else array
     return Lazy(array.shape, array.dtype, lambda slab: np.asarray(stored[slab]), fortran)
 

@@ -11,7 +11,7 @@ from typing import Any
 from csistore.errors import InvalidInputError
 from csistore.formats import layouts
 from csistore.formats.axes import PAIR, Axes, Named, fitted
-from csistore.formats.cells import Cells, Tensor, named_cells
+from csistore.formats.cells import Cells, Tensor, cell_depth, named_cells
 from csistore.formats.layouts import Layout
 from csistore.formats.timing import Offer
 from csistore.formats.variables import CHANNELS, field_of, listing
@@ -108,7 +108,7 @@ class Evidence:
         for loose in False, True:
             for layout in known:
                 if self._fits(tensor := self._named(layout), loose):
-                    distinct.setdefault(tuple(x for x in tensor.axes if tensor.size(x) > 1), layout)
+                    distinct.setdefault(tensor.long_axes, layout)
             if distinct:
                 break
         return list(distinct.values())
@@ -185,7 +185,7 @@ class Evidence:
             return Order(self._cells(("station", *layouts.DEEPMIMO.axes)), layouts.DEEPMIMO)
         if given:
             return Order(self._cells(given))
-        depth = max((getattr(cell, "ndim", 0) for cell in self.value.flat), default=0)
+        depth = cell_depth(self.value)
         if field_of(self.name) == "pathgains" and depth == len(layouts.PATH_GAINS.axes):
             return self._of_path_gains()
         cells = self._cells(None)

@@ -10,7 +10,7 @@ import numpy as np
 
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
-from csistore.formats.lazy import Lazy, in_memory, joined
+from csistore.formats.lazy import Lazy, as_lazy, joined
 
 _FULL_TURN = 2 * math.pi * 1.001  # with room for rounding to half precision
 # So many phases that come this close to 1, and never pass it, look like fractions of a turn.
@@ -70,7 +70,7 @@ def _in_degrees(name: str, word: str, values: Iterable[Any]) -> bool:
 
 
 def _lazy(values: Iterable[Any]) -> list[Lazy]:
-    arrays = (x if isinstance(x, Lazy) else in_memory(x) for x in values if not isinstance(x, str))
+    arrays = (as_lazy(x) for x in values if not isinstance(x, str))
     return [array for array in arrays if array.dtype.kind in "iuf" and array.size]
 
 

@@ -109,5 +109,5 @@ def _fitting(
         tensors = {x: t for x, t in tensors.items() if t.size(axis) in allowed} or tensors
     distinct: dict[Axes, Layout] = {}
     for layout, tensor in tensors.items():
-        distinct.setdefault(tuple(x for x in tensor.axes if tensor.size(x) > 1), layout)
+        distinct.setdefault(tensor.long_axes, layout)
     return list(distinct.values())

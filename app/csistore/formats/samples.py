@@ -60,7 +60,7 @@ class Samples:
             )
 
     def sampling(self, timed: bool) -> tuple[Sampling, float | None]:
-        """And the interval of its times, if they were generated. `timed` paths have delays."""
+        """The sampling, and the interval of its times if generated. `timed` paths have delays."""
         hertz, seconds, interval = self._frequencies(timed), None, None
         file, count = self._file, self._tensor.size("snapshot")
         if self._is_series:

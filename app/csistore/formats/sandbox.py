@@ -21,7 +21,7 @@ from csistore import errors
 from csistore.errors import CsiStoreError, TooLargeError, UnreadableError, without_paths
 from csistore.formats import foreign
 from csistore.formats.hdf5 import Hdf5
-from csistore.formats.lazy import Lazy, in_file, in_memory, is_assembled
+from csistore.formats.lazy import as_lazy, in_file, is_assembled
 from csistore.formats.workspace import Workspace
 from csistore.formats.zipped_zarr import zarr_variables
 from csistore.limits import Limits
@@ -171,7 +171,7 @@ def _saved(value: Any, arrays: IO[bytes]) -> Any:
         return value
     if value.dtype == object:
         return {"shape": value.shape, "cells": [_saved(cell, arrays) for cell in value.flat]}
-    array = value if isinstance(value, Lazy) else in_memory(value)
+    array = as_lazy(value)
     entry = {
         "shape": array.shape,
         "dtype": array.dtype.str,
