@@ -1,6 +1,5 @@
 """Commands that ask a network for SINR, gains or channels."""
 
-import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -20,6 +19,7 @@ from csistore.cli.options import (
     request_fields,
     value_of,
 )
+from csistore.client.queries import header_warnings
 from csistore.client.session import DEFAULT_URL
 from csistore.client.transport import given
 
@@ -157,6 +157,6 @@ def _ask(url: str, id: str, question: str, output: Path | None, query: dict[str,
     if output is None:
         display.print_warnings((answer := response.json())["warnings"])
         return answer
-    display.print_warnings(json.loads(response.headers.get("x-warnings", "[]")))
+    display.print_warnings(header_warnings(response))
     output.write_bytes(response.content)
     return None

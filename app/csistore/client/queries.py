@@ -49,8 +49,12 @@ def _array(name: str, value: Any) -> np.ndarray[Any, Any]:
         raise InvalidInputError(f"{name} must be numbers in lists of equal length.") from None
 
 
+def header_warnings(response: httpx.Response) -> list[str]:
+    return list(json.loads(response.headers.get("x-warnings", "[]")))
+
+
 def warn_of(response: httpx.Response, stacklevel: int) -> None:
-    warn(json.loads(response.headers.get("x-warnings", "[]")), stacklevel + 1)
+    warn(header_warnings(response), stacklevel + 1)
 
 
 def warn(texts: Iterable[str], stacklevel: int) -> None:
