@@ -80,7 +80,10 @@ class CheckedStore(PlainStore):
 
 @dataclass(frozen=True)
 class Ragged:
-    """An array (column, item) whose rows have lengths of their own, and a writer each."""
+    """An array whose rows have lengths of their own, and a writer each.
+
+    A row holds one *column* of the network: a station's links in one segment.
+    """
 
     name: str
     dimension: str
@@ -93,12 +96,12 @@ class Ragged:
     def shard(self) -> int:
         return self.chunk * _CHUNKS_PER_SHARD
 
-    def declare(self, store: Store, stations: int, length: int) -> zarr.Array[Any]:
+    def declare(self, store: Store, columns: int, length: int) -> zarr.Array[Any]:
         """Write the metadata, which is done last because only then the length is known."""
         return zarr.create_array(
             store,
             name=self.name,
-            shape=(stations, length),
+            shape=(columns, length),
             dtype=self.dtype,
             chunks=(1, self.chunk),
             shards=(1, self.shard),
@@ -110,11 +113,11 @@ class Ragged:
 class RowWriter:
     """Appends to one row, writing each shard once."""
 
-    def __init__(self, store: Store, ragged: Ragged, station: int) -> None:
-        metadata: Any = ragged.declare(MemoryStore(), station + 1, 1 << 50).metadata
+    def __init__(self, store: Store, ragged: Ragged, column: int) -> None:
+        metadata: Any = ragged.declare(MemoryStore(), column + 1, 1 << 50).metadata
         path = StorePath(store, ragged.name)
         self._array = zarr.Array(zarr.AsyncArray(metadata, path, {"write_empty_chunks": True}))
-        self._station = station
+        self._column = column
         self._buffer = np.empty(ragged.shard, ragged.dtype)
         self._written = self._filled = 0
 
@@ -130,7 +133,7 @@ class RowWriter:
         """Write what is buffered, and return the length of the row."""
         start, self._written = self._written, self._written + self._filled
         if self._filled:
-            self._array[self._station, start : self._written] = self._buffer[: self._filled]
+            self._array[self._column, start : self._written] = self._buffer[: self._filled]
         self._filled = 0
         return self._written
 
@@ -138,8 +141,8 @@ class RowWriter:
 class RowReader:
     """Reads spans of one row. Neighbouring links share chunks, so the last one read is kept."""
 
-    def __init__(self, array: zarr.Array[Any], ragged: Ragged, prefix: str, station: int) -> None:
-        self._array, self._ragged, self._prefix, self._station = array, ragged, prefix, station
+    def __init__(self, array: zarr.Array[Any], ragged: Ragged, prefix: str, column: int) -> None:
+        self._array, self._ragged, self._prefix, self._column = array, ragged, prefix, column
         self._start, self._window = 0, np.empty(0, ragged.dtype)
 
     def read(self, start: int, stop: int) -> Array:
@@ -158,11 +161,11 @@ class RowReader:
 
     def key(self, item: int) -> str:
         """The file that holds an item."""
-        return f"{self._prefix}{self._ragged.name}/c/{self._station}/{item // self._ragged.shard}"
+        return f"{self._prefix}{self._ragged.name}/c/{self._column}/{item // self._ragged.shard}"
 
     def _fetch(self, start: int, stop: int) -> Array:
         with _naming(self.key(start)):
-            return np.asarray(self._array[self._station, start:stop])
+            return np.asarray(self._array[self._column, start:stop])
 
 
 @contextmanager

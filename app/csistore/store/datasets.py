@@ -73,7 +73,7 @@ def insert(
     return dataset
 
 
-def check_slot(dataset: Dataset, user: int, station: int) -> None:
+def check_link_upload(dataset: Dataset, user: int, station: int) -> None:
     """Refuse an upload that cannot be taken, whatever it holds."""
     check_pair(dataset.shape, user, station)
     check_open(dataset)

@@ -72,7 +72,7 @@ def put_link(
 ) -> LinkView:
     """Upload one link, or a run of its snapshots. Uploads may be repeated, and run in parallel."""
     dataset = datasets.find(service.store, id)
-    datasets.check_slot(dataset, user, station)
+    datasets.check_link_upload(dataset, user, station)
     drop, merged = body.drop(options, single=True, into=dataset.sampling)
     first = merged.first_snapshot or 0
     files = uploads.put_link(service.store, dataset, user, station, drop, first)
