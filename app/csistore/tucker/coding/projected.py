@@ -78,7 +78,6 @@ class Projected:
         even_weight = rx_weights.mean() * tx_weights.mean() / self.norm**2
         if (coding := self._cheapest(scaled, even_weight)) is None:
             return self.dropped()
-        is_waves = isinstance(coding, WaveCoding)
         codes = (
             coding.codes
             if isinstance(coding, WaveCoding)
@@ -87,7 +86,7 @@ class Projected:
         if max(np.abs(tensor.codes).max() for tensor in codes.values()) > LARGEST_CODE:
             return self.unrounded()
         tensors = {name: tensor.values() for name, tensor in codes.items()}
-        if self.waves and is_waves:
+        if self.waves and isinstance(coding, WaveCoding):
             return self._as_waves(
                 waves_from(self.waves.rx, self.waves.tx, tensors), coding.kept, codes
             )

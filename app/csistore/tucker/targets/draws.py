@@ -9,7 +9,8 @@ from csistore.channel.instants import Instants
 from csistore.channel.linalg import Array
 from csistore.channel.samples.sampling import Samples
 
-_SNAPSHOTS = 24  # that trials share, or else one of each segment; each has a cost of its own
+# Forming a snapshot takes time, so all trials share this many, or one a segment if that is more.
+_SNAPSHOTS = 24
 _BAND = 200e6  # a series of paths is tried this far on either side of the carrier, in hertz
 
 

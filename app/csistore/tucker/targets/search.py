@@ -1,4 +1,4 @@
-"""Finding the emphasis on each use at which all of them just meet the target."""
+"""Finding the emphasis on each variant of a use at which all of them just meet the target."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace

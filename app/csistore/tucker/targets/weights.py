@@ -1,4 +1,4 @@
-"""From the survey to weights: how much each use counts, so that all meet the target together."""
+"""From the survey to weights: how much each variant of a use counts, so that all meet a target."""
 
 from functools import cached_property
 
@@ -11,15 +11,15 @@ from csistore.tucker.coding.spectra import Profiles
 _BANDS = 4, 12  # the forecast lumps the columns of A and of B into so many
 _ROUNDING = 1 / 6  # the weighted squared error that rounding leaves in an entry
 _MEAN_OF_NORMAL = 0.8  # of the absolute value, over the standard deviation
-_SLACK = 1e-3  # the least that a use counts, against the one that counts most
+_SLACK = 1e-3  # the least that a variant counts, against the one that counts most
 _STEPS = 60
 
 
 class Weights:
-    """Costs as (use, user, station, column), added up with an *emphasis* for each use.
+    """Costs as (variant, user, station, column), added up with an *emphasis* for each variant.
 
-    A forecast says what error each use would then have. It need only be right in its trends, since
-    the search scales it to what was measured.
+    A forecast says what error each variant would then have. It need only be right in its trends,
+    since the search scales it to what was measured.
     """
 
     def __init__(self, source: Network, rx: Array, tx: Array, spectra: Profiles) -> None:
@@ -41,7 +41,7 @@ class Weights:
         return np.asarray(_MEAN_OF_NORMAL * np.sqrt(variances) + 1e-100)
 
     def emphasis_for(self, goals: Array, start: Array | None = None) -> Array:
-        """The least emphasis whose forecast is within the goal of every use."""
+        """The least emphasis whose forecast is within the goal of every variant."""
         emphasis = goals.min() ** -2 * np.ones(len(goals)) if start is None else start
         for _ in range(_STEPS):
             excess = (self.forecast(emphasis) / goals).clip(1e-2, 1e2)
@@ -50,7 +50,7 @@ class Weights:
         return emphasis
 
     def corrected(self, emphasis: Array, excess: Array) -> Array:
-        """The emphasis at which each use's error would be less by the factor `excess`."""
+        """The emphasis at which each variant's error would be less by the factor `excess`."""
         return self.emphasis_for(self.forecast(emphasis) / np.maximum(excess, 1e-2), emphasis)
 
     @cached_property
