@@ -21,7 +21,7 @@ class Service:
         self.runner = Runner(self.threads, self.settings.cores)
         self.networks = Networks(store, self.runner)
         self.metrics = Metrics(store, self.networks)
-        # More queries at once would only queue for the interpreter, and slow the probes.
+        # More queries at once would only queue for the cores, and slow the probes.
         self.computing = threading.Semaphore(2 * self.settings.cores)
         self.warm_up = WarmUp()
         self.draining = False

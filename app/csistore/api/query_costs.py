@@ -6,15 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from csistore.channel import Grid, Network, Slot
+from csistore.channel.impulse_responses import READING_WORK
 from csistore.channel.linalg import Array
+from csistore.channel.samples.sampling import RESPONSE_RANK
 from csistore.store.reader import Compressed
 from csistore.store.source import Source
 
-# What NumPy's overhead costs: for a user at an instant, and for reading a link.
+# What NumPy's overhead costs for a user at an instant.
 USER_WORK = 10**5
-_LINK_WORK = 10**7
-
-_RESPONSE_RANK = 128  # few frequency responses have more columns of C
 
 
 class _LinkWork(NamedTuple):
@@ -36,7 +35,7 @@ def channels(stored: Compressed | Source, grid: Grid, links: int) -> int:
     work = _link_work(stored, snapshots)
     each = work.each_instant + rx * tx if stored.sampling.is_response else rx * tx * paths
     reads = 1 + int(np.count_nonzero(np.diff(snapshots // stored.sampling.segment_length)))
-    return links * (len(grid) * each + reads * _LINK_WORK + work.once)
+    return links * (len(grid) * each + reads * READING_WORK + work.once)
 
 
 def gains(stored: Compressed | Source, grid: Grid, links: int) -> int:
@@ -45,7 +44,7 @@ def gains(stored: Compressed | Source, grid: Grid, links: int) -> int:
 
 
 def slot(stored: Compressed | Source, slot: Slot) -> int:
-    """It follows what is sent."""
+    """The work of SINR, which grows with the streams that are sent, not with the whole grid."""
     (rx, tx), sent, stations = stored.ranks, slot.sent, len(np.unique(slot.stations))
     served = int(np.count_nonzero(slot.on))  # users, summed over instants
     streams = int(sent.sum((1, 2), np.int32).max())  # at the fullest instant
@@ -76,7 +75,7 @@ def _link_work(stored: Compressed | Source, snapshots: Array) -> _LinkWork:
     numbers = stored.segment(segments[0]).nbytes // (8 * users * stations)
     written_out = numbers >= slices * one_slice * len(sampling.span(segments[0]))
     forming = slices * one_slice if written_out else numbers
-    once = (len(segments) - 1) * _LINK_WORK + len(distinct) * forming * sampling.is_series
+    once = (len(segments) - 1) * READING_WORK + len(distinct) * forming * sampling.is_series
     if sampling.is_response:  # an instant picks a slice, or mixes the core by a row of C
-        slices = 1 if written_out else min(slices, _RESPONSE_RANK)
+        slices = 1 if written_out else min(slices, RESPONSE_RANK)
     return _LinkWork(min(numbers, slices * one_slice), once)

@@ -17,11 +17,9 @@ _COHERENCE_TIMES = 1000  # by then the fastest user has moved some 400 wavelengt
 _ORDINARY_RUN = 1.0  # seconds: a thousand slots or more, at any speed
 
 
-def query_warnings(
-    query: InstantFields, max_doppler: float, sampling: Sampling | None = None
-) -> list[str]:
+def query_warnings(query: InstantFields, max_doppler: float, sampling: Sampling) -> list[str]:
     """`max_doppler` is the network's largest in hertz, or 0 if none is known."""
-    found, sampling = list[str](), sampling or Sampling()
+    found: list[str] = []
     for prefix in ["", "csi_"] if isinstance(query, SinrQuery) else [""]:
         hertz, seconds = f"{prefix}frequencies", f"{prefix}times"
         if not sampling.is_response:  # which answers only at its own samples

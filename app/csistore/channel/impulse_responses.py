@@ -13,7 +13,7 @@ from csistore.channel.samples.sampling import Sampling
 from csistore.errors import InvalidInputError
 
 # What NumPy's overhead costs, in multiply-adds: for reading a link, and for a snapshot of it.
-_READING_WORK, _SNAPSHOT_WORK = 10**7, 10**6
+READING_WORK, _SNAPSHOT_WORK = 10**7, 10**6
 
 
 def impulse_responses(
@@ -58,7 +58,7 @@ def work_of(network: Network, grid: Grid) -> int:
     segments = np.unique(snapshots // network.sampling.segment_length)
     expanding = 0 if network.bases is None else sum(network.ranks)
     arithmetic = rx * tx * paths * (len(grid) + len(snapshots) * expanding)
-    return arithmetic + len(snapshots) * _SNAPSHOT_WORK + len(segments) * _READING_WORK
+    return arithmetic + len(snapshots) * _SNAPSHOT_WORK + len(segments) * READING_WORK
 
 
 def check_paths(sampling: Sampling) -> None:

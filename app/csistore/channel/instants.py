@@ -64,7 +64,9 @@ class Instants(ABC):
         return None
 
     @abstractmethod
-    def coefficients(self, link: Link, user: int, station: int, at: Array | slice = ALL) -> Array:
+    def coefficients(
+        self, link: Link, user: Array | int, station: int, at: Array | slice = ALL
+    ) -> Array:
         """c as (instant, path), over the paths that the link lists, at the positions `at`."""
 
 
@@ -102,11 +104,13 @@ class Grid(Instants):
 
     @cached_property
     def _moments(self) -> tuple[Array, Coordinates]:
-        """With each instant's number among the times."""
+        """Each instant's position in `times`, and its coordinates."""
         time, frequency = np.divmod(np.arange(self.span.start, self.span.stop), self.shape[1])
         return time, Coordinates(self.times[time], self.frequencies[frequency])
 
-    def coefficients(self, link: Link, user: int, station: int, at: Array | slice = ALL) -> Array:
+    def coefficients(
+        self, link: Link, user: Array | int, station: int, at: Array | slice = ALL
+    ) -> Array:
         time, coordinates = self._moments
         coordinates.check([name for name in ("delays", "dopplers") if getattr(link, name) is None])
         turns = np.zeros((len(time[at]), len(link.paths)))
@@ -130,8 +134,10 @@ class RandomPhases(Instants):
     seed: int
     paths: int
 
-    def coefficients(self, link: Link, user: int, station: int, at: Array | slice = ALL) -> Array:
-        bits = np.random.PCG64([self.seed, user, station])
+    def coefficients(
+        self, link: Link, user: Array | int, station: int, at: Array | slice = ALL
+    ) -> Array:
+        bits = np.random.PCG64([self.seed, int(user), station])
         bits.advance(self.span.start * self.paths)
         turns = np.random.Generator(bits).random((len(self), self.paths))
         return phasors(turns[at][:, link.paths])

@@ -171,6 +171,7 @@ def carried(
     result = traffic.table(network.ranks[to_station])
     used, wanted = _serving_links(traffic, instants)
     count, everyone = len(instants), np.arange(traffic.on.shape[1])
+    # `kernel.reception.carry` gives the columns. Here each stream lands in the row of its number.
     arrivals = np.column_stack([np.arange(count), np.zeros(count, np.int64), np.full(count, -1)])
     streams = np.column_stack([np.arange(len(result)), np.zeros(len(result), np.int64)])
     for visit in visits(network, [wanted]):

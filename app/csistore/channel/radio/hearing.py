@@ -14,7 +14,7 @@ from csistore.channel.radio.lmmse import lmmse
 from csistore.channel.radio.traffic import Traffic
 from csistore.channel.radio.visits import Visit, Wanted
 
-_CACHED_BYTES = 1 << 20  # of `heard`, where links are in memory: it is used up while it is cached
+_CACHED_BYTES = 1 << 20  # of a span's `heard`, so that it is solved from the processor's cache
 _LARGEST_IN_LANES = 256  # a larger solve is LAPACK's
 _SOLVED_NUMBERS = 1 << 18  # in NumPy, receptions are taken together up to this size
 
@@ -57,6 +57,7 @@ class Hearing:
                 x[first] for x in (self._rows, self._instants, self._connections)
             )
             first = np.ones(len(self._rows), bool)
+        # `kernel.reception.carry` gives the columns of arrivals, streams and crossings.
         self._arrivals = np.column_stack(
             [self.instants, width * np.arange(len(self.instants)), groups[self._connections[first]]]
         )
@@ -65,7 +66,7 @@ class Hearing:
         receiving, sending = self._pairs(network, listening, senders, groups)
         self._crossings = np.column_stack(
             [
-                receiving,  # until a link is chosen
+                receiving,  # a placeholder: `add` puts the link's place in its table here
                 *self.receivers.searchsorted([receiving, receiving + 1]),
                 *senders[self._by_sender].searchsorted([sending, sending + 1]),
             ]

@@ -14,9 +14,9 @@ from csistore.channel.radio.beams import Beams, form_beams
 from csistore.channel.radio.slot import Slot
 from csistore.channel.radio.traffic import Traffic
 from csistore.channel.runner import Runner
+from csistore.channel.samples.sampling import RESPONSE_RANK
 
 _ROUND_BLOCKS = 2  # the beams of a round may take this many of the runner's blocks
-_RESPONSE_RANK = 128
 
 
 class Piece(NamedTuple):
@@ -77,7 +77,7 @@ def _instant_bytes(network: Network, slot: Slot) -> Array:
 def _mixed_numbers(network: Network) -> int:
     """About how many coefficients a link has at an instant. A response has a row of C, at most."""
     paths = network.shape.paths
-    return min(paths, _RESPONSE_RANK) if network.sampling.is_response else paths
+    return min(paths, RESPONSE_RANK) if network.sampling.is_response else paths
 
 
 def cell_groups(
@@ -127,6 +127,11 @@ def _form(
     return [form_beams(links, measured or links, Traffic(slot)) for slot in slots]
 
 
+def hears_in_spans(network: Network, traffics: Sequence[Traffic]) -> bool:
+    """Whether links cost nothing to visit again, so that receivers are heard a few at a time."""
+    return bool(network.resident_bytes) and all(x.slot.instants.coordinates for x in traffics)
+
+
 def receiver_blocks(network: Network, traffics: Sequence[Traffic], runner: Runner) -> list[Array]:
     """Ascending blocks of the receivers that listen, small enough for what they hear to fit."""
     uplink = traffics[0].slot.uplink
@@ -139,8 +144,8 @@ def receiver_blocks(network: Network, traffics: Sequence[Traffic], runner: Runne
     receivers = np.flatnonzero(sizes)
     if not len(receivers):
         return []
-    if network.resident_bytes and all(x.slot.instants.coordinates for x in traffics):
-        return runner.split(receivers)  # they are heard a few at a time in any case
+    if hears_in_spans(network, traffics):
+        return runner.split(receivers)
     count = runner.block_count(len(receivers), int(sizes.sum()) // len(receivers))
     starts = sizes[receivers].cumsum() - sizes[receivers]
     return np.split(receivers, np.flatnonzero(np.diff(starts * count // sizes.sum())) + 1)

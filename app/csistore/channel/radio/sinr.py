@@ -15,7 +15,7 @@ from csistore.channel.linalg import Array
 from csistore.channel.network import Network
 from csistore.channel.radio.beams import Beams
 from csistore.channel.radio.hearing import Hearing
-from csistore.channel.radio.passes import all_beams, receiver_blocks, rounds
+from csistore.channel.radio.passes import all_beams, hears_in_spans, receiver_blocks, rounds
 from csistore.channel.radio.schedule import Schedule
 from csistore.channel.radio.slot import Slot
 from csistore.channel.radio.traffic import Traffic
@@ -107,7 +107,7 @@ def _listen(
     """For each traffic, the numbers of these receivers' streams and their SINR."""
     hearings = [Hearing(network, *each, receivers) for each in zip(traffics, beams, strict=True)]
     tables = [np.zeros(traffic.none + 1) for traffic in traffics]
-    if network.resident_bytes and all(x.slot.instants.coordinates for x in traffics):
+    if hears_in_spans(network, traffics):
         for visit in visits(network, [hearing.wanted for hearing in hearings]):
             for span in (hearing := hearings[visit.number]).spans():
                 hearing.start(span)

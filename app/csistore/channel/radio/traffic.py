@@ -23,8 +23,8 @@ class Traffic:
         self.power = np.append(slot.power[sent], 0.0)
         self.on = slot.on  # (instant, connection)
 
-    def table(self, width: int, dtype: type = np.complex64) -> Array:
-        return np.zeros((self.none + 1, width), dtype)
+    def table(self, width: int) -> Array:
+        return np.zeros((self.none + 1, width), np.complex64)
 
     def sent_over(self, connections: Array) -> Array:
         """The numbers of the streams that `slot.only(connections)` numbers 0, 1, 2 and so on."""
@@ -32,7 +32,10 @@ class Traffic:
         return np.asarray(numbers[numbers != self.none])
 
     def packed(self, numbers: Array) -> Array:
-        """(instant, ...) -> (instant, seat), padded only to the fullest instant."""
+        """(instant, ...) -> (instant, seat): an instant's sent streams fill its first *seats*.
+
+        There are as many seats as the fullest instant needs, and the empty ones hold `none`.
+        """
         rows = numbers.reshape(len(numbers), -1)
         return np.ascontiguousarray(np.sort(rows)[:, : (rows != self.none).sum(1).max(initial=0)])
 

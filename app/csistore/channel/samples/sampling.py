@@ -17,6 +17,8 @@ _SEGMENT_BYTES = 128 << 20  # of one link, dense
 
 _SAME = 1e-6  # coordinates that agree to this share of the largest are one, rounded to float32
 
+RESPONSE_RANK = 128  # for estimates: few frequency responses have more columns of C
+
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
@@ -159,7 +161,9 @@ class Samples(Instants):
         picks = self._picks
         return picks.coordinates if isinstance(picks, Instants) else Coordinates(None, None, picks)
 
-    def coefficients(self, link: Link, user: int, station: int, at: Array | slice = ALL) -> Array:
+    def coefficients(
+        self, link: Link, user: Array | int, station: int, at: Array | slice = ALL
+    ) -> Array:
         """For a frequency response, the numbers of the samples stand for one-hot coefficients."""
         if isinstance(picks := self._picks, Instants):
             return picks.coefficients(link, user, station, at)
