@@ -11,8 +11,9 @@ LOCK := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-versio
 run: $(VENV)/run.installed
 	$(BIN)/csistore serve --demo $(ARGS)
 
+# Left to itself, xdist would start the files with few tests last, and those are the slowest.
 test: $(VENV)/dev.installed
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 # The round trip, on the oldest releases that pyproject.toml allows and that have wheels for PYTHON.
 test-lowest: $(VENV)-lowest/installed
