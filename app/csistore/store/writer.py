@@ -53,6 +53,11 @@ class GroupWriter(Destination[Written, Compressed]):
     def finish(
         self, source: Network, encoder: Encoder, columns: Sequence[Written], runner: Runner
     ) -> Compressed:
+        with zarr.config.set({"json_indent": None}):  # indents would be a fifth of a small group
+            self._write_tables(source, encoder, columns)
+        return Compressed(self.objects, self.prefix, self._settle(runner))
+
+    def _write_tables(self, source: Network, encoder: Encoder, columns: Sequence[Written]) -> None:
         store = self.objects.zarr_store(self.prefix)
         attributes = {"csistore_format": FORMAT_VERSION, "shape": source.shape._asdict()}
         sampling = source.sampling
@@ -83,7 +88,6 @@ class GroupWriter(Destination[Written, Compressed]):
                 write_array(
                     store, f"{side}_basis", getattr(encoder.bases, side), (group, antenna, column)
                 )
-        return Compressed(self.objects, self.prefix, self._settle(runner))
 
     def describe(
         self, group: Compressed, attributes: Mapping[str, Any], size: int
