@@ -9,7 +9,7 @@ from fastapi import Depends, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel
 
-from csistore.api.context import Served
+from csistore.api.context import service_of
 from csistore.api.schemas.requests import AnswerOptions, LinkAnswerOptions
 from csistore.formats.answers import MEDIA_TYPES, Format, encode
 from csistore.limits import Limits
@@ -60,15 +60,13 @@ def warning_header(warnings: list[str] | None) -> dict[str, str]:
     return {"X-Warnings": json.dumps(kept)}
 
 
-async def _negotiate(
-    service: Served, request: Request, options: Annotated[AnswerOptions, Query()]
-) -> Answerer:
+async def _negotiate(request: Request, options: Annotated[AnswerOptions, Query()]) -> Answerer:
     offers = [_offer(entry) for entry in request.headers.get("accept", "").lower().split(",")]
     known = [
         (quality, _ACCEPTED[name]) for name, quality in offers if name in _ACCEPTED and quality
     ]
     best: Format = max(known, key=lambda offer: offer[0])[1] if known else "json"
-    return Answerer(options.format or best, service.settings)
+    return Answerer(options.format or best, service_of(request).settings)
 
 
 def _offer(entry: str) -> tuple[str, float]:
@@ -83,9 +81,9 @@ Answer = Annotated[Answerer, Depends(_negotiate)]
 
 
 async def _negotiate_link(
-    service: Served, request: Request, options: Annotated[LinkAnswerOptions, Query()]
+    request: Request, options: Annotated[LinkAnswerOptions, Query()]
 ) -> tuple[Answerer, int | None]:
-    return await _negotiate(service, request, options), options.snapshot
+    return await _negotiate(request, options), options.snapshot
 
 
 AnswerAndSnapshot = Annotated[tuple[Answerer, int | None], Depends(_negotiate_link)]

@@ -10,7 +10,7 @@ from fastapi import Depends, Header, Request
 from pydantic import BaseModel, ValidationError
 from starlette.concurrency import run_in_threadpool
 
-from csistore.api.context import Served
+from csistore.api.context import service_of
 from csistore.api.problems import describe
 from csistore.api.schemas.uploads import FileOptions, NewSnapshots
 from csistore.channel import Sampling
@@ -103,14 +103,18 @@ async def _pieces(request: Request) -> AsyncIterator[bytes]:
     """A sender that goes quiet would hold a place among the heavy requests for ever."""
     stream = request.stream()
     try:
-        while piece := await asyncio.wait_for(anext(stream, b""), _QUIET_SECONDS):
+        while True:
+            async with asyncio.timeout(_QUIET_SECONDS):
+                piece = await anext(stream, b"")
+            if not piece:
+                return
             yield piece
     except TimeoutError:
         raise UnreadableError(f"The body stalled for {_QUIET_SECONDS} s. Send it again.") from None
 
 
-async def _receive(request: Request, service: Served) -> AsyncIterator[Received]:
-    settings, what = service.settings, "The size of the body in bytes"
+async def _receive(request: Request) -> AsyncIterator[Received]:
+    settings, what = service_of(request).settings, "The size of the body in bytes"
     with Workspace(settings, settings.scratch_dir) as workspace:
         declared = int(request.headers.get("content-length", 0))
         settings.check("max_body_bytes", declared, what, "Upload the links one by one.")

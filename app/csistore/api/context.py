@@ -27,9 +27,14 @@ class Service:
         self.draining = False
 
 
-async def _service(request: Request) -> Service:
+def service_of(request: Request) -> Service:
+    """For other dependencies, since FastAPI takes its time over each one that they declare."""
     service: Service = request.app.state.service
     return service
+
+
+async def _service(request: Request) -> Service:
+    return service_of(request)
 
 
 Served = Annotated[Service, Depends(_service)]

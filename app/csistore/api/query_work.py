@@ -14,12 +14,14 @@ from csistore.api.schemas.queries import ChannelQuery, InstantFields, SinrQuery
 from csistore.api.units import query_warnings
 from csistore.channel import Network, Slot
 from csistore.channel.impulse_responses import check_paths, impulse_responses, work_of
-from csistore.channel.linalg import decibels
+from csistore.channel.linalg import Array, decibels
 from csistore.channel.network import indices, selection
 from csistore.channel.radio import checks
 from csistore.store.catalogue.records import Compression, Dataset, repeated
 from csistore.store.reader import Compressed
 from csistore.store.source import Source
+from csistore.tucker import Request
+from csistore.tucker.targets.caveats import channel_warnings
 
 
 def link(
@@ -120,6 +122,15 @@ def sinr(
         sent = grid.unflatten(slot.sent)
         fields["effective_sinr"] = channel.effective_sinr(found, sent, query.eesm_beta)
     return fields
+
+
+def link_errors(network: Compressed, found: dict[str, Any]) -> Array:
+    """Of the links that an answer is about."""
+    return network.errors[np.ix_(found["users"], found["stations"])]
+
+
+def channel_caveats(record: Compression, network: Compressed, found: dict[str, Any]) -> list[str]:
+    return channel_warnings(Request.from_fields(record.request), link_errors(network, found))
 
 
 def warnings(

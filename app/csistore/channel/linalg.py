@@ -1,4 +1,4 @@
-"""The few dense kernels that everything else is built from."""
+"""The few matrix operations that everything else is built from."""
 
 from functools import partial
 from typing import Any, TypeAlias

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from csistore.channel.link import Link
 from csistore.channel.network import Network
 from csistore.errors import InvalidInputError
 
-_MOST_TAP_NUMBERS = 1 << 22
+_MOST_TAP_NUMBERS = 1 << 22  # of the dense core that merging would make; past that, rays stay apart
 
 
 class Stored(NamedTuple):
@@ -42,16 +43,16 @@ class Stored(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Instants of one snapshot, by the addresses of arrays over them. One kind is not 0."""
+    """Instants of one snapshot, as the addresses of arrays with an entry for each.
+
+    They are given by `seconds` and `hertz`, or by `samples`, or by `given`. The others are 0.
+    """
 
     snapshot: int
     seconds: int
     hertz: int
     samples: int  # the numbers of stored frequencies
     given: int  # the addresses of rows of path coefficients
-
-
-_TIMING = slice(Stored._fields.index("delays"), Stored._fields.index("dopplers") + 1)
 
 
 def address(values: Array | None) -> int:
@@ -118,12 +119,13 @@ class LinkTable:
 
     def lacking(self, chosen: Array) -> list[str]:
         """Which of delays and Dopplers some of these links have not."""
-        timing = self.records[chosen[chosen >= 0], _TIMING]
-        return [
-            name
-            for name, known in zip(Stored._fields[_TIMING], timing.T, strict=True)
-            if not known.all()
-        ]
+        return [name for name, absent in self._untimed.items() if absent[chosen].any()]
+
+    @cached_property
+    def _untimed(self) -> dict[str, Array]:
+        """For each link, and last for the place -1 of silent ones."""
+        columns = {name: Stored._fields.index(name) for name in ("delays", "dopplers")}
+        return {name: np.append(self.records[:, x] == 0, False) for name, x in columns.items()}
 
     def _record(self, link: Link, bounds: Array | None) -> Stored:
         def held(values: Array | None, dtype: type = np.complex64) -> int:
@@ -133,16 +135,16 @@ class LinkTable:
             return address(self._held[-1])
 
         core, is_series = link.core, link.time_basis is not None
-        factored = isinstance(core, Factored)
+        rank = core.rank if isinstance(core, Factored) else 0
         timing, tap_delays = (link.delays, link.dopplers), None
         if bounds is not None and link.delays is not None and not is_series:
             tap_delays = link.delays[bounds[:-1]]
         return Stored(
             len(link.paths),
             *core.shape,
-            rank=core.rank if isinstance(core, Factored) else 0,
+            rank=rank,
             core=held(core.arrays[0]),
-            right=held(core.arrays[-1]) if factored else 0,
+            right=held(core.arrays[-1]) if rank else 0,
             path_basis=held(link.path_basis),
             rx_basis=held(link.rx_basis),
             tx_basis=held(link.tx_basis),

@@ -1,5 +1,6 @@
 """Commands that ask a network for SINR, gains or channels."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -73,10 +74,7 @@ def sinr(
 ) -> None:
     """SINR of each stream. A compression's conditions default to those it was verified for."""
     fields = _fields(locals())
-    if (answer := _ask(url, id, "sinr", output, fields)) and as_json:
-        display.print_json(answer)
-    elif answer:
-        display.print_sinr(answer, *_instants(url, id, fields, len(answer["sinr"])))
+    _ask(url, id, "sinr", output, fields, None if as_json else display.print_sinr)
 
 
 @commands.command()
@@ -93,10 +91,7 @@ def gains(
 ) -> None:
     """The mean of |H|^2 over antenna pairs, as (time, frequency, user, station)."""
     fields = _fields(locals())
-    if (answer := _ask(url, id, "gains", output, fields)) and as_json:
-        display.print_json(answer)
-    elif answer:
-        display.print_gains(answer, *_instants(url, id, fields, len(answer["gains"])))
+    _ask(url, id, "gains", output, fields, None if as_json else display.print_gains)
 
 
 @commands.command()
@@ -117,8 +112,7 @@ def channels(
         raise typer.BadParameter(
             "Channels are too many numbers for a table: give --output or --json."
         )
-    if answer := _ask(url, id, "channels", output, fields):
-        display.print_json(answer)
+    _ask(url, id, "channels", output, fields)
 
 
 def _fields(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -135,28 +129,36 @@ def _fields(arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def _instants(
-    url: str, id: str, fields: dict[str, Any], count: int
+    info: dict[str, Any], fields: dict[str, Any], count: int
 ) -> tuple[list[float], list[float]]:
-    """The times and frequencies of a query that was answered. Coefficients have only numbers."""
-    with connect(url) as client:
-        info = find(client, id).info
-        info = client.dataset(info["dataset_id"]).info if "dataset_id" in info else info
+    """The times and frequencies of a query of this data set. Coefficients have only numbers."""
     times = fields.get("times", (info.get("times") or range(count))[:count])
     frequencies = fields.get("frequencies", (info.get("frequencies") or [0])[0])
     return np.ravel(times).astype(float).tolist(), np.ravel(frequencies).astype(float).tolist()
 
 
-def _ask(url: str, id: str, question: str, output: Path | None, query: dict[str, Any]) -> Any:
-    """The answer as JSON, or None once it is saved to `output`."""
+def _ask(
+    url: str,
+    id: str,
+    question: str,
+    output: Path | None,
+    fields: dict[str, Any],
+    print_table: Callable[[Any, list[float], list[float]], None] | None = None,
+) -> None:
+    """Save the answer to `output`, or print it as a table, or else as JSON."""
     if output and output.suffix.lower() not in FORMATS:
         raise typer.BadParameter(f"--output must end in one of {', '.join(FORMATS)}.")
     with connect(url) as client:
-        response = find(client, id).ask(
-            question, output.suffix.lower()[1:] if output else "json", **query
-        )
-    if output is None:
+        asked = find(client, id)
+        response = asked.ask(question, output.suffix.lower()[1:] if output else "json", **fields)
+        if output:
+            display.print_warnings(header_warnings(response))
+            output.write_bytes(response.content)
+            return
         display.print_warnings((answer := response.json())["warnings"])
-        return answer
-    display.print_warnings(header_warnings(response))
-    output.write_bytes(response.content)
-    return None
+        if print_table is None:
+            display.print_json(answer)
+            return
+        info = asked.info
+        info = client.dataset(info["dataset_id"]).info if "dataset_id" in info else info
+    print_table(answer, *_instants(info, fields, len(answer[question])))

@@ -35,6 +35,11 @@ def finished(store: Store, id: str) -> Compression:
     return compression
 
 
+def status(store: Store, id: str) -> str:
+    with store.database.reading() as connection:
+        return rows.status(connection, id)
+
+
 def promise(compression: Compression) -> Promise:
     return Promise.of(compression.request, compression.report or {})
 

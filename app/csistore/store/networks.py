@@ -26,6 +26,7 @@ class Networks:
 
     def __init__(self, store: Store, runner: Runner) -> None:
         self._store, self._runner = store, runner
+        self._finished = LRUCache[str, Compression](maxsize=32)
         self._opened = LRUCache[str, Compressed](maxsize=32)
         self._sources = LRUCache[tuple[str, int], tuple[Source, Array]](maxsize=8)
         self._decoded = LRUCache[_Key, Network](
@@ -33,6 +34,17 @@ class Networks:
         )
         self.lookups = {"hit": 0, "miss": 0, "too_large": 0}
         self._lock, self._loading = threading.Lock(), threading.Lock()
+
+    def finished(self, id: str) -> Compression:
+        """The record of a compression. Once done it never changes, but it may be deleted."""
+        with self._lock:
+            known = self._finished.get(id)
+        if known and compressions.status(self._store, id) == "done":
+            return known
+        found = compressions.finished(self._store, id)
+        with self._lock:
+            self._finished[id] = found
+        return found
 
     @contextmanager
     def compressed(self, compression: Compression) -> Iterator[Compressed]:

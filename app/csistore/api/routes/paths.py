@@ -4,15 +4,13 @@ from typing import Any
 
 from fastapi import APIRouter, Response
 
-from csistore import tucker
 from csistore.api import query_work
 from csistore.api.answers import Answer, answers
 from csistore.api.bodies import Body, fields_body
 from csistore.api.context import Served
 from csistore.api.schemas.paths import PathAnswer, PathQuery
 from csistore.api.schemas.queries import InstantFields
-from csistore.store import compressions, datasets
-from csistore.tucker.targets.caveats import channel_warnings
+from csistore.store import datasets
 
 router = APIRouter(prefix="/v1", tags=["queries"])
 
@@ -22,11 +20,10 @@ _PATHS: dict[str, Any] = {"responses": answers(PathAnswer), "openapi_extra": fie
 @router.post("/compressions/{id}/paths", **_PATHS)
 def compressed_paths(service: Served, id: str, body: Body, answer: Answer) -> Response:
     """Reconstructed path coefficients `a` and their delays `tau`, in Sionna's layout."""
-    compression, query = compressions.finished(service.store, id), body.fields(PathQuery)
+    compression, query = service.networks.finished(id), body.fields(PathQuery)
     with service.networks.compressed(compression) as network:
         found = query_work.paths(service, answer, network, query)
-    errors = network.errors[found["users"]][:, found["stations"]]
-    caveats = channel_warnings(tucker.Request.from_fields(compression.request), errors)
+    caveats = query_work.channel_caveats(compression, network, found)
     instants = InstantFields(times=query.times)
     return answer(found | query_work.warnings(compression, network, instants, caveats))
 

@@ -5,7 +5,6 @@ from typing import Annotated, Any
 
 from fastapi import APIRouter, Path, Response
 
-from csistore import tucker
 from csistore.api import query_work
 from csistore.api.answers import Answer, AnswerAndSnapshot, answers
 from csistore.api.bodies import Body, fields_body
@@ -14,7 +13,7 @@ from csistore.api.schemas.fields import Index
 from csistore.api.schemas.queries import ChannelQuery, SinrQuery
 from csistore.api.schemas.views import ChannelAnswer, GainAnswer, LinkAnswer, SinrAnswer
 from csistore.store import compressions, datasets
-from csistore.tucker.targets.caveats import channel_warnings, gain_warnings, sinr_warnings
+from csistore.tucker.targets.caveats import gain_warnings, sinr_warnings
 
 router = APIRouter(prefix="/v1", tags=["queries"])
 
@@ -35,7 +34,7 @@ def compressed_link(
 ) -> Response:
     """The reconstructed tensor. The header X-Relative-Error says how far it is from the source."""
     answer, snapshot = wanted
-    with service.networks.compressed(compressions.finished(service.store, id)) as network:
+    with service.networks.compressed(service.networks.finished(id)) as network:
         datasets.check_pair(network.shape, user, station)
         error = {"X-Relative-Error": f"{network.errors[user, station]:.6g}"}
         return answer(query_work.link(service, answer, network, (user, station), snapshot), error)
@@ -44,28 +43,27 @@ def compressed_link(
 @router.post("/compressions/{id}/channels", **_CHANNELS)
 def compressed_channels(service: Served, id: str, body: Body, answer: Answer) -> Response:
     """Reconstructed channel matrices."""
-    compression, query = compressions.finished(service.store, id), body.fields(ChannelQuery)
+    compression, query = service.networks.finished(id), body.fields(ChannelQuery)
     with service.networks.compressed(compression) as network:
         found = query_work.channels(service, answer, network, query)
-    errors = network.errors[found["users"]][:, found["stations"]]
-    warnings = channel_warnings(tucker.Request.from_fields(compression.request), errors)
+    warnings = query_work.channel_caveats(compression, network, found)
     return answer(found | query_work.warnings(compression, network, query, warnings))
 
 
 @router.post("/compressions/{id}/gains", **_GAINS)
 def compressed_gains(service: Served, id: str, body: Body, answer: Answer) -> Response:
     """The power gain of each link, computed on the compressed data."""
-    compression, query = compressions.finished(service.store, id), body.fields(ChannelQuery)
+    compression, query = service.networks.finished(id), body.fields(ChannelQuery)
     with service.networks.compressed(compression) as network:
         found = query_work.gains(service, answer, network, (id, 0), query)
-    errors = network.errors[found["users"]][:, found["stations"]]
-    return answer(found | query_work.warnings(compression, network, query, gain_warnings(errors)))
+    warnings = gain_warnings(query_work.link_errors(network, found))
+    return answer(found | query_work.warnings(compression, network, query, warnings))
 
 
 @router.post("/compressions/{id}/sinr", **_SINR)
 def compressed_sinr(service: Served, id: str, body: Body, answer: Answer) -> Response:
     """SINR of each stream, computed on the compressed data."""
-    compression, query = compressions.finished(service.store, id), body.fields(SinrQuery)
+    compression, query = service.networks.finished(id), body.fields(SinrQuery)
     promise = compressions.promise(compression)
     with service.networks.compressed(compression) as network:
         slot = query_work.slot_of(service, answer, network, query)

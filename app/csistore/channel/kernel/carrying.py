@@ -7,7 +7,7 @@ import numpy as np
 
 from csistore.channel.kernel.compiler import compiled
 from csistore.channel.kernel.lanes import COMPLEX_FLOATS, LANES, filled, fma
-from csistore.channel.kernel.links import channels, merged, run_length, slice_weights
+from csistore.channel.kernel.links import channels, merged, run_length, weight_lanes
 from csistore.channel.kernel.memory import (
     COMPLEX,
     INDEX,
@@ -19,7 +19,15 @@ from csistore.channel.kernel.memory import (
     pointer,
     release,
 )
-from csistore.channel.kernel.products import BLOCK, SPARE, gather, product, scatter, through_matrix
+from csistore.channel.kernel.products import (
+    BLOCK,
+    SPARE,
+    expect,
+    gather,
+    product,
+    scatter,
+    through_matrix,
+)
 from csistore.channel.link_table import Moments, Stored
 
 _FEW_INSTANTS = 3  # up to so many, lanes of instants would be mostly empty
@@ -112,26 +120,15 @@ def _by_factors(
     y = after(x, given + SPARE)
     by_row = after(y, wanted + SPARE)
     by_slice = after(by_row, _ROWS + SPARE)
-    weights, chosen = allocate(COMPLEX, LANES * link.slices), allocate(INDEX, 3 * LANES)
-    lanes = kept = 0
-    latest = -1  # the instant of the last row of weights
+    chosen, lanes = allocate(INDEX, 3 * LANES), 0  # each lane's source, target and instant
     for k in range(count * seats):
         if sources[k]:
-            if k // seats != latest:
-                latest, kept = k // seats, kept + 1
-                slice_weights(
-                    after(weights, (kept - 1) * link.slices),
-                    link,
-                    moments,
-                    after(instants, latest),
-                    1,
-                )
             chosen[lanes], chosen[LANES + lanes] = sources[k], targets[k]
-            chosen[2 * LANES + lanes] = address(after(weights, (kept - 1) * link.slices))
+            chosen[2 * LANES + lanes] = instants[k // seats]
             lanes += 1
         if lanes == LANES or (lanes and k == count * seats - 1):
-            gather(x, chosen, lanes, 0, given, adjoint)
-            gather(by_slice, after(chosen, 2 * LANES), lanes, 0, link.slices, False)
+            gather(x, chosen, lanes, given, adjoint)
+            weight_lanes(by_slice, link, moments, after(chosen, 2 * LANES), lanes)
             for first in range(0, rows, _ROWS):
                 height = min(_ROWS, rows - first)
                 part = after(pointer(COMPLEX, near), first * given)
@@ -141,8 +138,8 @@ def _by_factors(
                 part = after(pointer(COMPLEX, far), first * wanted)
                 product(y, part, wanted, height, 1, wanted, by_row, first > 0)
             scatter(y, after(chosen, LANES), lanes, wanted, adjoint)
-            lanes, kept, latest = 0, 0, -1
-    release((x, weights, chosen))
+            lanes = 0
+    release((x, chosen))
 
 
 @compiled
@@ -164,16 +161,16 @@ def _by_instants(
     y = after(x, seats * x_step)
     by_slice = after(y, seats * y_step)
     h = after(by_slice, slices + SPARE)
-    weights, rows = allocate(COMPLEX, LANES * slices), allocate(INDEX, LANES)
+    rows = allocate(INDEX, LANES)
     for start in range(0, count, LANES):
         lanes, taken = min(LANES, count - start), 0
-        slice_weights(weights, link, moments, after(instants, start), lanes)
-        for lane in range(lanes):
-            rows[lane] = address(after(weights, lane * slices))
-        gather(by_slice, rows, lanes, 0, slices, False)
+        weight_lanes(by_slice, link, moments, after(instants, start), lanes)
         while taken < seats and _seat(rows, after(sources, start * seats + taken), lanes, seats):
-            gather(after(x, taken * x_step), rows, lanes, 0, given, adjoint)
+            gather(after(x, taken * x_step), rows, lanes, given, adjoint)
             taken += 1
+        following = min(LANES, count - start - lanes) * seats
+        expect(after(sources, (start + lanes) * seats), following, given)
+        expect(after(targets, start * seats), lanes * seats, wanted)
         if adjoint:
             clear(y, taken * y_step)
         for i in range(0, rx, BLOCK):
@@ -189,7 +186,7 @@ def _by_instants(
         for seat in range(taken):
             _seat(rows, after(targets, start * seats + seat), lanes, seats)
             scatter(after(y, seat * y_step), rows, lanes, wanted, adjoint)
-    release((x, weights, rows))
+    release((x, rows))
 
 
 @compiled

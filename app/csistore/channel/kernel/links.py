@@ -5,7 +5,16 @@ import math
 from numba import types
 
 from csistore.channel.kernel.compiler import compiled
-from csistore.channel.kernel.lanes import DOUBLE_LANES, DOUBLES, LANES, filled, fma, rint
+from csistore.channel.kernel.lanes import (
+    COMPLEX_FLOATS,
+    DOUBLE_LANES,
+    DOUBLES,
+    LANES,
+    Lanes,
+    filled,
+    fma,
+    rint,
+)
 from csistore.channel.kernel.memory import (
     COMPLEX,
     DOUBLE,
@@ -15,11 +24,13 @@ from csistore.channel.kernel.memory import (
     after,
     allocate,
     load,
+    narrowed,
+    new_tile,
     pointer,
     release,
     store,
 )
-from csistore.channel.kernel.products import combine
+from csistore.channel.kernel.products import SPARE, combine, gather, product
 from csistore.channel.link_table import Moments, Stored
 
 STORED = types.NamedUniTuple(INDEX, len(Stored._fields), Stored)
@@ -33,23 +44,72 @@ _COSINE = tuple((-1) ** n * math.pi ** (2 * n) / math.factorial(2 * n) for n in 
 
 
 @compiled
+def _phasor(turns: Lanes) -> Lanes:
+    """exp(2 pi j turns), as the square of the phasor of half that angle."""
+    turns -= rint(turns)
+    square = turns * turns
+    sine = cosine = filled(DOUBLES, 0)
+    for term in _SINE:
+        sine = fma(sine, square, filled(DOUBLES, term))
+    for term in _COSINE:
+        cosine = fma(cosine, square, filled(DOUBLES, term))
+    half = fma(1j, sine * turns, cosine + 0j)
+    return half * half
+
+
+@compiled
 def phasors(
     out: Pointer, count: int, dopplers: int, seconds: float, delays: int, hertz: float
 ) -> None:
-    """exp(2 pi j (doppler t - f delay)), as the square of the phasor of half that angle."""
+    """exp(2 pi j (doppler t - f delay)) of each path."""
     for start in range(0, count, DOUBLE_LANES):
         left = count - start
         turns = load(after(pointer(DOUBLE, dopplers), start), left if dopplers else 0) * seconds
         turns -= load(after(pointer(DOUBLE, delays), start), left if delays else 0) * hertz
-        turns -= rint(turns)
-        square = turns * turns
-        sine = cosine = filled(DOUBLES, 0)
-        for term in _SINE:
-            sine = fma(sine, square, filled(DOUBLES, term))
-        for term in _COSINE:
-            cosine = fma(cosine, square, filled(DOUBLES, term))
-        half = fma(1j, sine * turns, cosine + 0j)
-        store(after(out, start), left, half * half)
+        store(after(out, start), left, _phasor(turns))
+
+
+@compiled
+def _phasor_lanes(
+    out: Pointer, link: Stored, moments: Moments, instants: Pointer, count: int
+) -> None:
+    seconds = pointer(DOUBLES, new_tile())  # two registers of these, and then two of hertz
+    hertz = after(seconds, 2)
+    for lane in range(LANES):
+        instant = instants[min(lane, count - 1)]
+        pointer(DOUBLE, seconds)[lane] = pointer(DOUBLE, moments.seconds)[instant]
+        pointer(DOUBLE, hertz)[lane] = pointer(DOUBLE, moments.hertz)[instant]
+    for path in range(link.paths):
+        doppler = pointer(DOUBLE, link.dopplers)[path] if link.dopplers else 0.0
+        delay = pointer(DOUBLE, link.delays)[path] if link.delays else 0.0
+        out[path] = narrowed(
+            _phasor(doppler * seconds[0] - delay * hertz[0]),
+            _phasor(doppler * seconds[1] - delay * hertz[1]),
+        )
+
+
+@compiled
+def weight_lanes(
+    out: Pointer, link: Stored, moments: Moments, instants: Pointer, count: int
+) -> None:
+    """`slice_weights` with an instant in each lane."""
+    mixing, rows = pointer(COMPLEX, link.path_basis), pointer(INDEX, new_tile())
+    if moments.samples:
+        for lane in range(count):
+            sample = pointer(INDEX, moments.samples)[instants[lane]]
+            rows[lane] = address(after(mixing, sample * link.slices))
+        gather(out, rows, count, link.slices, False)
+        return
+    by_path = allocate(COMPLEX_FLOATS, link.paths + SPARE) if link.path_basis else out
+    if moments.given:
+        for lane in range(count):
+            rows[lane] = pointer(INDEX, moments.given)[instants[lane]]
+        gather(by_path, rows, count, link.paths, False)
+    else:
+        _phasor_lanes(by_path, link, moments, instants, count)
+    if link.path_basis:
+        product(out, mixing, link.slices, link.paths, 1, link.slices, by_path, False)
+        release((by_path,))
 
 
 @compiled

@@ -135,15 +135,33 @@ def prefetch(_: Any, items: Any) -> Any:
     return types.none(items), generate
 
 
-def _masked(builder: Any, items: Any, vector: Any, count: Any, stored: Any = None) -> Any:
-    """A load, or a store, of a register's first `count` lanes. Memory past those is not touched."""
+def _partly(builder: Any, items: Any, vector: Any, count: Any, stored: Any = None) -> Any:
+    """A load, or a store, of a register's first `count` lanes. Memory past those is not touched.
+
+    Masks are slow without AVX-512, and everywhere on an address that is not ours, such as 0.
+    """
+    place = builder.bitcast(items, vector.as_pointer())
+    found = cgutils.alloca_once_value(builder, vector([0.0] * vector.count))
+    with builder.if_else(builder.icmp_signed(">=", count, _INDEX(vector.count))) as (full, short):
+        with full:
+            if stored is None:
+                builder.store(builder.load(place, align=4), found)
+            else:
+                builder.store(stored, place, align=4)
+        with short, builder.if_then(builder.icmp_signed(">", count, _INDEX(0))):
+            masked = _masked(builder, place, vector, count, stored)
+            if stored is None:
+                builder.store(masked, found)
+    return builder.load(found)
+
+
+def _masked(builder: Any, place: Any, vector: Any, count: Any, stored: Any) -> Any:
     word, double = ir.IntType(32), vector.element == ir.DoubleType()
-    count = builder.select(builder.icmp_signed("<", count, _INDEX(LANES)), count, _INDEX(LANES))
     numbers = ir.VectorType(word, vector.count)(list(range(vector.count)))
     mask = builder.icmp_signed(
         "<", numbers, splat(builder, builder.trunc(count, word), vector.count)
     )
-    arguments = [builder.bitcast(items, vector.as_pointer()), word(4), mask]
+    arguments = [place, word(4), mask]
     if stored is None:
         name, result, arguments = "load", vector, [*arguments, vector([0.0] * vector.count)]
     else:
@@ -159,7 +177,7 @@ def load(_: Any, items: Any, count: Any) -> Any:
     kind, width = (DOUBLES, 1) if items.dtype == DOUBLE else (FLOATS, 2)
 
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        return _masked(builder, values[0], kind.vector, builder.mul(values[1], _INDEX(width)))
+        return _partly(builder, values[0], kind.vector, builder.mul(values[1], _INDEX(width)))
 
     return kind(items, INDEX), generate
 
@@ -174,7 +192,7 @@ def store(_: Any, items: Any, count: Any, lanes: Any) -> Any:
             half = ir.VectorType(ir.FloatType(), DOUBLE_LANES)
             x, y = (builder.fptrunc(x, half) for x in parts(context, builder, pairs, lanes, lanes))
             pairs = shuffled(builder, x, y, _zipped(DOUBLE_LANES))
-        _masked(builder, values[0], FLOATS.vector, builder.mul(values[1], _INDEX(2)), pairs)
+        _partly(builder, values[0], FLOATS.vector, builder.mul(values[1], _INDEX(2)), pairs)
         return context.get_dummy_value()
 
     return types.none(items, INDEX, lanes), generate
@@ -226,12 +244,16 @@ def widened(_: Any, items: Any, half: Any) -> Any:
 
 
 @builtin
-def narrowed(_: Any, lanes: Any) -> Any:
-    """Complex doubles, as the first half of complex floats."""
+def narrowed(_: Any, low: Any, high: Any) -> Any:
+    """Two lots of complex doubles, as the halves of complex floats."""
 
     def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
         half = ir.VectorType(ir.FloatType(), DOUBLE_LANES)
-        found = (builder.fptrunc(x, half) for x in parts(context, builder, values[0], lanes, lanes))
-        return whole(builder, [shuffled(builder, x, x, list(range(LANES))) for x in found])
+        halves = (
+            [builder.fptrunc(x, half) for x in parts(context, builder, value, low, low)]
+            for value in values
+        )
+        pairs = zip(*halves, strict=True)
+        return whole(builder, [shuffled(builder, *pair, list(range(LANES))) for pair in pairs])
 
-    return COMPLEX_FLOATS(lanes), generate
+    return COMPLEX_FLOATS(low, high), generate

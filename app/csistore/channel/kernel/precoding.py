@@ -200,7 +200,8 @@ def _write(table: Array, numbers: Pointer, lanes: int, vector: Pointer, scale: L
         sent = numbers[lane] != len(table) - 1
         rows[lane] = address(after(pointer(COMPLEX, table), numbers[lane] * size)) if sent else 0
     for j in range(size):
-        floats[j] = narrowed(vector[j] * scale)
+        scaled = vector[j] * scale
+        floats[j] = narrowed(scaled, scaled)
     scatter(floats, rows, lanes, size, False)
     release((floats, rows))
 

@@ -26,23 +26,30 @@ TILE = LANES // 2  # the complex numbers of a register
 BLOCK = 4  # sums that are kept in registers together
 SPARE = TILE + BLOCK  # the lanes that whole tiles and blocks may write past an end
 
+_LINE = 8  # the complex numbers of a cache line
 _WORTH_BLAS = 1 << 14  # numbers in a matrix
 
 
 @compiled
-def gather(
-    lanes: Pointer, rows: Pointer, count: int, first: int, last: int, conjugate: bool
-) -> None:
-    """lanes[j - first] gets number j of each of `count` rows. Lanes past those are 0."""
-    for start in range(first, last, TILE):
-        tile = pointer(FLOATS, after(lanes, start - first))
+def gather(lanes: Pointer, rows: Pointer, count: int, length: int, conjugate: bool) -> None:
+    """lanes[j] gets number j of each of `count` rows. Lanes past those are 0."""
+    for start in range(0, length, TILE):
+        tile = pointer(FLOATS, after(lanes, start))
         for lane in range(LANES):
             row = rows[lane] if lane < count else 0
-            tile[lane] = load(after(pointer(COMPLEX, row), start), last - start if row else 0)
+            tile[lane] = load(after(pointer(COMPLEX, row), start), length - start if row else 0)
         transpose(tile)
     if conjugate:
-        for j in range(last - first):
+        for j in range(length):
             lanes[j] = conj(lanes[j])
+
+
+@compiled
+def expect(rows: Pointer, count: int, length: int) -> None:
+    """Start to fetch rows that lie too far apart for the processor to foresee."""
+    for k in range(count):
+        for start in range(0, length + _LINE - 1 if rows[k] else 0, _LINE):
+            prefetch(after(pointer(COMPLEX, rows[k]), min(start, length - 1)))
 
 
 @compiled
@@ -109,7 +116,7 @@ def through_matrix(
     y = after(x, given + SPARE)
     for start in range(0, count, LANES):
         lanes = min(LANES, count - start)
-        gather(x, after(sources, start), lanes, 0, given, adjoint)
+        gather(x, after(sources, start), lanes, given, adjoint)
         product(y, matrix, wanted, given, down, across, x, False)
         scatter(y, after(targets, start), lanes, wanted, adjoint)
     release((x,))

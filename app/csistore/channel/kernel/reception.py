@@ -39,18 +39,18 @@ from csistore.channel.linalg import Array
 from csistore.channel.link_table import Moments
 from csistore.channel.radio.lmmse import NOISE_FLOOR
 
-_LIST, _PAIRS, _TABLE = array(INDEX, 1), array(INDEX, 2), array(COMPLEX, 2)
+_LIST, _RECORDS, _TABLE = array(INDEX, 1), array(INDEX, 2), array(COMPLEX, 2)
 
 
 @entry(
-    _PAIRS,
-    _PAIRS,
+    _RECORDS,
+    _RECORDS,
     MOMENTS,
     types.boolean,
-    _PAIRS,
+    _RECORDS,
     _LIST,
     array(INDEX, 3),
-    _PAIRS,
+    _RECORDS,
     _TABLE,
     _TABLE,
     INDEX,
@@ -77,11 +77,11 @@ def carry(
     | `numbers` | As in `Traffic`: the streams of each instant and connection. |
     | `streams` | A stream's place after the first of those rows, and its group. |
     """
-    (count, _, layers), none = numbers.shape, len(vectors) - 1
+    (count, _, per_user), none = numbers.shape, len(vectors) - 1
     for crossing in range(len(crossings)):
         chosen, first, last = crossings[crossing, 0], crossings[crossing, 1], crossings[crossing, 2]
         start, stop = crossings[crossing, 3], crossings[crossing, 4]
-        room = (last - first) * (stop - start) * layers
+        room = (last - first) * (stop - start) * per_user
         if chosen < 0 or not room:
             continue
         sources = allocate(INDEX, 2 * room + 2 * count)
@@ -90,8 +90,8 @@ def carry(
         for arrival in range(first, last):
             instant, before = arrivals[arrival, 0], found
             for sender in range(start, stop):
-                for layer in range(layers):
-                    number = numbers[instant, connections[sender], layer]
+                for stream in range(per_user):
+                    number = numbers[instant, connections[sender], stream]
                     if number != none and streams[number, 1] != arrivals[arrival, 2]:
                         row = arrivals[arrival, 1] + streams[number, 0] - skipped
                         sources[found] = address(
@@ -130,9 +130,9 @@ def _seated(rows: Pointer, sizes: Pointer, count: int, seats: int, total: int) -
 @entry(
     array(COMPLEX, 3),
     _LIST,
-    _PAIRS,
+    _RECORDS,
     _LIST,
-    _PAIRS,
+    _RECORDS,
     array(DOUBLE, 1),
     _TABLE,
     array(DOUBLE, 1),

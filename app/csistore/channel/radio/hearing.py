@@ -14,7 +14,7 @@ from csistore.channel.radio.lmmse import lmmse
 from csistore.channel.radio.traffic import Traffic
 from csistore.channel.radio.visits import Visit, Wanted
 
-_CACHED_BYTES = 1 << 20  # of a span's `heard`, so that it is solved from the processor's cache
+_CACHED_BYTES = 8 << 20  # of a span's `heard`, so that it is solved from the processor's cache
 _LARGEST_IN_LANES = 256  # a larger solve is LAPACK's
 _SOLVED_NUMBERS = 1 << 18  # in NumPy, receptions are taken together up to this size
 
@@ -110,6 +110,8 @@ class Hearing:
         part = slice(*starts.searchsorted([self.span.start, self.span.stop]))
         crossings = self._crossings[visit.places[part]]
         crossings[:, 0] = visit.chosen[part]
+        if len(crossings) > 1:  # sender by sender, whose precoders then stay in the cache
+            crossings = crossings[crossings[:, 3].argsort(kind="stable")]
         kernel.load().carry(
             visit.table.records,
             crossings,

@@ -25,23 +25,35 @@ def compression(connection: sa.Connection, id: str, lock: bool = False) -> Compr
 
 
 def compression_in_brief(connection: sa.Connection, id: str) -> Compression:
-    return Compression(**_row(connection, tables.compressions, "compression", id, False, "files"))
+    names = tuple(column.name for column in tables.compressions.columns if column.name != "files")
+    return Compression(**_row(connection, tables.compressions, "compression", id, False, names))
+
+
+def status(connection: sa.Connection, id: str) -> str:
+    return str(
+        _row(connection, tables.compressions, "compression", id, False, ("status",))["status"]
+    )
 
 
 def _row(
-    connection: sa.Connection, table: sa.Table, noun: str, id: str, lock: bool, without: str = ""
+    connection: sa.Connection,
+    table: sa.Table,
+    noun: str,
+    id: str,
+    lock: bool,
+    only: tuple[str, ...] = (),
 ) -> Any:
     if _ID.fullmatch(id):
-        found = connection.execute(_by_id(table, lock, without), {"id": id})
+        found = connection.execute(_by_id(table, lock, only), {"id": id})
         if row := found.mappings().first():
             return row
     raise NotFoundError(f"There is no {noun} {id!r}. GET /v1/{table.name} lists them.")
 
 
 @cache
-def _by_id(table: sa.Table, lock: bool, without: str) -> sa.Executable:
+def _by_id(table: sa.Table, lock: bool, only: tuple[str, ...]) -> sa.Executable:
     """Every query looks a record up, and building the statement takes longer than running it."""
-    columns = (column for column in table.columns if column.name != without)
+    columns = [table.c[name] for name in only] or table.columns
     query = sa.select(*columns).where(table.c.id == sa.bindparam("id"))
     return query.with_for_update() if lock else query
 
