@@ -67,9 +67,11 @@ def form_beams(network: Network, measured: Network, traffic: Traffic) -> Beams:
     else:
         directions = stream_directions(measured, traffic)
         precoders, far = directions[:2][:: 1 if slot.uplink else -1]
-        if slot.precoder == "svd" and slot.csi is None:  # the decomposition gave H v already
+        # One user's singular vectors are orthogonal already, so RZF would leave them as they are.
+        singular = slot.precoder == "svd" or (slot.precoder == "rzf" and not traffic.shares_cells)
+        if singular and slot.csi is None:  # the decomposition gave H v already
             return Beams(precoders, far * directions.sizes[:, None].astype(np.float32))
-        if slot.precoder.startswith("rzf"):
+        if slot.precoder.startswith("rzf") and not singular:
             precoders = _regularised(traffic, directions)
     return Beams(precoders, carried(network, traffic, slot.instants, precoders, slot.uplink))
 

@@ -14,7 +14,7 @@ from csistore.channel.radio.lmmse import lmmse
 from csistore.channel.radio.traffic import Traffic
 from csistore.channel.radio.visits import Visit, Wanted
 
-_CACHED_BYTES = 8 << 20  # of a span's `heard`, so that it is solved from the processor's cache
+_CACHED_BYTES = 4 << 20  # of a span's `heard`, so that it is solved from the processor's cache
 _LARGEST_IN_LANES = 256  # a larger solve is LAPACK's
 _SOLVED_NUMBERS = 1 << 18  # in NumPy, receptions are taken together up to this size
 
@@ -74,7 +74,8 @@ class Hearing:
         self.wanted = Wanted(
             traffic, slot.instants, *(receiving, sending)[:: -1 if slot.uplink else 1]
         )
-        self.span, self.heard = range(0), np.zeros((0, width, beams.signals.shape[1]), np.complex64)
+        self.span = range(0)
+        self.heard = self._room = np.zeros((0, width, beams.signals.shape[1]), np.complex64)
 
     def _pairs(
         self, network: Network, listening: Array, senders: Array, groups: Array
@@ -102,7 +103,10 @@ class Hearing:
     def start(self, span: range | None = None) -> None:
         """Hear these rows from now on, or all."""
         self.span = range(len(self.receivers)) if span is None else span
-        self.heard = np.zeros((len(self.span), *self.heard.shape[1:]), np.complex64)
+        if len(self.span) > len(self._room):  # fresh pages cost more than clearing these
+            self._room = np.empty((len(self.span), *self._room.shape[1:]), np.complex64)
+        self.heard = self._room[: len(self.span)]
+        self.heard.view(np.uint8).fill(0)
 
     def add(self, visit: Visit) -> None:
         """Take what is sent over the links of a visit, as far as they lead to the span."""

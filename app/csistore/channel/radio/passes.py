@@ -85,8 +85,8 @@ def cell_groups(
 ) -> list[tuple[Network, list[Array]]]:
     """For each task of a pass over the cells: its network, and its connections in each traffic."""
     stations = np.unique([station for traffic in traffics for station in traffic.cells])
-    if network.resident_bytes:  # even shares keep every thread busy
-        groups = [(network, group) for group in runner.split(stations)] if len(stations) else []
+    if network.resident_bytes:
+        groups = [(network, group) for group in _shares(stations, runner)]
     else:
         groups = [
             (network.for_station(station), np.array([station])) for station in stations.tolist()
@@ -95,6 +95,14 @@ def cell_groups(
         (part, [np.flatnonzero(np.isin(each.slot.stations, group)) for each in traffics])
         for part, group in groups
     ]
+
+
+def _shares(items: Array, runner: Runner) -> list[Array]:
+    """Two for each thread, and the later one smaller, so that all threads end together."""
+    if runner.executor is None:
+        return [items] if len(items) else []
+    early, late = np.split(items, [len(items) * 3 // 4])
+    return [x for part in (early, late) for x in np.array_split(part, runner.workers) if len(x)]
 
 
 def all_beams(round: Round, runner: Runner) -> list[Beams]:
@@ -145,7 +153,7 @@ def receiver_blocks(network: Network, traffics: Sequence[Traffic], runner: Runne
     if not len(receivers):
         return []
     if hears_in_spans(network, traffics):
-        return runner.split(receivers)
+        return _shares(receivers, runner)
     count = runner.block_count(len(receivers), int(sizes.sum()) // len(receivers))
     starts = sizes[receivers].cumsum() - sizes[receivers]
     return np.split(receivers, np.flatnonzero(np.diff(starts * count // sizes.sum())) + 1)

@@ -24,9 +24,10 @@ from csistore.channel.runner import Runner
 from csistore.channel.samples.segments import Segmented
 from csistore.errors import InvalidInputError
 
-# On decoded links, a small query is fastest in one thread, and a long one split by instants.
+# On decoded links, a small query is fastest in one thread. Threads share others by cells and
+# receivers, unless each can have enough instants of its own to fill the kernel's lanes.
 _WORTH_THREADS = 64 << 20  # bytes of links, times instants
-_LONG_RUN = 16  # instants
+_LONG_RUN = 128  # instants of a user
 
 
 def sinr(
@@ -65,8 +66,9 @@ def _shared_out(network: Network, slot: Slot, runner: Runner) -> Array:
         inline = Runner(block_bytes=runner.block_bytes)
         if resident * count < _WORTH_THREADS:
             return _shared_out(network, slot, inline)
-        if count >= _LONG_RUN * runner.workers:
-            runs = runner.split(np.arange(count), runner.block_bytes // (8 * _LONG_RUN))
+        each_user = slot.on.sum() / max(slot.on.any(0).sum(), 1)
+        if each_user >= _LONG_RUN * runner.workers:
+            runs = runner.split(np.arange(count), runner.block_bytes // (2 * _LONG_RUN) + 1)
             tasks = (partial(_shared_out, network, slot.during(run), inline) for run in runs)
             return np.concatenate(list(runner.run(tasks, len(runs))))
     return sinr_of_each(network, [slot], runner)[0]

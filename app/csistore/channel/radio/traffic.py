@@ -58,6 +58,13 @@ class Traffic:
         stations = self.slot.stations[used]
         return {station: used[stations == station] for station in np.unique(stations).tolist()}
 
+    @property
+    def shares_cells(self) -> bool:
+        """Whether a station ever precodes for several users together."""
+        return self.slot.interference != "none" and any(
+            self.on[:, cell].sum(1).max() > 1 for cell in self.cells.values()
+        )
+
     @cached_property
     def audible(self) -> Array:
         """`numbers`, without the streams that do not count as interference."""
