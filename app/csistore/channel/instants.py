@@ -145,8 +145,11 @@ class RandomPhases(Instants):
 
 def runs_of(*labels: Array) -> list[Array]:
     """Consecutive positions, cut wherever one of the labels changes."""
+    positions = np.arange(len(labels[0]))
+    if len(positions) == 1:
+        return [positions]
     changes = np.logical_or.reduce([x[1:] != x[:-1] for x in labels])
-    return np.split(np.arange(len(labels[0])), np.flatnonzero(changes) + 1)
+    return np.split(positions, np.flatnonzero(changes) + 1)
 
 
 def phasors(turns: Array) -> Array:

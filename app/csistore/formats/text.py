@@ -19,7 +19,8 @@ def read_json(data: bytes, limits: Limits) -> Any:
     """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
     try:
         text = data.decode(json.detect_encoding(data))
-        limits.check("max_nesting", _depth(text), "The depth of nesting")
+        if text.count("[") + text.count("{") > limits.max_nesting:  # or it cannot be too deep
+            limits.check("max_nesting", _depth(text), "The depth of nesting")
         return json.loads(text, object_pairs_hook=_object)
     except InvalidInputError:
         raise
@@ -37,10 +38,10 @@ def _depth(text: str) -> int:
 
 
 def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    for name, count in Counter(name for name, _ in pairs).items():
-        if count > 1:
-            raise InvalidInputError(f"The JSON gives the field {name!r} more than once.")
-    return dict(pairs)
+    if len(fields := dict(pairs)) < len(pairs):
+        ((name, _),) = Counter(name for name, _ in pairs).most_common(1)
+        raise InvalidInputError(f"The JSON gives the field {name!r} more than once.")
+    return fields
 
 
 def json_array(name: str, value: Any, null: float = np.nan) -> Array:
