@@ -126,7 +126,7 @@ def sinr(
 
 def link_errors(network: Compressed, found: dict[str, Any]) -> Array:
     """Of the links that an answer is about."""
-    return network.errors[np.ix_(found["users"], found["stations"])]
+    return np.asarray(network.errors[np.ix_(found["users"], found["stations"])])
 
 
 def channel_caveats(record: Compression, network: Compressed, found: dict[str, Any]) -> list[str]:

@@ -1,5 +1,6 @@
 """The child process in which `caching.fill` compiles."""
 
+import gc
 import os
 import sys
 import threading
@@ -14,4 +15,5 @@ def _end_with_parent() -> None:
 
 if __name__ == "__main__":
     threading.Thread(target=_end_with_parent, daemon=True).start()
+    gc.set_threshold(50_000)  # the compiler makes millions of objects
     kernel.entry_points()

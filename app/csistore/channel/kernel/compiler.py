@@ -1,10 +1,13 @@
 """Numba's options."""
 
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import UserProvidedCacheLocator
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 from csistore.channel.kernel import caching
 
@@ -15,9 +18,30 @@ ENTRIES: dict[str, tuple[Any, Any]] = {}  # by name, each with its signature
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
+class _Part(JITCodeLibrary):  # type: ignore[misc]
+    """Code that is only linked into others. That halves the time to compile.
+
+    Numba would optimise and assemble each function, and again within each of its callers.
+    """
+
+    codegen = SimpleNamespace(set_env=lambda *_: None)  # there is no machine code to attach to
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+class _AsPart(Compiler):  # type: ignore[misc]
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _Part(self.state.targetctx.codegen(), "part")
+
+
 def compiled(function: F) -> F:
-    """For what only compiled code calls. It is cached as a part of its callers."""
-    dispatcher = numba.njit(function, no_cpython_wrapper=True, **_OPTIONS)
+    """For what only compiled code calls. It is optimised and cached as a part of an entry."""
+    dispatcher = numba.njit(function, no_cpython_wrapper=True, pipeline_class=_AsPart, **_OPTIONS)
     template = dispatcher.get_call_template
     # Numba would compile it anew for each constant that it is called with.
     dispatcher.get_call_template = lambda kinds, named: template(

@@ -254,6 +254,6 @@ def narrowed(_: Any, low: Any, high: Any) -> Any:
             for value in values
         )
         pairs = zip(*halves, strict=True)
-        return whole(builder, [shuffled(builder, *pair, list(range(LANES))) for pair in pairs])
+        return whole(builder, [shuffled(builder, x, y, list(range(LANES))) for x, y in pairs])
 
     return COMPLEX_FLOATS(low, high), generate
