@@ -24,7 +24,7 @@ from csistore.channel import (
     slot_sinr,
 )
 from csistore.channel.decoded import Decoded
-from csistore.channel.radio import beams, hearing
+from csistore.channel.radio import beams, hearing, sinr
 from csistore.channel.radio.traffic import Traffic
 from csistore.channel.samples.segments import Segmented
 from csistore.errors import InvalidInputError
@@ -335,6 +335,36 @@ def test_many_threads_at_once_get_the_same_bits(rng):
         answers = list(threads.map(ask, USES * 5))
     for found, expected in zip(answers, itertools.cycle(map(ask, USES))):
         np.testing.assert_array_equal(found, expected)
+
+
+@every_use
+@pytest.mark.parametrize("workers", [2, 7])
+@pytest.mark.parametrize("long_run", [1, 1000], ids=["by instants", "by receivers"])
+def test_threads_that_share_a_slot_get_it_right(monkeypatch, rng, use, workers, long_run):
+    monkeypatch.setattr(sinr, "_WORTH_THREADS", 0)
+    monkeypatch.setattr(sinr, "_LONG_RUN", long_run)
+    monkeypatch.setattr(hearing, "_CACHED_BYTES", 1)  # so that spans of many sizes share their room
+    case = random_case(rng, (9, 3, 4, 9, 7), "shared")
+    query = query_for(use, case.network.shape, 2, noise_power=0.1)
+    query["frequencies"] = 360e3 * np.arange(37)
+    query["stream_power"] = 1.0 * (rng.random((1, 37, 9, 2)) < rng.random((9, 1)))
+    with ThreadPoolExecutor(workers) as threads:
+        found = ours(decoded(case.network), runner=Runner(threads, workers), **query)
+    assert_close(found, case.expected(**query))
+
+
+@pytest.mark.parametrize("csi", [{}, {"csi_frequencies": [5e6]}], ids=["fresh", "stale"])
+@pytest.mark.parametrize("regularization", [None, 0])
+@pytest.mark.parametrize("shared_blocks", [0, 1])
+def test_rzf_is_right_whether_or_not_users_take_turns(rng, csi, regularization, shared_blocks):
+    x, delays = gaussian(rng, 4, 2, 3, 8, 5), rng.uniform(0, 1e-6, (4, 2, 5))
+    on = np.arange(6)[:, None] % 2 == np.arange(4) % 2
+    on[:shared_blocks, :2] = True
+    query = {"noise_power": 1, "precoder": "rzf", "regularization": regularization, **csi}
+    query["frequencies"] = 1e6 * np.arange(6)
+    query["stream_power"] = on[None, :, :, None] * rng.uniform(0.1, 1, (1, 6, 4, 2))
+    expected = reference.query_sinr({"channels": x, "delays": delays}, SERVING, **query)
+    assert_agrees(from_arrays(x, delays=delays, serving=SERVING), expected, **query)
 
 
 def test_an_overflow_is_refused_and_not_answered_as_silence():
