@@ -7,7 +7,7 @@ import numpy as np
 
 from csistore.channel.kernel.compiler import compiled
 from csistore.channel.kernel.lanes import COMPLEX_FLOATS, LANES, filled, fma
-from csistore.channel.kernel.links import channels, merged, run_length, weight_lanes
+from csistore.channel.kernel.links import channels, is_mixed, merged, run_length, weight_lanes
 from csistore.channel.kernel.memory import (
     COMPLEX,
     INDEX,
@@ -80,7 +80,7 @@ def _through_core(
         link = merged(stored, moments, at, length, seats)
         if link.rank:
             _by_factors(link, moments, at, length, seats, adjoint, given, wanted)
-        elif length > _FEW_INSTANTS and (link.path_basis or not moments.samples):
+        elif length > _FEW_INSTANTS and is_mixed(link, moments):
             _by_instants(link, moments, at, length, seats, adjoint, given, wanted)
         else:  # the core is read once for each instant, and the seats are in the lanes
             h = allocate(COMPLEX, link.rx * link.tx)

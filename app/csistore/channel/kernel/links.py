@@ -89,6 +89,12 @@ def _phasor_lanes(
 
 
 @compiled
+def is_mixed(link: Stored, moments: Moments) -> bool:
+    """Whether a channel is a weighted sum of dense slices, and not picked or of path factors."""
+    return link.rank == 0 and (link.path_basis != 0 or moments.samples == 0)
+
+
+@compiled
 def weight_lanes(
     out: Pointer, link: Stored, moments: Moments, instants: Pointer, count: int
 ) -> None:

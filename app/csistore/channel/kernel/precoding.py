@@ -1,5 +1,7 @@
 """The first pass of a slot: singular vectors of the serving channels, and RZF."""
 
+from typing import TypeAlias
+
 import numpy as np
 
 from csistore.channel.kernel.compiler import array, compiled, entry
@@ -10,6 +12,7 @@ from csistore.channel.kernel.lanes import (
     COMPLEX_FLOATS,
     DOUBLE_LANES,
     DOUBLES,
+    LANES,
     Lanes,
     conj,
     filled,
@@ -18,7 +21,15 @@ from csistore.channel.kernel.lanes import (
     sqrt,
     squared,
 )
-from csistore.channel.kernel.links import MOMENTS, STORED, channels, merged, run_length
+from csistore.channel.kernel.links import (
+    MOMENTS,
+    STORED,
+    channels,
+    is_mixed,
+    merged,
+    run_length,
+    weight_lanes,
+)
 from csistore.channel.kernel.memory import (
     COMPLEX,
     DOUBLE,
@@ -31,13 +42,16 @@ from csistore.channel.kernel.memory import (
     narrowed,
     pointer,
     release,
+    widened,
 )
-from csistore.channel.kernel.products import SPARE, scatter
+from csistore.channel.kernel.products import SPARE, gather, product, scatter
 from csistore.channel.linalg import Array
-from csistore.channel.link_table import Moments
+from csistore.channel.link_table import Moments, Stored
 from csistore.channel.radio.precoders import SILENT_STREAM
 
-_POOL = 4 * DOUBLE_LANES  # channels that are formed together
+_POOL = 2 * LANES  # channels that are formed together
+
+_Found: TypeAlias = tuple[Array, Array, Array, Array]  # the last four arguments of `decompose`
 
 
 @entry(
@@ -66,7 +80,7 @@ def decompose(
     decomposed once.
     """
     rx, tx, none = left.shape[1], right.shape[1], len(values) - 1
-    (count, _, streams), waiting = numbers.shape, 0
+    (count, _, streams), waiting, found = numbers.shape, 0, (numbers, left, right, values)
     pool, formed = allocate(COMPLEX, _POOL * rx * tx), allocate(COMPLEX, _POOL * rx * tx)
     firsts, whose = allocate(INDEX, count + 1), allocate(INDEX, 3 * _POOL)
     for place in range(len(chosen)):
@@ -83,23 +97,25 @@ def decompose(
         while start < distinct:
             stop = start + run_length(stored, moments, after(firsts, start), distinct - start)
             link = merged(stored, moments, after(firsts, start), stop - start, stored.rx)
-            while start < stop:
+            while stop - start > DOUBLE_LANES and is_mixed(link, moments):
+                size = min(stop - start, LANES)
+                _decompose_run(link, moments, connection, after(firsts, start), size, found)
+                start += size
+            while start < stop:  # too few to fill the lanes, so they wait for other links'
                 size = min(stop - start, _POOL - waiting)
                 room = after(pool, waiting * rx * tx)
                 whole = link.rx == rx and link.tx == tx
                 channels(room if whole else formed, link, moments, after(firsts, start), size)
                 if not whole:
                     _pad(room, size, rx, tx, formed, link.rx, link.tx)
-                for k in range(size):
-                    own = after(whose, 3 * (waiting + k))
-                    own[0], own[1], own[2] = connection, firsts[start + k], firsts[start + k + 1]
+                _name(after(whose, 3 * waiting), connection, after(firsts, start), size)
                 start, waiting = start + size, waiting + size
                 if waiting == _POOL:
-                    _decompose_pool(pool, whose, waiting, numbers, left, right, values)
+                    _decompose_pool(pool, whose, waiting, found)
                     waiting = 0
             if link.core != stored.core:
                 release((pointer(COMPLEX, link.core),))
-    _decompose_pool(pool, whose, waiting, numbers, left, right, values)
+    _decompose_pool(pool, whose, waiting, found)
     release((pool, formed, firsts, whose))
 
 
@@ -126,40 +142,73 @@ def _pad(
 
 
 @compiled
-def _decompose_pool(
-    pool: Pointer,
-    whose: Pointer,
-    count: int,
-    numbers: Array,
-    left: Array,
-    right: Array,
-    values: Array,
+def _name(whose: Pointer, connection: int, firsts: Pointer, count: int) -> None:
+    """Three numbers for each channel: its connection, and a range of instants."""
+    for k in range(count):
+        whose[3 * k], whose[3 * k + 1], whose[3 * k + 2] = connection, firsts[k], firsts[k + 1]
+
+
+@compiled
+def _decompose_run(
+    link: Stored, moments: Moments, connection: int, firsts: Pointer, count: int, found: _Found
 ) -> None:
-    """`whose` has three numbers for each channel: its connection, and a range of instants."""
-    rx, tx, none = left.shape[1], right.shape[1], len(values) - 1
-    streams = min(numbers.shape[2], rx)
-    h = allocate(COMPLEX_DOUBLES, rx * tx + rx * rx + streams * rx + tx)
-    gram = after(h, rx * tx)
+    """One link's channels, formed in the lanes."""
+    entries = link.rx * link.tx
+    h, whose = (
+        allocate(COMPLEX_FLOATS, entries + link.slices + 2 * SPARE),
+        allocate(INDEX, 3 * count),
+    )
+    by_slice = after(h, entries + SPARE)
+    weight_lanes(by_slice, link, moments, firsts, count)
+    product(h, pointer(COMPLEX, link.core), entries, link.slices, 1, entries, by_slice, False)
+    _name(whose, connection, firsts, count)
+    _decompose_lanes(h, link.rx, link.tx, whose, count, found)
+    release((h, whose))
+
+
+@compiled
+def _decompose_pool(pool: Pointer, whose: Pointer, count: int, found: _Found) -> None:
+    rx, tx = found[1].shape[1], found[2].shape[1]
+    h, rows = allocate(COMPLEX_FLOATS, rx * tx + SPARE), allocate(INDEX, LANES)
+    for start in range(0, count, LANES):
+        lanes = min(LANES, count - start)
+        for lane in range(lanes):
+            rows[lane] = address(after(pool, (start + lane) * rx * tx))
+        gather(h, rows, lanes, rx * tx, False)
+        _decompose_lanes(h, rx, tx, after(whose, 3 * start), lanes, found)
+    release((h, rows))
+
+
+@compiled
+def _decompose_lanes(
+    floats: Pointer, rx: int, tx: int, whose: Pointer, count: int, found: _Found
+) -> None:
+    numbers, left, right, values = found
+    streams, none = min(numbers.shape[2], rx), len(values) - 1
+    down = tx | 1  # rows an even way apart would compete for the same places in the cache
+    h = allocate(COMPLEX_DOUBLES, rx * down + rx * rx + streams * rx + tx)
+    gram = after(h, rx * down)
     vectors = after(gram, rx * rx)
     direction = after(vectors, streams * rx)
     rows, sizes = allocate(INDEX, DOUBLE_LANES), allocate(DOUBLES, 1)
     for start in range(0, count, DOUBLE_LANES):
         lanes, own = min(DOUBLE_LANES, count - start), after(whose, 3 * start)
-        for lane in range(lanes):
-            rows[lane] = address(after(pool, (start + lane) * rx * tx))
         clear(gram, rx * rx)
-        for i in range(rx):
-            gather_doubles(after(h, i * tx), rows, lanes, i * tx, (i + 1) * tx, filled(DOUBLES, 1))
         for first in range(0, tx, CHUNK):
-            add_gram(gram, rx, after(h, first), rx, min(CHUNK, tx - first), tx, 1)
+            width = min(CHUNK, tx - first)
+            for i in range(rx):
+                for j in range(first, first + width):
+                    h[i * down + j] = widened(after(floats, i * tx + j), start // DOUBLE_LANES)
+            add_gram(gram, rx, after(h, first), rx, width, down, 1)
         leading_vectors(vectors, gram, rx, streams)
         strongest = filled(DOUBLES, 0)
         for stream in range(streams):
             u = after(vectors, stream * rx)
-            clear(direction, tx)
-            for i in range(rx):
-                for j in range(tx):
-                    direction[j] = fma(conj(h[i * tx + j]), u[i], direction[j])
+            for j in range(tx):
+                total = filled(COMPLEX_DOUBLES, 0)
+                for i in range(rx):
+                    total = fma(conj(h[i * down + j]), u[i], total)
+                direction[j] = total
             size = _length(direction, tx)
             strongest = size if stream == 0 else strongest
             live = if_less(SILENT_STREAM * strongest, size, 1, 0)
@@ -177,8 +226,8 @@ def _decompose_pool(
                         pointer(DOUBLE, values)[number], sent = pointer(DOUBLE, sizes)[lane], True
                     rows[lane] = number
                 if sent:
-                    _write(left, rows, lanes, u, live)
-                    _write(right, rows, lanes, direction, inverse)
+                    _write(left, rows, lanes, u, rx, live)
+                    _write(right, rows, lanes, direction, tx, inverse)
     release((h, rows, sizes))
 
 
@@ -191,14 +240,15 @@ def _length(vector: Pointer, size: int) -> Lanes:
 
 
 @compiled
-def _write(table: Array, numbers: Pointer, lanes: int, vector: Pointer, scale: Lanes) -> None:
+def _write(
+    table: Array, numbers: Pointer, lanes: int, vector: Pointer, size: int, scale: Lanes
+) -> None:
     """Each lane's vector times its scale, into the table's row of that number."""
-    size = table.shape[1]
-    floats = allocate(COMPLEX_FLOATS, table.shape[1] + SPARE)
+    floats, step = allocate(COMPLEX_FLOATS, size + SPARE), table.shape[1]
     rows = allocate(INDEX, lanes)
     for lane in range(lanes):
         sent = numbers[lane] != len(table) - 1
-        rows[lane] = address(after(pointer(COMPLEX, table), numbers[lane] * size)) if sent else 0
+        rows[lane] = address(after(pointer(COMPLEX, table), numbers[lane] * step)) if sent else 0
     for j in range(size):
         scaled = vector[j] * scale
         floats[j] = narrowed(scaled, scaled)
@@ -240,5 +290,5 @@ def regularise(numbers: Array, alphas: Array, directions: Array, sizes: Array) -
             for lane in range(lanes):
                 rows[lane] = numbers[start + lane, seat]
             size = _length(precoder, tx)
-            _write(directions, rows, lanes, precoder, if_less(0, size, 1 / size, 0))
+            _write(directions, rows, lanes, precoder, tx, if_less(0, size, 1 / size, 0))
     release((d, rows, scale))

@@ -185,7 +185,12 @@ def solve(
         else:
             for first in range(0, columns, CHUNK):
                 width = min(CHUNK, columns - first)
-                _gather_columns(x, vectors, scales, first, first + width, lanes, 0, rank)
+                neighbours = after(vectors, first * DOUBLE_LANES)  # these columns are one row
+                gather_doubles(x, neighbours, lanes, 0, width * rank, filled(DOUBLES, 1))
+                for column in range(width):
+                    amplitude = sqrt(scales[first + column])
+                    for k in range(column * rank, (column + 1) * rank):
+                        x[k] *= amplitude
                 add_gram(matrix, size, x, rank, width, 1, rank)
             for stream in range(streams):
                 border = after(matrix, (rank + stream) * size)
