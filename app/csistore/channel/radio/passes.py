@@ -67,7 +67,7 @@ def rounds(network: Network, slots: Sequence[Slot], runner: Runner) -> Iterator[
 def _instant_bytes(network: Network, slot: Slot) -> Array:
     """For each instant: its beams and numbers, a link's coefficients, and its channel."""
     (rx, tx), (_, connections, streams) = network.ranks, slot.power.shape
-    sent = np.count_nonzero(slot.power, axis=(1, 2))
+    sent = slot.sent.reshape(len(slot.power), -1).sum(1)
     beams = 8 * sent * (rx + tx * (2 if slot.uplink else 1))
     return np.asarray(
         beams + 24 * connections * streams + 32 * _mixed_numbers(network) + 2 * rx * tx
@@ -111,7 +111,7 @@ def all_beams(round: Round, runner: Runner) -> list[Beams]:
     if network.resident_bytes and runner.executor is None:
         return [form_beams(network, round.measured, traffic) for traffic in traffics]
     ranks = network.ranks if traffics[0].slot.uplink else network.ranks[::-1]
-    tables = [Beams(*map(traffic.table, ranks)) for traffic in traffics]
+    tables = [Beams(*map(traffic.blank_table, ranks)) for traffic in traffics]
     groups = cell_groups(network, traffics, runner)
     tasks = (
         partial(_form, part, elsewhere, cut(traffics, chosen), runner.block_bytes)
@@ -147,7 +147,7 @@ def receiver_blocks(network: Network, traffics: Sequence[Traffic], runner: Runne
     for traffic in traffics:
         slot = traffic.slot
         numbers = (traffic.interfering.shape[1] + 1) * network.ranks[uplink]
-        instants = slot.counted.any(2).sum(0)
+        instants = slot.on.sum(0) if slot.listeners is None else slot.counted.any(2).sum(0)
         np.add.at(sizes, slot.stations if uplink else slot.users, 8 * max(numbers, 1) * instants)
     receivers = np.flatnonzero(sizes)
     if not len(receivers):

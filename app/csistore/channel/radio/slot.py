@@ -1,6 +1,7 @@
 """A slot: who is sent what, through which precoder, in which direction and against what noise."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
@@ -115,12 +116,12 @@ class Slot:
     def uplink(self) -> bool:
         return self.direction == "uplink"
 
-    @property
+    @cached_property
     def sent(self) -> Array:
         """(instant, connection, stream)"""
         return np.asarray(self.power > 0)
 
-    @property
+    @cached_property
     def on(self) -> Array:
         """(instant, connection)"""
         return np.asarray(self.sent.any(2))

@@ -26,6 +26,12 @@ class Traffic:
     def table(self, width: int) -> Array:
         return np.zeros((self.none + 1, width), np.complex64)
 
+    def blank_table(self, width: int) -> Array:
+        """For whoever will write the row of every stream."""
+        table = np.empty((self.none + 1, width), np.complex64)
+        table[self.none] = 0
+        return table
+
     def sent_over(self, connections: Array) -> Array:
         """The numbers of the streams that `slot.only(connections)` numbers 0, 1, 2 and so on."""
         numbers = self.numbers[:, connections]
