@@ -154,11 +154,8 @@ def _decompose_run(
 ) -> None:
     """One link's channels, formed in the lanes."""
     entries = link.rx * link.tx
-    h, whose = (
-        allocate(COMPLEX_FLOATS, entries + link.slices + 2 * SPARE),
-        allocate(INDEX, 3 * count),
-    )
-    by_slice = after(h, entries + SPARE)
+    h = allocate(COMPLEX_FLOATS, entries + link.slices + 2 * SPARE)
+    by_slice, whose = after(h, entries + SPARE), allocate(INDEX, 3 * count)
     weight_lanes(by_slice, link, moments, firsts, count)
     product(h, pointer(COMPLEX, link.core), entries, link.slices, 1, entries, by_slice, False)
     _name(whose, connection, firsts, count)
@@ -183,6 +180,7 @@ def _decompose_pool(pool: Pointer, whose: Pointer, count: int, found: _Found) ->
 def _decompose_lanes(
     floats: Pointer, rx: int, tx: int, whose: Pointer, count: int, found: _Found
 ) -> None:
+    """Up to LANES channels (rx, tx), in two halves, since doubles have half as many lanes."""
     numbers, left, right, values = found
     streams, none = min(numbers.shape[2], rx), len(values) - 1
     down = tx | 1  # rows an even way apart would compete for the same places in the cache

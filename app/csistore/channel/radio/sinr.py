@@ -66,9 +66,9 @@ def _shared_out(network: Network, slot: Slot, runner: Runner) -> Array:
         inline = Runner(block_bytes=runner.block_bytes)
         if resident * count < _WORTH_THREADS:
             return _shared_out(network, slot, inline)
-        each_user = slot.on.sum() / max(slot.on.any(0).sum(), 1)
-        if each_user >= _LONG_RUN * runner.workers:
-            runs = runner.split(np.arange(count), runner.block_bytes // (2 * _LONG_RUN) + 1)
+        each_user = int(slot.on.sum() // max(slot.on.any(0).sum(), 1))  # instants, on average
+        if turns := each_user // (_LONG_RUN * runner.workers):
+            runs = np.array_split(np.arange(count), turns * runner.workers)
             tasks = (partial(_shared_out, network, slot.during(run), inline) for run in runs)
             return np.concatenate(list(runner.run(tasks, len(runs))))
     return sinr_of_each(network, [slot], runner)[0]
