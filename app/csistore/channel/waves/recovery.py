@@ -13,6 +13,7 @@ TOLERANCE = 5e-6
 
 STEP_UNIT = 2.0**-32  # of a turn; steps are whole multiples of this, and so fit an int32
 
+_SCREENED = 8  # ports at each end
 _PROBES = 8  # the rays that the arrays are found from
 _SKETCH = 3  # random sums over one array keep what the other one sees, in fewer numbers
 _SKETCH_TOLERANCE = 4 * TOLERANCE
@@ -48,11 +49,15 @@ def all_waves(form: Form) -> PlaneWaves | None:
 
 
 def _may_be_rays(form: Form) -> Array:
-    """Clusters and noise are turned away at once: even a corner of their slices has rank 3."""
+    """Clusters and noise are turned away at once: even a few of their ports show rank 3.
+
+    Those are spread over the array, since a narrow cluster looks like one ray to close neighbours.
+    """
     count, rx, tx = form.shape
     if not isinstance(form, Dense) or min(rx, tx) < 3:
         return np.ones(count, bool)
-    values = np.linalg.svd(form.slices[:, :8, :8].astype(np.complex128), compute_uv=False)
+    rows, columns = (np.linspace(0, size - 1, min(size, _SCREENED), dtype=int) for size in (rx, tx))
+    values = np.linalg.svd(form.slices[:, rows[:, None], columns].astype(complex), compute_uv=False)
     return np.asarray(values[:, 2] <= _SKETCH_TOLERANCE * values[:, 0])
 
 
