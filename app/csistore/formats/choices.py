@@ -28,3 +28,4 @@ class Choices:
     snapshot_interval: float | None = None
     frequencies: Sequence[float] | None = None
     into: Sampling | None = None
+    time_unit: str | None = None

@@ -18,7 +18,7 @@ UNNAMED = ""  # the name of the only array of a file that has no names
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MAT5 = b"\0\1IM", b"\1\0MI"  # the version and the byte order
-_ALWAYS_TEXT = "name", "variable", "axes", "domain", "direction", "delay_unit"
+_ALWAYS_TEXT = "name", "variable", "axes", "domain", "direction", "delay_unit", "time_unit"
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from csistore.errors import InvalidInputError
 from csistore.formats.assumptions import Assumption
 from csistore.formats.inventory import Inventory
 from csistore.formats.lazy import loaded
-from csistore.formats.units import SECONDS
+from csistore.formats.stated_units import stated_unit
 from csistore.formats.variables import field_of
 
 
@@ -21,7 +21,6 @@ class Coordinate(NamedTuple):
     axis: str
     parameter: str
     unit: str
-    scales: dict[str, float]
     fields: tuple[str, ...]
     indices: tuple[str, ...] = ()
 
@@ -34,7 +33,6 @@ FREQUENCIES = Coordinate(
     "frequency",
     "subcarrier_spacing",
     "hertz",
-    {"khz": 1e3, "mhz": 1e6, "ghz": 1e9},
     ("frequencies", "frequency", "freqs", "freq", "f"),
     ("subcarriers", "subcarrierindices"),
 )
@@ -42,13 +40,15 @@ TIMES = Coordinate(
     "snapshot",
     "snapshot_interval",
     "seconds",
-    SECONDS,
     ("times", "time", "sampletimes", "timestamps"),
 )
 
 _CARRIER = 1e8  # hertz: a band that lies wholly above this is not around 0
 _NARROW = 1e3  # hertz: no OFDM system has closer subcarriers
 _EVEN = 1e-2  # steps that differ by less than this share are equal
+_LONG_STEP = 60.0  # seconds: no channel is sampled more slowly
+_LATE = 1e10  # seconds: a Unix time in the year 2286
+_TIME_UNIT = "the parameter time_unit (s, ms, us, ns)"
 
 
 def vectors(variables: dict[str, Any], coordinate: Coordinate) -> dict[str, int]:
@@ -125,10 +125,10 @@ def _values(file: Inventory, coordinate: Coordinate, count: int) -> tuple[Array,
             raise InvalidInputError(f"{coordinate.parameter} must be above 0, but is {step}.")
         file.notes.append(f"{coordinate.name} from 0 in steps of {step:.9g} {coordinate.unit}")
         if name:
-            file.assumed += _overridden(name, _taken(file, name, coordinate), coordinate)
+            values = np.asarray(loaded(file.unread.pop(name)), np.float64).ravel()
+            file.assumed += _overridden(name, values, coordinate)
         return step * np.arange(count, dtype=float), step
     if name and field_of(name) in coordinate.fields:
-        file.notes.append(f"{name} taken as {coordinate.name}")
         return _taken(file, name, coordinate), None
     if misfit := ours(file.unread, coordinate):
         raise InvalidInputError(
@@ -147,9 +147,50 @@ def _values(file: Inventory, coordinate: Coordinate, count: int) -> tuple[Array,
 
 
 def _taken(file: Inventory, name: str, coordinate: Coordinate) -> Array:
+    """The variable's values in hertz or in seconds."""
     value = file.unread.pop(name)
-    scale = coordinate.scales.get(getattr(value, "unit", "").lower(), 1.0)
-    return scale * np.asarray(loaded(value), np.float64).ravel()
+    remedy = f"Save it in {coordinate.unit}, or give the parameter {coordinate.parameter}"
+    if coordinate is TIMES:
+        remedy += f" or {_TIME_UNIT}"
+    given = file.choices.time_unit if coordinate is TIMES else None
+    unit, warnings = stated_unit(name, value, coordinate.unit, f"{remedy}.", "time_unit", given)
+    file.assumed += warnings
+    file.notes.append(f"{name} taken as {coordinate.name}{f' in {unit.text}' if unit else ''}")
+    values = np.asarray(loaded(value), np.float64).ravel()
+    if unit is None:
+        file.assumed += _not_seconds(name, values) if coordinate is TIMES else ()
+        return values
+    if unit.since and file.choices.into:
+        file.assumed += _other_date(name, unit.since)
+    return unit.convert(values)
+
+
+def _not_seconds(name: str, times: Array) -> Iterator[Assumption]:
+    """A warning for times without a unit that look like a count of smaller ticks."""
+    if not np.isfinite(times).all():
+        return
+    with np.errstate(over="ignore"):
+        step = float(np.median(np.diff(times))) if len(times) > 1 else 0.0
+    if step > _LONG_STEP:
+        sign = f"its snapshots are then {step:.6g} s apart"
+    elif times.max() > _LATE:
+        sign = f"it reaches {times.max():.6g}, which is over 300 years"
+    else:
+        return
+    yield Assumption(
+        f"{name} was taken as seconds, but {sign}. Give its unit with {_TIME_UNIT}.",
+        changes_answers=True,
+    )
+
+
+def _other_date(name: str, since: str) -> Iterator[Assumption]:
+    """A warning for dates that are added to a data set, which keeps seconds and no date."""
+    if not since.startswith("1970-01-01"):
+        yield Assumption(
+            f"{name} counts from {since}, and the data set's times were taken to count from then "
+            "too. Save every file of a series with the same date in its units.",
+            changes_answers=False,
+        )
 
 
 def _overridden(name: str, values: Array, coordinate: Coordinate) -> Iterator[Assumption]:

@@ -21,7 +21,7 @@ from csistore.formats.padding import Padding, check_not_all_nan
 from csistore.formats.responses import is_response, response_order
 from csistore.formats.samples import Samples
 from csistore.formats.serving import read_serving
-from csistore.formats.timing import Offer, chosen_offer, found_offer
+from csistore.formats.timing import Offer, chosen_offer, converted, found_offer
 from csistore.formats.units import PathValues, check_linear
 from csistore.formats.variables import CHANNELS, TIMING, is_timing, only_candidate, select
 from csistore.formats.workspace import Workspace
@@ -214,14 +214,17 @@ class _Reading(Inventory):
         tensor, part = fitting[0], offer.part
         self.take(tensor.name)
         self.assumed += doubts.rival_timing(part, fitting)
-        unit = self.choices.delay_unit if part == "delays" else None
-        how = f" in {unit}" if unit else ""
+        unit, warnings = offer.unit(tensor.name, self.choices.delay_unit)
+        self.assumed += warnings
+        how = f" in {unit.text}" if unit else ""
         if tensor.size("rx") * tensor.size("tx") > 1 and samples.evaluated_paths is None:
             how += ", averaged over antennas"
         self.note(tensor, f", taken as {part}{how}")
         values = tensor.links(CHANNEL, self.chosen, self.workspace)
         values = directions.turned(values, 0, 1) if self.uplink else values
-        return PathValues(part, tensor.name, values, unit)
+        if unit is None:
+            return PathValues(part, tensor.name, values, None)
+        return PathValues(part, tensor.name, converted(part, values, unit), "s")
 
     def _check_values(
         self, order: Order, shape: Shape, sampling: Sampling, channel: Part, timed: bool

@@ -11,9 +11,9 @@ import scipy.sparse
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError, UnreadableError
 from csistore.formats import deepmimo
+from csistore.formats.attributes import decoded
 from csistore.formats.foreign import Variables, cells_of, dense
 from csistore.formats.lazy import Lazy, Slab, loaded
-from csistore.formats.records import numbers_or_words
 from csistore.formats.workspace import Workspace
 
 
@@ -126,9 +126,9 @@ class Hdf5:
                 raise
 
         shape = item.shape[::-1] if self.matlab else item.shape
-        unit = next((str(item.attrs[x]) for x in ("units", "unit") if x in item.attrs), "")
-        unit = unit.removeprefix("b'").removesuffix("'")
-        return numbers_or_words(Lazy(shape, item.dtype, read, self.matlab, unit))
+        array = Lazy(shape, item.dtype, read, self.matlab)
+        # Finding the name of a cell takes a search through the file.
+        return decoded("an array" if self.matlab else item.name.lstrip("/"), array, item.attrs)
 
 
 def _check_filters(dataset: Any) -> None:

@@ -14,6 +14,7 @@ from csistore.channel.linalg import Array
 from csistore.errors import UnreadableError
 from csistore.formats.lazy import Lazy, in_file
 from csistore.formats.records import as_complex
+from csistore.formats.stated_units import as_counts
 from csistore.formats.workspace import Workspace
 from csistore.formats.zips import ZIP_FAULTS
 
@@ -45,7 +46,7 @@ def read_npy(file: IO[bytes], name: str = "The .npy file", offset: int = 0) -> L
             f"{name} {fault}: the shape {shape} of {dtype} takes {array.nbytes} bytes, "
             f"and {found} follow the header."
         )
-    return as_complex(array)
+    return as_counts(as_complex(array))
 
 
 def read_npz(file: IO[bytes], workspace: Workspace) -> dict[str, Any]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from csistore.channel.linalg import Array
 from csistore.formats.lazy import Lazy, joined
+from csistore.formats.stated_units import as_counts
 
 # What MATLAB and Octave write for any complex array.
 _NATIVE = ("real", "imag"), ("re", "im")
@@ -32,7 +33,7 @@ def as_complex(array: Lazy) -> Lazy:
 
 
 def numbers_or_words(array: Lazy) -> Lazy | str:
-    array = as_complex(array)
+    array = as_counts(as_complex(array))
     if names := array.dtype.names:
         return f"records of {', '.join(names[:6])}, where complex numbers have real and imag"
     return array if array.dtype.kind in "iufc" else "not an array of numbers"

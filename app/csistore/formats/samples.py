@@ -74,6 +74,11 @@ class Samples:
                 "its axes with the parameter axes, or give snapshot=0."
             )
             file.assumed.append(Assumption(text, changes_answers=True))
+        if file.choices.time_unit and (seconds is None or interval is not None):
+            raise InvalidInputError(
+                "time_unit is given, but no times are read from the file. It is the unit of a "
+                "variable such as times or timestamps: snapshot_interval is always in seconds."
+            )
         return Sampling.of(self.shape[2:], hertz, seconds), interval
 
     def _frequencies(self, timed: bool) -> Array | None:

@@ -176,7 +176,7 @@ def _saved(value: Any, arrays: IO[bytes]) -> Any:
         "shape": array.shape,
         "dtype": array.dtype.str,
         "fortran": array.fortran,
-        "unit": array.unit[:40],
+        "unit": array.unit[:80],
         "assembled": array.assembled,
         "offset": arrays.tell(),
     }

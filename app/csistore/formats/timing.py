@@ -7,13 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
-from csistore.formats.axes import PAIR, Axes, Named, fitted
+from csistore.formats.assumptions import Assumption
+from csistore.formats.axes import PAIR, Axes, Named, Part, fitted
 from csistore.formats.cells import Cells, Tensor
+from csistore.formats.stated_units import Unit, stated_unit
 from csistore.formats.variables import TIMING, field_of, listing, select
 
 NONE = "none"  # as the parameter delays or dopplers: do without them
 
+_NO_PATH = -1  # Sionna RT's delay where there is no path, in whichever unit
 _IN_ANY_STRUCT = "pathdelays"  # MATLAB's info(channel) returns them apart from the gains
 _WRITTEN_TOGETHER = {("a", "tau"), ("pathgains", "pathdelays"), ("coeff", "delay")}
 
@@ -54,12 +58,34 @@ class Offer:
             for name in self.evidence
         )
 
+    def unit(self, name: str, delay_unit: str | None) -> tuple[Unit | None, list[Assumption]]:
+        """The unit that the request or the file states for one of them, and any warning."""
+        value = self.variables[name]
+        if self.part == "dopplers":
+            remedy = f"Save it in hertz, or leave it out with dopplers={NONE}."
+            return stated_unit(name, value, "hertz", remedy)
+        remedy = "Save it in seconds, or give the parameter delay_unit (s, ms, us, ns)."
+        unit, warnings = stated_unit(name, value, "seconds", remedy, "delay_unit", delay_unit)
+        if unit and unit.since:
+            raise InvalidInputError(f"{name} holds dates, not delays. Save it in seconds.")
+        return unit, warnings
+
     def misfit(self, main: Tensor) -> str:
         wanted = tuple(main.size(axis) for axis in (*PAIR, "path") if axis in (*main.axes, "path"))
         return (
             f"{listing(self.evidence)} does not fit {main.name} as ({', '.join(main.axes)}): "
             f"{self.part} must hold one real number for each path, in the shape {wanted}."
         )
+
+
+def converted(part: str, values: Part, unit: Unit) -> Part:
+    """Delays in seconds, with NaN for no path, or Dopplers in hertz."""
+
+    def link(user: int, station: int, snapshots: range) -> Array:
+        stated = values(user, station, snapshots)
+        return np.where((part == "delays") & (stated == _NO_PATH), np.nan, unit.convert(stated))
+
+    return link
 
 
 def chosen_offer(part: str, wanted: str, variables: dict[str, Any]) -> Offer:

@@ -112,7 +112,9 @@ class FileOptions(Strict):
     dopplers: Name | None = None
     """The variable that holds the Dopplers, in hertz."""
     delay_unit: AnyCase[Literal["s", "ms", "us", "ns"]] | None = None
-    """The unit of the file's delays; seconds by default."""
+    """The unit of the file's delays. The default is the one that it states, or else seconds."""
+    time_unit: AnyCase[Literal["s", "ms", "us", "ns"]] | None = None
+    """The unit of the file's times. The default is the one that it states, or else seconds."""
     subcarrier_spacing: Step | None = None
     """The hertz between the samples of a frequency response, of which the first is at 0."""
     snapshot_interval: Step | None = None
