@@ -7,49 +7,43 @@
 | `links`, `carrying` | One link at some instants: its channels, and vectors taken through it. |
 | `hermitian`, `eigen` | Gram matrices, elimination and eigenvectors, a problem in each lane. |
 | `precoding`, `reception` | The two passes of a slot, which `radio` calls. |
-| `compiler`, `caching` | Numba's options, and the folder that spares compiling twice. |
+| `compiler`, `shortcuts` | The decorators for all of the above, and what halves Numba's time. |
+| `caching`, `manifest` | The folder that spares compiling twice, and its files' checksums. |
+| `__main__` | The child process that compiles for that folder. |
 """
 
-import logging
 import threading
 from functools import cache
-from importlib import import_module
 from types import SimpleNamespace
 
-log = logging.getLogger(__name__)
-
 POOLED = 16  # so many small problems fill the lanes of any processor
+
+# The modules whose functions are marked with `compiler.entry`.
+ENTRY_MODULES = tuple(f"{__name__}.{module}" for module in ("precoding", "reception"))
 
 _LOADING = threading.Lock()
 
 
 @cache
 def load() -> SimpleNamespace:
-    """The entry points, for any thread. What computes no SINR never loads Numba."""
-    from csistore.channel.kernel import caching
+    """The kernel's entry points as attributes, ready to be called from any thread.
 
+    The first call loads them from the cache, and compiles them if that is empty or damaged.
+    It also imports Numba, so a process that computes no SINR never does.
+
+    Raises `SetupError` if there is no kernel to be had. The next call then tries again.
+    """
     with _LOADING:
-        caching.fill()
-        try:
-            return entry_points()
-        except Exception as error:
-            if isinstance(error, ImportError) or not caching.is_filled():
-                raise
-            log.warning("the cached SINR kernel does not load", exc_info=error)
-        caching.discard()
-        caching.fill()
-        return entry_points()
+        return _load_once()
 
 
 @cache
-def entry_points() -> SimpleNamespace:
-    """From the cache, or else compiled in this thread."""
+def _load_once() -> SimpleNamespace:
+    """Threads that waited for the lock in `load` get what the first of them loaded."""
+    from csistore.channel.kernel import caching
+
+    files = caching.fill()
+    # Only now, so that Numba does not take its memory here while the child process runs.
     from csistore.channel.kernel import compiler
 
-    for module in "precoding", "reception":
-        import_module(f"{__name__}.{module}")
-    for dispatcher, signature in compiler.ENTRIES.values():
-        if not dispatcher.signatures:
-            dispatcher.compile(signature)
-            dispatcher.disable_compile()
-    return SimpleNamespace(**{name: entry[0] for name, entry in compiler.ENTRIES.items()})
+    return SimpleNamespace(**compiler.load_entries(ENTRY_MODULES, files))

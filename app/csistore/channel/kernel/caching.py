@@ -1,4 +1,10 @@
-"""Where the compiled kernel is kept, and how it gets there. This does not load Numba."""
+"""Where the compiled kernel is kept, and how it gets there. This does not import Numba.
+
+Processes share a folder, which is named after everything that the machine code depends on. Only
+`fill` writes there, and only when the files fail the checksums of their `manifest`. It compiles in
+a child process that gets none of the user's settings for Numba but the choice of processor, so
+the files are the same whoever comes first.
+"""
 
 import fcntl
 import hashlib
@@ -7,6 +13,7 @@ import os
 import platform
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -16,23 +23,25 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
+from csistore.channel.kernel import manifest
+from csistore.channel.kernel.manifest import Files
 from csistore.errors import SetupError
 
 log = logging.getLogger(__name__)
 
-COMPLETE = "complete"  # the file that says that every entry point is in the folder
-
 _KERNEL = Path(__file__).parent
-_ROOT = _KERNEL.parents[2]  # the folder that holds the package
-_NOT_COMPILED = "__init__.py", "__main__.py", "caching.py"
+_ROOT = _KERNEL.parents[__name__.count(".") - 1]  # the folder that holds the package
+_NOT_COMPILED = "__init__.py", "__main__.py", "caching.py", "manifest.py"
 _IMPORT = re.compile(r"^from (csistore[\w.]+) import", re.M)
 _PROCESSOR = re.compile(r"^(?:model name|flags|Features|CPU part)\s*:.*", re.M)
+_PROCESSOR_SETTINGS = "NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX"
+_LOCK = "lock"
 _ROOM = 16 << 20  # several times what the compiler writes
 
 
 @cache
 def folder() -> Path | None:
-    """A folder for this kernel, in the first place that is ours and can be written, or none."""
+    """This kernel's folder, in the first place that is ours and can be written, or None."""
     name = f"kernel-{_fingerprint()}"
     for place in _places():
         with suppress(OSError):
@@ -43,39 +52,57 @@ def folder() -> Path | None:
             (ours := place / name).mkdir(0o700, exist_ok=True)
             if ours.lstat().st_uid != os.getuid():
                 continue
-            (ours / "lock").touch()
-            if (ours / COMPLETE).exists() or shutil.disk_usage(ours).free >= _ROOM:
+            (ours / _LOCK).touch()
+            if _has_room(ours) or manifest.read(ours):
                 return ours
     return None
 
 
 def is_filled() -> bool:
-    return (ours := folder()) is not None and (ours / COMPLETE).exists()
+    """Whether the folder holds the kernel undamaged, so that loading it needs no compiler."""
+    return (ours := folder()) is not None and manifest.read(ours) is not None
 
 
-def fill() -> None:
-    """Compile into the folder, if there is one and it lacks the kernel.
+def fill() -> Files | None:
+    """The kernel's cache files, checked, or None if there is no folder to keep them in.
 
-    Of the processes that come together one compiles, and the others wait for it.
+    If they are absent or damaged, one process compiles them, and the others wait for it.
     """
-    if (ours := folder()) is None or is_filled():
-        return
-    with _locked(ours):
-        if not is_filled():
-            log.info("compiling the SINR kernel", extra={"folder": str(ours)})
-            for leftover in ours.glob("*.nb[ic]*"):
-                leftover.unlink()
-            _compile_in_a_child()
-            (ours / COMPLETE).touch()
+    if (ours := folder()) is None:
+        return None
+    if files := manifest.read(ours):
+        return files
+    with _locked(ours) as alone:
+        if files := manifest.read(ours):  # another process compiled while we waited
+            return files
+        if os.path.lexists(ours / manifest.NAME):
+            log.warning("the cached SINR kernel is damaged", extra={"folder": str(ours)})
+        log.info("compiling the SINR kernel", extra={"folder": str(ours)})
+        if alone:
+            _clear(ours)
+        files = _compile(ours)
+        manifest.write(ours, files)
+        return files
 
 
-def discard() -> None:
-    """Have `fill` start afresh."""
-    if ours := folder():
-        (ours / COMPLETE).unlink(missing_ok=True)
+def scratch_place() -> Path | None:
+    """Where a process can put its own copy of the cache files while it loads them, or None."""
+    places = [ours.parent] if (ours := folder()) else []
+    with suppress(OSError):
+        places.insert(0, Path(tempfile.gettempdir()))
+    for place in places:
+        with suppress(OSError):
+            if os.access(place, os.W_OK) and _has_room(place):
+                return place
+    return None
+
+
+def _has_room(place: Path) -> bool:
+    return shutil.disk_usage(place).free >= _ROOM
 
 
 def _places() -> list[Path]:
+    """Where the folder may be, in order of preference."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
     places = [os.environ.get("NUMBA_CACHE_DIR"), f"{home}/csistore"]
     with suppress(OSError):
@@ -84,10 +111,10 @@ def _places() -> list[Path]:
 
 
 def _fingerprint() -> str:
-    """Of all that the machine code depends on. Numba itself watches only the file of an entry."""
-    facts = [sys.implementation.cache_tag, version("numba"), version("llvmlite")]
-    facts += [platform.machine(), *(os.getenv(f"NUMBA_CPU_{x}", "-") for x in ("NAME", "FEATURES"))]
-    facts += [os.getenv("NUMBA_ENABLE_AVX", "-")]
+    """A hash of all that the machine code depends on. Numba watches only the file of an entry."""
+    facts = [sys.implementation.cache_tag, str(sys.flags.optimize), platform.machine()]
+    facts += [version("numba"), version("llvmlite")]
+    facts += [os.getenv(name, "-") for name in _PROCESSOR_SETTINGS]
     with suppress(OSError):
         facts += sorted(set(_PROCESSOR.findall(Path("/proc/cpuinfo").read_text())))
     facts += [file.read_text("utf-8") for file in _sources()]
@@ -103,28 +130,73 @@ def _sources() -> list[Path]:
 
 
 @contextmanager
-def _locked(ours: Path) -> Iterator[None]:
+def _locked(ours: Path) -> Iterator[bool]:
+    """Wait for the folder's lock. Gives False on a file system that has no locks."""
     ours.mkdir(0o700, parents=True, exist_ok=True)  # a cache may be deleted at any time
-    with (ours / "lock").open("w") as lock:
-        with suppress(OSError):  # not every file system has locks
+    with (ours / _LOCK).open("w") as lock:
+        alone = False
+        with suppress(OSError):
             fcntl.flock(lock, fcntl.LOCK_EX)
-        yield
+            alone = True
+        try:
+            yield alone
+        finally:
+            if alone:  # closing would not do, if a process was forked meanwhile
+                fcntl.flock(lock, fcntl.LOCK_UN)
 
 
-def _compile_in_a_child() -> None:
-    """There it neither holds our interpreter lock nor leaves us its memory. It ends when we do."""
+def _clear(ours: Path) -> None:
+    """Delete damaged files, and whatever a compiler that was killed left behind."""
+    for path in ours.iterdir():
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path, ignore_errors=True)
+        elif path.name != _LOCK:
+            path.unlink(missing_ok=True)
+
+
+def _compile(ours: Path) -> Files:
+    """Compile with `shortcuts`, or if that fails or crashes, with Numba's public compiler."""
+    for options in [], ["--public"]:
+        with tempfile.TemporaryDirectory(prefix="compiling-", dir=ours) as scratch:
+            status, output = _run_child(scratch, options)
+            files = {x.name: x.read_bytes() for x in Path(scratch).rglob("*") if x.is_file()}
+        if status == 0 and files:
+            return files
+        if status in (-signal.SIGKILL, -signal.SIGTERM):  # which is no fault of the shortcuts
+            break
+        if not options:
+            log.warning(
+                "compiling the SINR kernel with Numba's public compiler", extra={"cause": output}
+            )
+    cause = f"was killed by signal {-status}, perhaps for memory" if status < 0 else "failed"
+    settings = "".join(f" Try without {x}." for x in _PROCESSOR_SETTINGS if x in os.environ)
+    error = SetupError(
+        f"The compiler of the SINR kernel {cause}. The log has its output.{settings}"
+    )
+    error.add_note(output)
+    raise error
+
+
+def _run_child(scratch: str, options: list[str]) -> tuple[int, str]:
+    """Compile into `scratch` in a child process, and return its exit status and its output.
+
+    There the compiler neither holds our interpreter lock nor leaves us its memory.
+    """
+    environment = {
+        name: value
+        for name, value in os.environ.items()
+        if name in _PROCESSOR_SETTINGS or not name.startswith("NUMBA_")
+    }
+    environment["PYTHONPATH"] = os.pathsep.join(str(Path(x).absolute()) for x in sys.path)
+    environment["PYTHONOPTIMIZE"] = str(sys.flags.optimize)  # Numba compares the bytecode
     with subprocess.Popen(
-        [sys.executable, "-P", "-m", __package__],
-        stdin=subprocess.PIPE,
+        [sys.executable, "-P", "-m", __package__, scratch, *options],
+        stdin=subprocess.PIPE,  # by which it ends when we do
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+        cwd=scratch,  # Numba also reads settings from a file in the working folder
+        env=environment,
         start_new_session=True,  # Ctrl-C is for us to handle
     ) as child:
         output = child.stdout.read() if child.stdout else b""
-        status = child.wait()
-    if status:
-        cause = f"was killed by signal {-status}, perhaps for memory" if status < 0 else "failed"
-        error = SetupError(f"The compiler of the SINR kernel {cause}. The log has its output.")
-        error.add_note(output.decode(errors="replace"))
-        raise error
+        return child.wait(), output.decode(errors="replace")
