@@ -137,7 +137,6 @@ NAMED = {
     "a zip": (zipped({"drop.mat": mat(H=X)}), "zip that holds 'drop.mat'.*Unpack"),
     "an hdf5 filter": (hdf5(unknown_filter), "'H'.*filter 32999.*gzip"),
     "pickle in zarr": (zarr_zip({"H": X}, 2, compressors=numcodecs.Pickle()), "codec 'pickle'"),
-    "packed zarr": (zarr_zip({"H": X.real}, 2, attributes={"add_offset": 2}), "add_offset"),
     "float8": (safetensors_of(b"\0", dtype="F8_E4M3", shape=[1]), "F8_E4M3.*float32"),
 }
 

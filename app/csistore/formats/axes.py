@@ -37,13 +37,17 @@ _SYNONYMS = {
 _SPELLINGS = {word: axis for axis, words in _SYNONYMS.items() for word in (axis, *words.split())}
 
 
+def axis_of(word: str) -> str | None:
+    """The axis that a word names, in any case, singular or plural."""
+    plain = re.sub("[_-]", "", word.lower())
+    return _SPELLINGS.get(plain) or _SPELLINGS.get(plain.removesuffix("s"))
+
+
 def parse_axes(text: str) -> tuple[str, ...]:
     """Axis names in any case, singular or plural, separated by commas or spaces."""
     axes: list[str] = []
     for word in re.findall(r"[^\s,;()\[\]'\"]+", text) or [text]:
-        plain = re.sub("[_-]", "", word.lower())
-        axis = _SPELLINGS.get(plain) or _SPELLINGS.get(plain.removesuffix("s"))
-        if axis is None:
+        if (axis := axis_of(word)) is None:
             raise InvalidInputError(f"axes names {word!r}, which is none of {', '.join(AXES)}.")
         if axis in axes:
             raise InvalidInputError(f"axes names {axis} more than once.")

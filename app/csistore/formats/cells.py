@@ -28,14 +28,23 @@ class Cells:
         self.axes = (*outer, *max((cell.axes for cell in self._filled), key=len))
 
     def check_alike(self, *axes: str) -> None:
-        for axis in set(axes) - set(self.outer):
-            if self.varies(axis):
-                shapes = list(dict.fromkeys(cell.array.shape for cell in self._filled))
-                raise InvalidInputError(
-                    f"The arrays of {self.name} have the shapes {shapes[:6]}, so they are "
-                    "separate cases, not the links of one network. Choose one with the parameters "
-                    f"variable (such as {self._filled[0].name}) and axes."
-                )
+        unequal = {axis for axis in set(axes) - set(self.outer) if self.varies(axis)}
+        if not unequal:
+            return
+        shapes = list(dict.fromkeys(cell.array.shape for cell in self._filled))
+        text = (
+            f"The arrays of {self.name} have the shapes {shapes[:6]}. If they are separate cases, "
+            "not the links of one network, choose one with the parameters variable (such as "
+            f"{self._filled[0].name}) and axes."
+        )
+        if unequal <= {"rx", "tx"}:
+            text += (
+                " Links need equal antenna counts: pad the smaller arrays with zeros, to "
+                f"{self.size('rx')} rx and {self.size('tx')} tx antennas. Such antennas carry no "
+                "signal, but gains is a mean over all antenna pairs, so it falls by the share of "
+                "pairs that are padding: by 3 dB for half."
+            )
+        raise InvalidInputError(text)
 
     def varies(self, axis: str) -> bool:
         return len({cell.size(axis) for cell in self._filled}) > 1
@@ -123,6 +132,7 @@ def named_cells(name: str, value: Any, given: Axes | None, matlab: bool) -> Cell
         cells.check_alike("rx", "tx")
         raise InvalidInputError(
             f"{name} is one row of {value.size} links, which could be users or stations. Say "
-            "which with the parameter axes: user,rx,tx,path or station,rx,tx,path."
+            "which with the parameter axes: user,rx,tx,path or station,rx,tx,path. If it has "
+            "several of both, save it as a (user, station) array."
         )
     return cells

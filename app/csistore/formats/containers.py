@@ -17,6 +17,7 @@ from csistore.formats.zips import holds_zarr
 UNNAMED = ""  # the name of the only array of a file that has no names
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_BASE_ADDRESS = {b"\0": 24, b"\1": 28}  # its place in a superblock by version, and 12 in later ones
 _MAT5 = b"\0\1IM", b"\1\0MI"  # the version and the byte order
 _ALWAYS_TEXT = "name", "variable", "axes", "domain", "direction", "delay_unit", "time_unit"
 
@@ -36,7 +37,7 @@ class Container:
 
 def read_container(file: IO[bytes], workspace: Workspace) -> Container:
     head = _head(file)
-    if head.startswith(b"--") and not is_safetensors(head):
+    if head.startswith(b"--") and not is_safetensors(head) and not _is_user_block(file):
         return _read_form(file, workspace)
     if container := _read_file(file, workspace):
         return container
@@ -57,6 +58,9 @@ def _head(file: IO[bytes]) -> bytes:
 
 def _read_file(file: IO[bytes], workspace: Workspace) -> Container | None:
     size, head = file.seek(0, io.SEEK_END), _head(file)
+    kind = _foreign_kind(file, head)
+    if kind and _is_user_block(file):
+        return Container(kind, *read_foreign(file, kind, workspace))
     if head.startswith(b"\x93NUMPY"):
         return Container(".npy", {UNNAMED: read_npy(file)})
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
@@ -65,7 +69,7 @@ def _read_file(file: IO[bytes], workspace: Workspace) -> Container | None:
         return Container(".npz", read_npz(file, workspace))
     if is_safetensors(head):
         return Container("safetensors", read_safetensors(file, workspace))
-    if kind := _foreign_kind(head):
+    if kind:
         return Container(kind, *read_foreign(file, kind, workspace))
     if is_tar(head):
         raise UnreadableError(TAR)
@@ -81,9 +85,35 @@ def _read_file(file: IO[bytes], workspace: Workspace) -> Container | None:
     return None
 
 
-def _foreign_kind(head: bytes) -> Kind | None:
-    if any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096)):
-        return "MATLAB v7.3" if head.startswith(b"MATLAB") else "HDF5"
+def _superblock(file: IO[bytes]) -> tuple[int, bytes] | None:
+    """The offset and the first bytes of HDF5's superblock.
+
+    It starts the file, or follows a user block of 512 bytes or any greater power of two.
+    """
+    size, offset, found = file.seek(0, io.SEEK_END), 0, None
+    while offset < size and found is None:
+        file.seek(offset)
+        if (start := file.read(40)).startswith(_HDF5):
+            found = offset, start
+        offset = max(512, 2 * offset)
+    file.seek(0)
+    return found
+
+
+def _is_user_block(file: IO[bytes]) -> bool:
+    """Whether the file starts with a user block that HDF5 made, whatever that holds.
+
+    The superblock then gives its own offset as the base address. That of an HDF5 file which only
+    lies inside a form or a zip does not.
+    """
+    offset, start = _superblock(file) or (0, b"")
+    place = _BASE_ADDRESS.get(start[8:9], 12)
+    return offset > 0 and int.from_bytes(start[place : place + 8], "little") == offset
+
+
+def _foreign_kind(file: IO[bytes], head: bytes) -> Kind | None:
+    if _superblock(file):
+        return "MATLAB v7.3" if head.startswith(b"MATLAB 7.") else "HDF5"
     if (head.startswith(b"MATLAB") and not is_tar(head)) or head[124:128] in _MAT5:
         return "MATLAB"
     return None

@@ -11,8 +11,8 @@ from csistore.errors import InvalidInputError
 from csistore.formats.assumptions import Assumption
 from csistore.formats.inventory import Inventory
 from csistore.formats.lazy import loaded
-from csistore.formats.stated_units import stated_unit
-from csistore.formats.variables import field_of
+from csistore.formats.stated_units import parse_unit, stated_unit
+from csistore.formats.variables import field_of, is_timing
 
 
 class Coordinate(NamedTuple):
@@ -57,11 +57,29 @@ def vectors(variables: dict[str, Any], coordinate: Coordinate) -> dict[str, int]
     found = {
         name: int(value.size)
         for name, value in variables.items()
-        if field_of(name) in fields and not isinstance(value, str)
+        if not isinstance(value, str) and _field(name, value, coordinate) in fields
         if value.dtype.kind in "iuf" and value.size in (1, *value.shape)
         if value.size > 1 or field_of(name) == coordinate.name  # a scalar f is the carrier
     }
-    return dict(sorted(found.items(), key=lambda item: fields.index(field_of(item[0]))))
+    order = sorted(found, key=lambda x: fields.index(_field(x, variables[x], coordinate)))
+    return {name: found[name] for name in order}
+
+
+def _field(name: str, value: Any, coordinate: Coordinate) -> str:
+    """What a variable counts as: its name, unless its dimension and its unit say more.
+
+    So xarray's coordinate `subcarrier` in kHz holds frequencies, and `snapshot` in ms times.
+    """
+    field = field_of(name)
+    along = getattr(value, "dimensions", ()) == (coordinate.axis,)
+    if along and not is_timing(name) and parse_unit(value.unit, coordinate.unit):
+        return field if field in coordinate.fields else coordinate.fields[-1]
+    return field
+
+
+def _holds_values(variables: dict[str, Any], name: str | None, coordinate: Coordinate) -> bool:
+    """Whether a variable from `labels` has hertz or seconds, where others only count."""
+    return name is not None and _field(name, variables[name], coordinate) in coordinate.fields
 
 
 def labels(variables: dict[str, Any], coordinate: Coordinate, size: int) -> str | None:
@@ -81,7 +99,7 @@ def frequencies_of(file: Inventory, count: int) -> Array:
         file.take(labels(file.unread, FREQUENCIES, count) or "")
         return requested_frequencies(file)
     name = labels(file.unread, FREQUENCIES, count)
-    in_file = ours(file.unread, FREQUENCIES) or field_of(name or "") in FREQUENCIES.fields
+    in_file = ours(file.unread, FREQUENCIES) or _holds_values(file.unread, name, FREQUENCIES)
     own = in_file or choices.subcarrier_spacing is not None
     if not own and choices.into and (theirs := choices.into.frequencies) is not None:
         if len(theirs) != count:
@@ -128,7 +146,7 @@ def _values(file: Inventory, coordinate: Coordinate, count: int) -> tuple[Array,
             values = np.asarray(loaded(file.unread.pop(name)), np.float64).ravel()
             file.assumed += _overridden(name, values, coordinate)
         return step * np.arange(count, dtype=float), step
-    if name and field_of(name) in coordinate.fields:
+    if name and _holds_values(file.unread, name, coordinate):
         return _taken(file, name, coordinate), None
     if misfit := ours(file.unread, coordinate):
         raise InvalidInputError(

@@ -1,4 +1,8 @@
-"""What DeepMIMO's MATLAB generator saves: `DeepMIMO_dataset{station}.user{user}.channel`."""
+"""What is saved from DeepMIMO.
+
+MATLAB's generator gives `DeepMIMO_dataset{station}.user{user}.channel`, and Python's one array
+for each station.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from csistore.channel.linalg import Array
-from csistore.formats.lazy import Lazy, Slab, as_lazy
+from csistore.formats.lazy import Lazy, Slab, as_lazy, loaded
 
 DEPTH = 4  # a cell, a struct, a cell and a struct
 
@@ -45,6 +49,25 @@ def as_links(name: str, root: Any, tree: Tree) -> dict[str, Any]:
         for index, cell in np.ndenumerate(channels):
             channels[index] = _with_one_rx(cell)
     return variables
+
+
+def unnamed_delays(channels: str, variables: dict[str, Any]) -> dict[str, Any]:
+    """The delays in `np.savez(file, *channels, *delays)` as one variable, or nothing.
+
+    `channels` is "arr_0,arr_1" for two stations. Their delays, each (user, path), are then arr_2
+    and arr_3. Values that are no seconds show that those are something else, such as positions.
+    """
+    stations = channels.split(",")
+    names = [f"arr_{number}" for number in range(2 * len(stations))]
+    if stations != names[: len(stations)]:
+        return {}
+    names = names[len(stations) :]
+    arrays: list[Any] = [variables.get(name) for name in names]
+    if not all(getattr(x, "ndim", 0) == 2 and x.dtype.kind == "f" for x in arrays):
+        return {}
+    if any((((x < 0) & (x != -1)) | (x >= 1)).any() for x in map(loaded, arrays)):
+        return {}
+    return {",".join(names): arrays[0] if len(arrays) == 1 else np.fromiter(arrays, object)}
 
 
 def _has(struct: Any, field: str, tree: Tree) -> bool:

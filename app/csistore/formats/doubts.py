@@ -38,6 +38,16 @@ def part_warnings(tensor: Tensor, timed: bool) -> Iterator[Assumption]:
         )
 
 
+def unused_link_names(saved: tuple[int, ...], named: tuple[int, ...]) -> Iterator[Assumption]:
+    """The shapes are those of QuaDRiGa's channels as they were saved, and by their names."""
+    if min(saved[:2]) == 1 < min(named[:2]):
+        yield Assumption(
+            f"The parameter axes made one list of the {saved[0] * saved[1]} links, but their names "
+            f"give {named[0]} users and {named[1]} stations. Leave that parameter out.",
+            changes_answers=True,
+        )
+
+
 def misfit(offer: Offer, order: Order) -> str:
     return (
         f"{offer.misfit(order.tensor)} Name the channels' axes in order with the parameter axes, "

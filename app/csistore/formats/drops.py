@@ -10,10 +10,11 @@ from csistore.channel import Sampling, Shape
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
 from csistore.formats import coordinates, directions, domains, doubts, gains, layouts, quadriga
-from csistore.formats.axes import CHANNEL, CHOSEN, PAIR, Part, choose, parse_axes
+from csistore.formats.axes import CHANNEL, CHOSEN, PAIR, Axes, Part, choose, parse_axes
 from csistore.formats.choices import Choices
 from csistore.formats.containers import Container
 from csistore.formats.coordinates import TIMES
+from csistore.formats.dimensions import contradictions, named_axes
 from csistore.formats.inventory import Inventory
 from csistore.formats.links import Drop
 from csistore.formats.orders import Evidence, Order, hint
@@ -45,6 +46,7 @@ class _Reading(Inventory):
         self.chosen = {axis: getattr(choices, axis) for axis in CHOSEN}
         self.uplink = choices.direction == "uplink"
         self.offers: dict[str, Offer] = {}
+        self.file_axes: Axes | None = None  # the channels' axes, if the file names them
 
     def drop(self) -> Drop:
         if quadriga.is_quadriga(self.unread) and not self.choices.variable:
@@ -84,8 +86,15 @@ class _Reading(Inventory):
 
     def _open_quadriga(self) -> None:
         limits, (batch, snapshot) = self.workspace.limits, self.chosen.values()
+        slots = quadriga.slots(self.unread, limits)
+        if (named := quadriga.slots_by_name(slots, self.unread, limits)) is not None:
+            if self.choices.axes:
+                self.assumed += doubts.unused_link_names(slots.shape, named.shape)
+            else:
+                slots, self.file_axes = named, layouts.SERIES.axes
+                self.notes.append("users and stations are in the order of their Rx and Tx names")
         self.unread, used = quadriga.as_struct_array(
-            self.unread, self.matlab, batch, snapshot, limits
+            self.unread, slots, self.matlab, batch, snapshot, limits
         )
         self.notes[0] += " from QuaDRiGa's mat_save" if self.matlab else " from quadriga-lib"
         self.notes += [
@@ -137,6 +146,10 @@ class _Reading(Inventory):
         given = None if self.choices.axes is None else parse_axes(self.choices.axes)
         if given and self.uplink:
             given = directions.receivers_as_users(given)
+        self.file_axes = self.file_axes or named_axes(evidence.value)
+        if self.file_axes and not given:
+            as_paths = {"frequency": "path"} if self.choices.domain == "paths" else {}
+            given = tuple(as_paths.get(axis, axis) for axis in self.file_axes)
         # Delays that the request does without may still show the domain and the order.
         found = [
             x if x.variables else found_offer(x.part, evidence.name, self.unread)
@@ -157,6 +170,8 @@ class _Reading(Inventory):
         if order.layout and order.layout.writer != layouts.OURS.writer:
             self.notes[0] += f" in the layout of {order.layout.writer}"
         self.note(tensor)
+        overruled = self.choices.axes or (self.file_axes and self.choices.domain)
+        self.assumed += contradictions(tensor, parameters=bool(overruled))
         shape = Shape(*map(tensor.size, (*PAIR, "rx", "tx", third)))
         samples = self._checked(order, shape, response)
         channel = gains.channel_part(tensor, third, self.chosen, self.workspace)
@@ -243,7 +258,7 @@ class _Reading(Inventory):
     def _doubt(self, order: Order, samples: Samples, timed: bool) -> domains.Slices | None:
         """Note the doubts about names and shapes. The result looks for those about the domain."""
         tensor, paths = order.tensor, samples.file_shape.paths
-        if not self.choices.axes:
+        if not (self.choices.axes or self.file_axes):
             untimed_paths = not (timed or samples.is_response) and paths > 1
             times = coordinates.labels(self.unread, TIMES, paths) if untimed_paths else None
             self.assumed += doubts.order_warnings(order, samples.file_shape, times)

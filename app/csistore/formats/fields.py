@@ -5,9 +5,16 @@ from typing import Any
 from csistore.errors import InvalidInputError
 from csistore.formats.containers import Container
 from csistore.formats.lazy import loaded
+from csistore.formats.stated_units import stated_unit
 from csistore.formats.variables import arrays_of
 
 _LONGEST_LIST = 1 << 20
+_UNITS = {
+    "times": "seconds",
+    "frequencies": "hertz",
+    "snapshot_interval": "seconds",
+    "subcarrier_spacing": "hertz",
+}
 
 # The fields that stay arrays, and how many axes each has. MATLAB drops trailing ones of length 1.
 _AXES = {
@@ -41,6 +48,9 @@ def _value(name: str, value: Any, matlab: bool) -> Any:
     if name not in _AXES and max(value.size, *value.shape, 0) > _LONGEST_LIST:
         raise InvalidInputError(f"{name} has more than {_LONGEST_LIST:,} entries.")
     array = loaded(value)
+    if name in _UNITS and array.dtype.kind in "iuf":
+        unit, _ = stated_unit(name, value, _UNITS[name], f"Save it in {_UNITS[name]}.")
+        array = unit.convert(array) if unit else array
     if name in _AXES and array.dtype.kind not in "US":
         return array.reshape(array.shape + (1,) * (_AXES[name] - array.ndim) * matlab)
     try:

@@ -27,6 +27,8 @@ Variables = Iterator[tuple[str, Any]]
 
 _COMPRESSED = 15  # the type of a MAT 5 element that is a zlib stream
 
+SAVE_OBJECTS = "which is not read: save QuaDRiGa's channels with mat_save, and others as arrays"
+
 
 def mat5_size(file: IO[bytes]) -> int:
     """The bytes that the file's elements declare, found without unpacking them."""
@@ -97,6 +99,10 @@ def dense(matrix: Any) -> Lazy | str:
 def _plain(value: Any) -> Any:
     if scipy.sparse.issparse(value):
         return dense(value)
+    if isinstance(value, scipy.io.matlab.MatlabOpaque):
+        return f"a MATLAB object, {SAVE_OBJECTS}"
+    if isinstance(value, scipy.io.matlab.MatlabObject):
+        return f"an object of the class {value.classname!s:.60}, {SAVE_OBJECTS}"
     if type(value) is not np.ndarray or value.dtype.kind not in "iufcU":
         return "not an array of numbers"
     return value

@@ -8,8 +8,9 @@ import numpy as np
 from csistore.channel import Shape
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
-from csistore.formats.axes import CHANNEL, PAIR, Named, Part, fitted
+from csistore.formats.axes import CHANNEL, PAIR, Axes, Named, Part, fitted
 from csistore.formats.cells import Tensor
+from csistore.formats.dimensions import named_axes
 from csistore.formats.inventory import Inventory
 from csistore.formats.lazy import joined
 from csistore.formats.workspace import Workspace
@@ -32,7 +33,7 @@ def channel_part(
 
 def factors(file: Inventory, single: bool, workspace: Workspace) -> tuple[list[Named], Shape]:
     pair = () if single else PAIR
-    left, right = (fitted(x, file.unread.pop(x), pair + _FACTORS[x], file.matlab) for x in _FACTORS)
+    left, right = (_factor(file, name, pair + axes) for name, axes in _FACTORS.items())
     if file.choices.axes or any(left.size(x) != right.size(x) for x in (*PAIR, "path", "rank")):
         raise InvalidInputError(
             f"left is {left.array.shape} and right is {right.array.shape}, but their axes "
@@ -45,6 +46,12 @@ def factors(file: Inventory, single: bool, workspace: Workspace) -> tuple[list[N
         size = 8 * math.prod(map(side.size, _FACTORS[side.name]))
         workspace.limits.check("max_link_bytes", size, f"The size of a link's {side.name}")
     return [left, right], Shape(*map(left.size, PAIR + CHANNEL))._replace(tx=right.size("tx"))
+
+
+def _factor(file: Inventory, name: str, axes: Axes) -> Named:
+    """It has these axes, in this order unless its dimensions name another."""
+    value = file.unread.pop(name)
+    return fitted(name, value, named_axes(value, axes) or axes, file.matlab)
 
 
 def factor_parts(sides: list[Named], workspace: Workspace) -> dict[str, Part]:

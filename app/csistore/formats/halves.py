@@ -8,7 +8,7 @@ import numpy as np
 
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
-from csistore.formats.lazy import Lazy, as_lazy, joined, loaded
+from csistore.formats.lazy import Lazy, Slab, as_lazy, joined, loaded
 from csistore.formats.polar import from_polar
 
 _PLAIN = {"re": "im", "real": "imag", "r": "i", "Re": "Im", "Real": "Imag"}
@@ -114,18 +114,26 @@ def _combined(first: Any, second: Any, combine: Callable[[Array, Array], Array],
         cells = (_combined(*x, combine, pair) for x in zip(first.flat, second.flat, strict=True))
         return np.fromiter(cells, object).reshape(first.shape)
     first, second = as_lazy(first), as_lazy(second)
+    dimensions = first.dimensions or second.dimensions
+    if second.dimensions not in ((), dimensions):
+        return _mismatched(first, second, pair, "dimensions")
     if first.fortran != second.fortran:
         whole = loaded(second).T if first.fortran else loaded(second)
         second = Lazy(first.shape, second.dtype, lambda slab: np.asarray(whole[slab]))
     dtype = np.result_type(first.dtype, second.dtype, np.complex64)
-    return Lazy(first.shape, dtype, lambda x: combine(first.read(x), second.read(x)), first.fortran)
+
+    def read(slab: Slab) -> Array:
+        return combine(first.read(slab), second.read(slab))
+
+    return Lazy(first.shape, dtype, read, first.fortran, dimensions=dimensions)
 
 
-def _mismatched(first: Any, second: Any, pair: Pair) -> Lazy:
+def _mismatched(first: Any, second: Any, pair: Pair, what: str = "shape") -> Lazy:
     def refuse(_: object) -> Array:
         raise InvalidInputError(
-            f"{pair.names[0]} has the shape {first.shape}, but its "
-            f"{'phase' if pair.polar else 'imaginary part'} {pair.names[1]} has {second.shape}."
+            f"{pair.names[0]} has the {what} {getattr(first, what)}, but its "
+            f"{'phase' if pair.polar else 'imaginary part'} {pair.names[1]} has "
+            f"{getattr(second, what)}."
         )
 
     return Lazy(max(first, second, key=lambda x: x.size).shape, np.dtype(np.complex64), refuse)

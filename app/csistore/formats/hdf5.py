@@ -1,5 +1,6 @@
 """HDF5 files, as trees of arrays like those of `foreign`. This runs in the sandbox's child."""
 
+from dataclasses import replace
 from functools import cache
 from typing import IO, Any
 
@@ -11,10 +12,13 @@ import scipy.sparse
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError, UnreadableError
 from csistore.formats import deepmimo
-from csistore.formats.attributes import decoded
-from csistore.formats.foreign import Variables, cells_of, dense
+from csistore.formats.attributes import decoded, text_of
+from csistore.formats.foreign import SAVE_OBJECTS, Variables, cells_of, dense
 from csistore.formats.lazy import Lazy, Slab, loaded
 from csistore.formats.workspace import Workspace
+
+# netCDF4 stores a dimension that has no coordinates as a data set of zeros with this name.
+_BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
 class Hdf5:
@@ -31,9 +35,14 @@ class Hdf5:
         tree = deepmimo.Tree(self._items, self._field, lambda x: self._value(x, in_cell=True))
         for key, item in self._members(self._file if group is None else group):
             name = prefix + key
+            if text_of(item.attrs.get("NAME")).startswith(_BARE_DIMENSION):
+                continue
             if "OCTAVE_NEW_FORMAT" in item.attrs:
                 parts = dict(self._members(item))
                 item, kind = parts["value"], self._checked(parts["type"])[()].decode()
+                if kind in ("class", "object"):
+                    yield name, f"an Octave object, {SAVE_OBJECTS}"
+                    continue
                 if not kind.endswith(("matrix", "scalar", "scalar struct")) or "sparse" in kind:
                     yield name, f"an Octave {kind}, which needs save -v7"
                     continue
@@ -116,7 +125,7 @@ class Hdf5:
 
     def _numbers(self, item: Any) -> Lazy | str:
         if "MATLAB_object_decode" in item.attrs:
-            return "not an array of numbers"
+            return f"a MATLAB object, {SAVE_OBJECTS}"
 
         def read(slab: Slab) -> Array:
             try:
@@ -127,8 +136,22 @@ class Hdf5:
 
         shape = item.shape[::-1] if self.matlab else item.shape
         array = Lazy(shape, item.dtype, read, self.matlab)
-        # Finding the name of a cell takes a search through the file.
-        return decoded("an array" if self.matlab else item.name.lstrip("/"), array, item.attrs)
+        if self.matlab:  # finding the name of a cell would take a search through the file
+            return decoded("an array", array, item.attrs)
+        array = replace(array, dimensions=self._dimensions(item))
+        return decoded(item.name.lstrip("/"), array, item.attrs)
+
+    def _dimensions(self, dataset: Any) -> tuple[str, ...]:
+        """Each axis's label, or else the name of its dimension scale, as netCDF4 attaches them."""
+        if dataset.ndim == 1 and text_of(dataset.attrs.get("CLASS")) == "DIMENSION_SCALE":
+            return (dataset.name.rpartition("/")[2],)
+        names = [""] * dataset.ndim
+        if len(scales := dataset.attrs.get("DIMENSION_LIST", ())) == dataset.ndim:
+            paths = (self._file[x[0]].name if len(x) else "" for x in scales)
+            names = [(path or "").rpartition("/")[2] for path in paths]
+        if len(labels := np.ravel(dataset.attrs.get("DIMENSION_LABELS", ()))) == dataset.ndim:
+            names = [text_of(label) or name for label, name in zip(labels, names, strict=True)]
+        return tuple(names) if any(names) else ()
 
 
 def _check_filters(dataset: Any) -> None:

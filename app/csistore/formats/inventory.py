@@ -4,6 +4,7 @@ from csistore.formats.assumptions import Assumption
 from csistore.formats.cells import Tensor
 from csistore.formats.choices import Choices
 from csistore.formats.containers import Container
+from csistore.formats.dimensions import with_our_names
 from csistore.formats.variables import arrays_of, check_unused, is_timing, listing
 
 
@@ -12,7 +13,8 @@ class Inventory:
 
     def __init__(self, container: Container, choices: Choices) -> None:
         self.container, self.choices = container, choices
-        self.unread, self.matlab = arrays_of(container), container.matlab
+        self.unread = with_our_names(arrays_of(container), choices.direction == "uplink")
+        self.matlab = container.matlab
         self.notes = [f"Read as {container.format}"]
         self.assumed: list[Assumption] = []
 

@@ -42,6 +42,9 @@ SIONNA_RT_CFR_HALVES = Layout(SIONNA_RT_CFR.writer, ("part", *SIONNA_RT_CFR.axes
 SIONNA_OFDM = Layout("Sionna's cir_to_ofdm_channel", ("batch", *SIONNA_RT_CFR.axes))
 SIONNA_OFDM_SQUEEZED = Layout("Sionna's OFDM without snapshots", ("batch", *_SIONNA, "frequency"))
 
+QUADRIGA_FR = Layout("QuaDRiGa's fr", ("rx", "tx", "frequency"))
+QUADRIGA_FR_SERIES = Layout(QUADRIGA_FR.writer, (*QUADRIGA_FR.axes, "snapshot"))
+
 SIONNA_RESPONSES = SIONNA_RT_CFR, SIONNA_RT_CFR_HALVES, SIONNA_OFDM
 SIONNA_RESPONSE_NAMES = "hfreq", "hf", "cfr"
 

@@ -21,7 +21,8 @@ class Lazy:
 
     `read` takes a slab in stored order: single indices, then one range, then whole axes.
     `unit` is what the file says of it, if anything. An `assembled` array was put together from
-    records, a sparse matrix or nested structs.
+    records, a sparse matrix or nested structs. `dimensions` are the file's names for the axes of
+    `shape`, if it has any.
     """
 
     shape: tuple[int, ...]
@@ -30,6 +31,7 @@ class Lazy:
     fortran: bool = False
     unit: str = ""
     assembled: bool = False
+    dimensions: tuple[str, ...] = ()
 
     @property
     def ndim(self) -> int:
@@ -52,7 +54,9 @@ class Lazy:
         return whole.T if self.fortran else whole
 
     def transposed(self) -> "Lazy":
-        return replace(self, shape=self.shape[::-1], fortran=not self.fortran)
+        return replace(
+            self, shape=self.shape[::-1], fortran=not self.fortran, dimensions=self.dimensions[::-1]
+        )
 
     def slabs(self) -> Iterator[Slab]:
         """Slabs that cover the array in stored order, none larger than `SLAB_BYTES`."""

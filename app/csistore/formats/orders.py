@@ -131,6 +131,8 @@ class Evidence:
         tensor = self._named(only)
         if only == layouts.SIONNA_RT_SQUEEZED and tensor.size("tx") == tensor.size("path") > 1:
             return Order(tensor, only, assumed=True, rivals=[layouts.SIONNA_RT_ONE_TX])
+        if only == layouts.DEEPMIMO and self.name == "arr_0":  # as one station of several is read
+            return Order(tensor, only)
         # Of one link axis, delays cannot tell whether it is users or stations.
         return Order(tensor, only, assumed=("user" in only.axes) != ("station" in only.axes))
 

@@ -13,6 +13,7 @@ TAR = "The file is a tar archive. Unpack it, and send the file that has the chan
 FIELD_BYTES = 1024  # the longest text field of a form
 
 _SAVE = "Load it, and save its arrays with numpy.savez, or with save -v7 in MATLAB."
+_SAVE_IN_OCTAVE = "Save it with save -v7, or QuaDRiGa's channel objects with mat_save."
 _PACKED = {
     rb"7z\xbc\xaf\x27\x1c": "7z",
     rb"Rar!\x1a\x07": "rar",
@@ -44,8 +45,8 @@ _REFUSALS = {
     rb"\x80|\(dp[01]\n|cnumpy[\w.]*\n": "The body is a pickle, which is never loaded. "
     "Use numpy.savez.",
     rb"\x1f\x8b": "The body is compressed with gzip. Unpack it first; Octave needs save -v7.",
-    rb"# Created by Octave": "The file is in Octave's text format. Save it with save -v7.",
-    rb"Octave-1-": "The file is in Octave's own binary format. Save it with save -v7.",
+    rb"# Created by Octave": f"The file is in Octave's text format. {_SAVE_IN_OCTAVE}",
+    rb"Octave-1-": f"The file is in Octave's own binary format. {_SAVE_IN_OCTAVE}",
     rb"version https://git-lfs": "The file is a Git LFS pointer. Fetch its data with git lfs pull.",
     rb"(?i)\s*<(!doctype html|html|\?xml)": "The file is a web page or XML, and holds no arrays.",
     rb"(```|//|/\*)[^\n]*\n\s*[{\[]": "The JSON starts with a comment or a code fence. Remove it.",

@@ -14,6 +14,14 @@ from csistore.limits import Limits
 
 _LIB_FIELD = re.compile(r"channel_(\d{1,9})\.(?:Snap_(\d{1,9})\.)?(coeff|delay)")
 _MAT_FIELD = re.compile(r"channel_(\d{1,9})_()(Coeffs|Delays)")
+_MAT_NAME = re.compile(r"channel_(\d{1,9})_Name")
+# Such as 3GPP-38.901-UMa-LOS_Tx0001_Rx0002. With several carriers, the station is F01-Tx0001.
+_LINK_NAME = re.compile(
+    r"(?:.*_)?(?:F(?P<carrier>\d+)-)?(?P<station>(?:Tx|BS|gNB)[^_]*)_"
+    r"(?P<user>(?:Rx|MT|MS|UE|UT)[^_]*)(?:_seg\d+)?",
+    re.IGNORECASE,
+)
+_LONGEST_NAME = 200
 _FIELDS = {"coeff": "coeff", "Coeffs": "coeff", "delay": "delay", "Delays": "delay"}
 _DEFAULT_SLOTS = 65536, 1, 1, 1  # quadriga-lib's layout when none was asked for
 
@@ -23,14 +31,18 @@ def is_quadriga(variables: dict[str, Any]) -> bool:
 
 
 def as_struct_array(
-    variables: dict[str, Any], matlab: bool, batch: int | None, snapshot: int | None, limits: Limits
+    variables: dict[str, Any],
+    numbers: Array,
+    matlab: bool,
+    batch: int | None,
+    snapshot: int | None,
+    limits: Limits,
 ) -> tuple[dict[str, Any], bool]:
     """The cells `channel.coeff` and `channel.delay`, and whether `snapshot` was used up.
 
-    Without `snapshot`, the cells have all snapshots as their last axis.
-    The slots beyond the first two dimensions, often carriers, are chosen by `batch`.
+    `numbers` is the result of `slots`. Without `snapshot`, the cells have all snapshots as their
+    last axis. The slots beyond the first two dimensions, often carriers, are chosen by `batch`.
     """
-    numbers = _slots(variables, limits)
     numbers = numbers[..., choose("The file", "batch", numbers.shape[2], batch)]
     found = {
         (int(match[1]), int(match[2] or 0), _FIELDS[match[3]]): value
@@ -90,7 +102,7 @@ def _stacked(name: str, snapshots: list[Lazy | None], limits: Limits) -> Lazy:
     return Lazy((len(arrays), *shape), dtype, read)
 
 
-def _slots(variables: dict[str, Any], limits: Limits) -> Array:
+def slots(variables: dict[str, Any], limits: Limits) -> Array:
     """The number of the channel in each slot, or 0, as (first, second, other dimensions)."""
     dims, order = (variables[name] for name in ("ChannelDims", "Order"))
     if all(
@@ -105,3 +117,50 @@ def _slots(variables: dict[str, Any], limits: Limits) -> Array:
             if math.prod(shape) <= len(order):
                 return np.asarray(order[: math.prod(shape)].reshape(*shape[:2], -1, order="F"))
     raise InvalidInputError("ChannelDims and Order do not describe a layout of QuaDRiGa channels.")
+
+
+def slots_by_name(numbers: Array, variables: dict[str, Any], limits: Limits) -> Array | None:
+    """The channels' numbers as (user, station, carrier), or None if `numbers` is to be kept.
+
+    A builder returns its links as one row, in which only their names tell the two ends. A pair
+    that has no channel gets 0.
+    """
+    ends = _link_ends(variables)
+    present = numbers[numbers != 0].tolist()
+    if numbers.shape[2] > 1 or not present or not all(number in ends for number in present):
+        return None
+    links = {ends[number]: number for number in present}
+    if len(links) < len(present):
+        return None  # segments of a track, which the names cannot lay out
+    grid = numbers[..., 0].tolist()
+    one_user_a_row = all(len({ends[n][0] for n in row if n}) <= 1 for row in grid)
+    one_station_a_column = all(
+        len({ends[n][1:] for n in column if n}) <= 1 for column in zip(*grid, strict=True)
+    )
+    if one_user_a_row and one_station_a_column and len(grid) > 1:
+        return None
+    axes = [sorted(set(labels), key=_in_natural_order) for labels in zip(*links, strict=True)]
+    shape = tuple(map(len, axes))
+    limits.check("max_links", math.prod(shape), "The number of links")
+    places = [{label: index for index, label in enumerate(labels)} for labels in axes]
+    result = np.zeros(shape, numbers.dtype)
+    for link, number in links.items():
+        result[tuple(place[label] for place, label in zip(places, link, strict=True))] = number
+    return result
+
+
+def _link_ends(variables: dict[str, Any]) -> dict[int, tuple[str, str, str]]:
+    """The names of the user, the station and the carrier, for each channel that tells them."""
+    ends = {}
+    for name, value in variables.items():
+        is_text = isinstance(value, Lazy) and value.dtype.kind == "U" and value.size == 1
+        if is_text and (channel := _MAT_NAME.fullmatch(name)):
+            text = loaded(value).item()
+            if link := _LINK_NAME.fullmatch(text[-_LONGEST_NAME:]):
+                ends[int(channel[1])] = link["user"], link["station"], link["carrier"] or ""
+    return ends
+
+
+def _in_natural_order(label: str) -> list[str]:
+    """A key by which Rx2 comes before Rx10."""
+    return [part.zfill(20) if part.isdigit() else part for part in re.split(r"(\d+)", label)]

@@ -76,6 +76,8 @@ def response_order(
         order = evidence.order(given)
         return replace(order, tensor=order.tensor.renamed("path", "frequency"), rivals=())
     known = layouts.response_layouts(evidence.value, evidence.single, evidence.hdf5)
+    if evidence.matlab and not evidence.single:
+        known = _with_quadrigas(known, evidence)
     own = evidence.has_our_name() or evidence.declared
     if own or not known:
         known = (
@@ -89,11 +91,21 @@ def response_order(
     first, *rivals = _fitting(evidence, known, choices, variables)
     if first.writer == layouts.OURS.writer:
         settled = own or (evidence.single and first == known[0] and not rivals)
+        settled &= layouts.QUADRIGA_FR not in rivals or evidence.declared
     else:
         settled = first in layouts.SIONNA_RESPONSES and not rivals
         settled &= field_of(evidence.name) in layouts.SIONNA_RESPONSE_NAMES
     tensor = fitted(evidence.label, evidence.value, first.axes, evidence.matlab)
     return Order(tensor, first, not settled, rivals)
+
+
+def _with_quadrigas(known: list[Layout], evidence: Evidence) -> list[Layout]:
+    """Add one link's response from `c.fr`. Its series is the likeliest only if times are given."""
+    if evidence.value.ndim == len(layouts.QUADRIGA_FR.axes):
+        return [*known, layouts.QUADRIGA_FR]
+    if evidence.value.ndim == len((series := layouts.QUADRIGA_FR_SERIES).axes):
+        return [series, *known] if evidence.series else [*known, series]
+    return known
 
 
 def _fitting(

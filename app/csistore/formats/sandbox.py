@@ -74,7 +74,8 @@ def _opened(entry: Any, arrays: IO[bytes]) -> Any:
     if "cells" in entry:
         return np.fromiter((_opened(x, arrays) for x in entry["cells"]), object).reshape(shape)
     array = in_file(arrays, entry["offset"], shape, np.dtype(entry["dtype"]), entry["fortran"])
-    return replace(array, unit=entry["unit"], assembled=entry["assembled"])
+    dimensions = tuple(entry["dimensions"])
+    return replace(array, unit=entry["unit"], assembled=entry["assembled"], dimensions=dimensions)
 
 
 def _child(
@@ -178,6 +179,7 @@ def _saved(value: Any, arrays: IO[bytes]) -> Any:
         "fortran": array.fortran,
         "unit": array.unit[:80],
         "assembled": array.assembled,
+        "dimensions": [name[:80] for name in array.dimensions],
         "offset": arrays.tell(),
     }
     for slab in array.slabs():

@@ -9,14 +9,17 @@ import numpy as np
 
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
+from csistore.formats import deepmimo
 from csistore.formats.assumptions import Assumption
-from csistore.formats.axes import PAIR, Axes, Named, Part, fitted
+from csistore.formats.axes import CHANNEL, CHOSEN, PAIR, Axes, Named, Part, fitted
 from csistore.formats.cells import Cells, Tensor
+from csistore.formats.dimensions import axes_like
 from csistore.formats.stated_units import Unit, stated_unit
 from csistore.formats.variables import TIMING, field_of, listing, select
 
 NONE = "none"  # as the parameter delays or dopplers: do without them
 
+_TIMING_AXES = {*PAIR, *CHANNEL, *CHOSEN}
 _NO_PATH = -1  # Sionna RT's delay where there is no path, in whichever unit
 _IN_ANY_STRUCT = "pathdelays"  # MATLAB's info(channel) returns them apart from the gains
 _WRITTEN_TOGETHER = {("a", "tau"), ("pathgains", "pathdelays"), ("coeff", "delay")}
@@ -112,6 +115,8 @@ def found_offer(part: str, main: str, variables: dict[str, Any]) -> Offer:
         if field_of(name) in fields
         and (name.rpartition(".")[0] in homes or field_of(name) == _IN_ANY_STRUCT)
     ]
+    if part == "delays" and not names:
+        return Offer(part, deepmimo.unnamed_delays(main, variables))
     return Offer(part, {name: variables[name] for name in sorted(names, key=rank)})
 
 
@@ -126,6 +131,10 @@ def _timing_tensor(name: str, value: Any, main: Tensor, matlab: bool, loose: boo
         return _timing_cells(name, value, main, matlab) if value.size == main.cells.size else None
     if value.dtype.kind not in "iuf":
         return None
+    if named := axes_like(value, main):
+        tensor = Named(name, value, named)
+        fits = _fits(tensor, (*named, "path"), main) and set(tensor.long_axes) <= _TIMING_AXES
+        return tensor if fits else None
     orders = list(_timing_axes(main.axes))
     if field_of(name) == "tau":  # Sionna's, which may be for each antenna but not each snapshot
         orders.sort(key=lambda axes: "snapshot" in axes)

@@ -1,7 +1,10 @@
 """A Zarr group or array, version 2 or 3, in a zip. This runs in the sandbox's child process."""
 
 import asyncio
+import base64
 import json
+import re
+import struct
 import zipfile
 from collections.abc import Iterator
 from typing import IO, Any
@@ -11,8 +14,8 @@ import zarr
 from zarr.storage import StorePath, ZipStore
 
 from csistore.errors import UnreadableError
+from csistore.formats.attributes import decoded
 from csistore.formats.lazy import Lazy
-from csistore.formats.records import numbers_or_words
 from csistore.formats.workspace import Workspace
 from csistore.formats.zips import ZARR_DOCUMENTS
 
@@ -75,15 +78,27 @@ def _array(store: ZipStore, path: str, document: dict[str, Any]) -> Lazy | str:
         )
     # Built from the very document whose codecs were checked.
     array = zarr.Array.from_dict(StorePath(store, path), document)
-    if array.attrs.get("scale_factor", 1) != 1 or array.attrs.get("add_offset", 0) != 0:
-        raise UnreadableError(
-            f"{path.strip('/') or 'The array'} in the Zarr file is packed with scale_factor or "
-            "add_offset. Save it without that encoding."
-        )
-    unit = str(array.attrs.get("units", array.attrs.get("unit", "")))
-    return numbers_or_words(
-        Lazy(array.shape, array.dtype, lambda slab: np.asarray(array[slab]), unit=unit)
+    attributes: dict[str, Any] = dict(array.attrs)
+    names = document.get("dimension_names") or attributes.get("_ARRAY_DIMENSIONS") or ()
+    dimensions = tuple(str(name or "") for name in names) if len(names) == array.ndim else ()
+    if "_FillValue" in attributes:
+        attributes["_FillValue"] = _fill_value(attributes["_FillValue"])
+    elif array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes:
+        # In version 2, xarray keeps it as the value of chunks that were never written.
+        attributes["_FillValue"] = array.fill_value if array.dtype.kind in "iufc" else None
+    stored = Lazy(
+        array.shape, array.dtype, lambda slab: np.asarray(array[slab]), dimensions=dimensions
     )
+    return decoded(path.strip("/") or "the array", stored, attributes)
+
+
+def _fill_value(attribute: Any) -> Any:
+    """In version 3, xarray writes a float as the Base64 of a double, and a complex one as two."""
+    if isinstance(attribute, list) and [type(part) for part in attribute] == [str, str]:
+        return complex(*map(_fill_value, attribute))
+    if isinstance(attribute, str) and re.fullmatch(r"[A-Za-z0-9+/]{11}=", attribute):
+        return struct.unpack("<d", base64.b64decode(attribute))[0]
+    return attribute
 
 
 def _codecs(node: Any) -> Iterator[str]:
