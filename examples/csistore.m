@@ -13,6 +13,7 @@ function [result, effective] = csistore(action, varargin)
 %       With 'frequencies' or 'subcarrier_spacing' the fifth axis of H holds those samples, except
 %       that paths with 'delays' are evaluated at 'frequencies'. With 'times' or
 %       'snapshot_interval' snapshots are a sixth axis, which delays and dopplers may end with too.
+%       'times' are in 'time_unit' (s, ms, us or ns), by default seconds.
 %   dataset = csistore('append', dataset, H, 'times', seconds)
 %       Adds snapshots to a time series, until it is compressed. Takes the options of 'upload'.
 %       Without 'times' they follow the last one at 'snapshot_interval', by default the data set's.
@@ -138,8 +139,9 @@ function [apart, fields, options] = plan(H, fields, is_response, is_series)
 largest_file = 2^28;
 held = whos('H');
 [apart, fields] = take(fields, 'link_by_link', held.bytes > largest_file);
+fields = times_in_seconds(fields);
 options = struct();
-for key = {'axes', 'domain', 'direction', 'delay_unit', 'delays', 'dopplers'}
+for key = {'axes', 'domain', 'direction', 'delay_unit', 'time_unit', 'delays', 'dopplers'}
     if isfield(fields, key{1}) && ischar(fields.(key{1}))  % as text, delays name a variable
         [options.(key{1}), fields] = take(fields, key{1}, '');
     end
@@ -158,6 +160,19 @@ if (is_response || is_series) && ~isfield(options, 'axes')
     names = [{'user', 'station', 'rx', 'tx'}, thirds(1 + (is_response && ~evaluated))];
     names = [names(1 + 2 * apart:end), repmat({'snapshot'}, 1, is_series)];
     options.axes = strjoin(names, ',');
+end
+end
+
+function fields = times_in_seconds(fields)
+% A data set that is sent link by link declares its times in seconds.
+if all(isfield(fields, {'times', 'time_unit'}))
+    [unit, fields] = take(fields, 'time_unit', '');
+    seconds = [1, 1e-3, 1e-6, 1e-9];
+    seconds = seconds(strcmpi(unit, {'s', 'ms', 'us', 'ns'}));
+    if isempty(seconds)
+        error('csistore:refused', 'time_unit must be s, ms, us or ns.');
+    end
+    fields.times = double(fields.times) * seconds;
 end
 end
 
@@ -305,6 +320,11 @@ if nargin > 2
     else
         write_text(body, fields);
     end
+    longest_path = 4000;  % nginx and Apache refuse a request line of over 8 kB
+    if numel(path) > longest_path
+        [path, query] = strtok(path, '?');
+        wrap_in_form(body, query(2:end));
+    end
 end
 for attempt = 0:retries
     [answer, problem, passing] = exchange(method, path, body, key);
@@ -322,6 +342,21 @@ for attempt = 0:retries
     end
     pause(0.1 * 2^attempt);
 end
+end
+
+function wrap_in_form(name, query)
+% Rewrite a file as a form of two parts: the parameters, and what the file held.
+file = fopen(name, 'r');
+content = fread(file, Inf, '*uint8');
+fclose(file);
+[~, random] = fileparts(tempname());
+boundary = ['--csistore-' random];
+part = '%s\r\nContent-Disposition: form-data; name="%s"\r\n\r\n';
+file = fopen(name, 'w');
+fprintf(file, [part '%s\r\n' part], boundary, 'query_string', query, boundary, 'file');
+fwrite(file, content);
+fprintf(file, '\r\n%s--\r\n', boundary);
+fclose(file);
 end
 
 function id = imported(key)

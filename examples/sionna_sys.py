@@ -103,6 +103,7 @@ def arguments():
 def main():
     options = arguments()
     torch.set_num_threads(1)
+    config.device = "cpu"  # Sionna takes a GPU if there is one, but each slot's SINR arrives here
     config.precision = "double"  # in single precision, Sionna's EESM underflows at high SINR
     phy = PHYAbstraction()
     with Client() as client:

@@ -47,9 +47,10 @@ def sionnas_sinr(a, tau, serving):
 
 
 def main():
+    config.device = "cpu"  # Sionna takes a GPU if there is one, and would draw another drop there
     a, tau = draw()
     with Client() as client, tempfile.TemporaryDirectory() as folder:
-        np.savez(file := Path(folder) / "uma.npz", a=a.numpy(), tau=tau.numpy())
+        np.savez(file := Path(folder) / "uma.npz", a=a.cpu().numpy(), tau=tau.cpu().numpy())
         dataset = client.import_file(file)
         compression = dataset.compress(noise_power=NOISE_POWER, streams=STREAMS)
         ours = compression.sinr(frequencies=FREQUENCIES)[0]

@@ -2,9 +2,12 @@
 
 import asyncio
 import hashlib
+import io
+import re
 from collections.abc import AsyncIterator, Iterator
 from dataclasses import dataclass
 from typing import IO, Annotated, Any, TypeVar
+from urllib.parse import parse_qsl
 
 from fastapi import Depends, Header, Request
 from pydantic import BaseModel, ValidationError
@@ -14,10 +17,11 @@ from csistore.api.context import service_of
 from csistore.api.problems import describe
 from csistore.api.schemas.uploads import FileOptions, NewSnapshots
 from csistore.channel import Sampling
-from csistore.errors import InvalidInputError, UnreadableError
+from csistore.errors import InvalidInputError, TooLargeError, UnreadableError
 from csistore.formats.containers import UNNAMED, Container, read_container
 from csistore.formats.drops import Drop, read_drop
 from csistore.formats.fields import as_fields
+from csistore.formats.multipart import read_parts
 from csistore.formats.workspace import Workspace
 
 M = TypeVar("M", bound=BaseModel)
@@ -26,6 +30,13 @@ Options = TypeVar("Options", bound=FileOptions)
 _WRITE_BYTES = 1 << 20
 _BOUNDARY_BYTES = 256
 _QUIET_SECONDS = 120
+_MOST_PARAMETERS = 100
+_QUERY_STRING_BYTES = 8 << 20  # 100,000 frequencies, with every digit percent-encoded
+
+# The start of a form whose first part holds the parameters that are too long for a URL.
+_QUERY_STRING_FORM = re.compile(
+    rb'--.+\r\n(?:.+\r\n)*?content-disposition: *form-data; *name="?query_string["\r;]', re.I
+)
 
 
 @dataclass(frozen=True)
@@ -37,11 +48,12 @@ class Received:
         self, options: Options, single: bool = False, into: Sampling | None = None
     ) -> tuple[Drop, Options]:
         """The file's network, and the query's options together with a form's."""
-        return self._drop(read_container(self.file, self.workspace), options, single, into)
+        container, options = self._open(options)
+        return self._drop(container, options, single, into)
 
     def snapshots(self, options: FileOptions, into: Sampling) -> tuple[Drop | None, NewSnapshots]:
         """What is appended: a network unless the body has only times or a count, and when it is."""
-        container = read_container(self.file, self.workspace)
+        container, options = self._open(options)
         if set(container.variables) <= set(NewSnapshots.model_fields):
             given = options.model_dump(exclude_none=True)
             return None, _validated(NewSnapshots, given | as_fields(container))
@@ -52,6 +64,42 @@ class Received:
             snapshots=drop.sampling.snapshots,
             snapshot_interval=options.snapshot_interval,
         )
+
+    def _open(self, options: Options) -> tuple[Container, Options]:
+        """The uploaded file, and the URL's options with those of a form's part `query_string`.
+
+        Such a form has one more part, which is read as if it were the whole body.
+        """
+        size = self.file.seek(0, io.SEEK_END)
+        self.file.seek(0)
+        if not _QUERY_STRING_FORM.match(self.file.read(4 * _BOUNDARY_BYTES)):
+            return read_container(self.file, self.workspace), options
+        self.file.seek(0)
+        self.workspace.need_room(size)
+        parts = [part for _, part in read_parts(self.file, self.workspace)]
+        if len(parts) != 2:
+            raise UnreadableError("A form that starts with query_string must then have one file.")
+        query_string, file = parts
+        values = options.model_dump(exclude_none=True) | self._parameters(query_string)
+        options = _validated(type(options), values)
+        return read_container(file, self.workspace), options
+
+    def _parameters(self, query_string: IO[bytes]) -> dict[str, str]:
+        size = query_string.seek(0, io.SEEK_END)
+        if size > _QUERY_STRING_BYTES:
+            raise TooLargeError(
+                f"The parameters take {size:,} bytes, and at most {_QUERY_STRING_BYTES:,} are "
+                "read. Give fewer frequencies."
+            )
+        query_string.seek(0)
+        try:
+            text = query_string.read().decode().strip()
+            pairs = parse_qsl(text, keep_blank_values=True, max_num_fields=_MOST_PARAMETERS)
+        except ValueError as error:
+            raise UnreadableError("query_string must be a URL's query, as a=1&b=2.") from error
+        if len(parameters := dict(pairs)) < len(pairs):
+            raise InvalidInputError("query_string repeats a parameter. Write a list with commas.")
+        return parameters
 
     def _drop(
         self, container: Container, options: Options, single: bool, into: Sampling | None

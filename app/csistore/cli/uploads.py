@@ -28,6 +28,7 @@ Direction = Annotated[
 Delays = Annotated[str | None, Option(help="The variable that holds the delays.")]
 Dopplers = Annotated[str | None, Option(help="The variable that holds the Dopplers.")]
 DelayUnit = Annotated[str | None, Option(help="s, ms, us or ns.")]
+TimeUnit = Annotated[str | None, Option(help="Of the file's times: s, ms, us or ns.")]
 Spacing = Annotated[float | None, Option(help="Hertz between frequencies; the first is at 0.")]
 Interval = Annotated[float | None, Option(help="Seconds between snapshots that have no times.")]
 Frequencies = Annotated[
@@ -50,6 +51,7 @@ def upload(
     delays: Delays = None,
     dopplers: Dopplers = None,
     delay_unit: DelayUnit = None,
+    time_unit: TimeUnit = None,
     subcarrier_spacing: Spacing = None,
     snapshot_interval: Interval = None,
     frequencies: Frequencies = None,
@@ -85,6 +87,7 @@ def append(
     delays: Delays = None,
     dopplers: Dopplers = None,
     delay_unit: DelayUnit = None,
+    time_unit: TimeUnit = None,
     subcarrier_spacing: Spacing = None,
     snapshot_interval: Interval = None,
     frequencies: Frequencies = None,
@@ -99,7 +102,7 @@ def append(
 ) -> None:
     """Append snapshots of the whole network to a time series that is not sealed."""
     options = _options(locals(), "dataset", "path", "resume")
-    others = options.keys() - {"direction", "delay_unit", "snapshot_interval"}
+    others = options.keys() - {"direction", "delay_unit", "time_unit", "snapshot_interval"}
     if others if path.is_dir() else resume:
         raise typer.BadParameter("--resume is for a folder, and the choices of layout for a file.")
     with connect(url) as client, display.printing_warnings():

@@ -22,7 +22,11 @@ def bar(description: str, total: float | None, show: bool | None) -> Iterator[Ca
     if not (sys.stderr.isatty() or "ipykernel" in sys.modules if show is None else show):
         yield lambda **_: None
         return
-    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as progress:
+    # Redirected streams would be shared with other threads, and with a child that is forked.
+    console = Console(stderr=True)
+    with Progress(
+        *columns, console=console, redirect_stdout=False, redirect_stderr=False
+    ) as progress:
         yield partial(progress.update, progress.add_task(description, total=total))
 
 

@@ -3,6 +3,7 @@
 import io
 import json
 import os
+import secrets
 import time
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeAlias
@@ -14,16 +15,29 @@ from numpy.typing import ArrayLike, NDArray
 from csistore.client.bars import bar, file_pieces
 from csistore.client.links import REQUEST_BYTES, Links
 from csistore.client.queries import CONDITIONS, encoded, warn, warn_of, with_defaults
-from csistore.client.transport import Content, Transport, given, npz, parameters, plain
+from csistore.client.transport import Content, Transport, given, npz, plain
+from csistore.client.uploads import bytes_upload, file_upload, in_seconds
 from csistore.errors import CompressionFailedError, ConflictError, InvalidInputError, NotFoundError
 
 Array: TypeAlias = NDArray[Any]
 
-_LINK_OPTIONS = "axes", "domain", "direction", "delay_unit", "evaluate", "first_snapshot"
+_LINK_OPTIONS = (
+    "axes",
+    "domain",
+    "direction",
+    "delay_unit",
+    "time_unit",
+    "evaluate",
+    "first_snapshot",
+)
+_UNFINISHED = "queued", "running"
 
 
 class Handle:
-    """`info` is the service's description as it was last fetched."""
+    """`info` is the service's description as it was last fetched.
+
+    Another thread may replace `info` at any time, so a method goes by the answers that it got.
+    """
 
     collection: ClassVar[str]
 
@@ -112,17 +126,17 @@ class Compression(Handle):
     def wait(self, timeout: float | None = None) -> Self:
         """Return when it is done. Raises CompressionFailedError, or TimeoutError."""
         deadline = time.monotonic() + (np.inf if timeout is None else timeout)
+        info = self.info
         with bar("queued", 1, self._progress) as update:
-            while self.info["status"] in ("queued", "running"):
+            while info["status"] in _UNFINISHED:
                 if (left := deadline - time.monotonic()) <= 0:
-                    raise TimeoutError(f"Compression {self.id} is still {self.info['status']}.")
-                self.info = self._transport.get(self.path, wait=min(left, 1))
-                update(
-                    completed=self.info["progress"],
-                    description=self.info["stage"] or self.info["status"],
-                )
-        if self.info["status"] == "failed":
-            raise CompressionFailedError(f"Compression {self.id} failed: {self.info['error']}")
+                    raise TimeoutError(f"Compression {self.id} is still {info['status']}.")
+                info = self._transport.get(self.path, wait=min(left, 1))
+                if self.info["status"] in _UNFINISHED:  # else another thread has seen it end
+                    self.info = info
+                update(completed=info["progress"], description=info["stage"] or info["status"])
+        if info["status"] == "failed":
+            raise CompressionFailedError(f"Compression {self.id} failed: {info['error']}")
         return self
 
     def ask(self, question: str, format: str, **query: Any) -> httpx.Response:
@@ -133,7 +147,7 @@ class Compression(Handle):
 
     def export(self, file: str | os.PathLike[str]) -> None:
         """Save the Zarr group as a zip. The file appears only once it is whole."""
-        partial = Path(f"{os.fspath(file)}.partial")
+        partial = Path(f"{os.fspath(file)}.{secrets.token_hex(4)}.partial")
 
         def save(response: httpx.Response) -> None:
             size = (self.report or {}).get("bytes")
@@ -159,16 +173,17 @@ class Dataset(Handle):
         """Upload `channel` (rx, tx, path), or `left` and `right`; with `delays` and `dopplers`.
 
         In a time series `channel` ends with its snapshots, from `first_snapshot` on. Also takes the
-        parameters `axes`, `domain`, `direction`, `delay_unit` and `evaluate`.
+        parameters `axes`, `domain`, `direction`, `delay_unit`, `time_unit` and `evaluate`.
         """
         warn(self.send_link(user, station, {"channel": channel, **fields}), stacklevel=2)
 
     def send_link(self, user: int, station: int, fields: dict[str, Any]) -> list[str]:
         """`put_link`, which returns the link's warnings instead of issuing them."""
         arrays = given(fields)
-        params = parameters({name: arrays.pop(name) for name in _LINK_OPTIONS if name in arrays})
+        options = {name: arrays.pop(name) for name in _LINK_OPTIONS if name in arrays}
         path = f"{self.path}/links/{user:d}/{station:d}"
-        answer = self._transport.send("PUT", path, npz(arrays), params=params).json()
+        upload = bytes_upload(npz(arrays), options)
+        answer = self._transport.send("PUT", path, **upload._asdict()).json()
         return list(answer.get("warnings", []))
 
     def append(
@@ -182,6 +197,7 @@ class Dataset(Handle):
         snapshots: int | None = None,
         direction: str | None = None,
         delay_unit: str | None = None,
+        time_unit: str | None = None,
         resume: bool = False,
         parallel: int = 4,
     ) -> range:
@@ -189,14 +205,16 @@ class Dataset(Handle):
 
         One snapshot may lack the last axis. Without `times` they follow at `snapshot_interval`, by
         default the data set's. Without `channels`, `times` or a number of `snapshots` makes room
-        for `put_link`. It returns the numbers of the new snapshots.
+        for `put_link`. It returns the numbers of the new snapshots. `times` are in `time_unit`
+        (s, ms, us or ns), by default seconds.
 
         Arrays past 64 MiB go link by link. If that fails, call again with `resume=True`.
         """
+        times = plain(in_seconds(times, time_unit))
         when = {"times": times, "snapshot_interval": snapshot_interval, "snapshots": snapshots}
         if channels is None:
-            self._append(json.dumps(plain(when)).encode())
-            return self._last(np.asarray(times).size if snapshots is None else snapshots)
+            info = self._append(json.dumps(plain(when)).encode())
+            return _last_snapshots(info, np.asarray(times).size if snapshots is None else snapshots)
         if self.info.get("times") is None:
             raise ConflictError(f"Data set {self.id} is no time series, so it cannot grow.")
         channels, known = np.asarray(channels), self.warnings
@@ -208,43 +226,44 @@ class Dataset(Handle):
             raise InvalidInputError(f"snapshots is {snapshots}, but the channels have {count}.")
         if links.nbytes <= REQUEST_BYTES and not resume:
             arrays, options = links.whole()
-            params = parameters(options | {"snapshot_interval": snapshot_interval})
-            self._append(npz(arrays | {"times": times}), params=params)
+            options["snapshot_interval"] = snapshot_interval
+            upload = bytes_upload(npz(arrays | {"times": times}), options)
+            info = self._append(**upload._asdict())
         else:
-            self._append_links(links, when | {"snapshots": count}, resume, parallel)
+            info = self._append_links(links, when | {"snapshots": count}, resume, parallel)
         warn((text for text in self.warnings if text not in known), stacklevel=2)
-        return self._last(count)
+        return _last_snapshots(info, count)
 
     def append_file(self, file: str | os.PathLike[str], **options: Any) -> None:
         """Append a simulator's file of the whole network. Takes the import parameters."""
         path, known = Path(file), self.warnings
         with file_pieces(path, self._progress) as pieces:
-            headers = {"Content-Length": str(path.stat().st_size)}
-            self._append(pieces, params=parameters(options), headers=headers)
+            self._append(**file_upload(pieces, path.stat().st_size, options)._asdict())
         warn((text for text in self.warnings if text not in known), stacklevel=2)
 
-    def _append(self, content: Content, **options: Any) -> None:
-        self.info = self._transport.create(f"{self.path}/snapshots", content, **options)
+    def _append(self, content: Content, **options: Any) -> dict[str, Any]:
+        """Returns the data set's description, whose last snapshots are the appended ones."""
+        self.info = info = self._transport.create(f"{self.path}/snapshots", content, **options)
+        return info
 
     def _append_links(
         self, links: Links, when: dict[str, Any], resume: bool, parallel: int
-    ) -> None:
+    ) -> dict[str, Any]:
+        """As `_append`, but it makes room first and then fills it link by link."""
         fewer = self.info["frequencies"] is None and links.shape["paths"] < self.info["paths"]
         links.check_fit(self.info, **{"paths": self.info["paths"]} if fewer else {})
         if resume:
-            self.refresh()
+            self.info = info = self._transport.get(self.path)
         else:
-            self._append(json.dumps(plain(when)).encode())
+            info = self._append(json.dumps(plain(when)).encode())
         try:
-            pairs = self.info["missing_links"] if resume else list(np.ndindex(links.pairs))
-            links.send(self.send_link, pairs, self.info, parallel, self._progress)
+            pairs = info["missing_links"] if resume else list(np.ndindex(links.pairs))
+            links.send(self.send_link, pairs, info, parallel, self._progress)
         except BaseException as error:
             error.add_note("The snapshots are declared. To go on, append them with resume=True.")
             raise
         self.refresh()
-
-    def _last(self, count: int) -> range:
-        return range(self.info["snapshots"] - count, self.info["snapshots"])
+        return info
 
     def compress(self, *, wait: bool = True, **request: Any) -> Compression:
         """Takes the fields of a request. Conditions may be given beside them; ranks as a tuple."""
@@ -270,3 +289,7 @@ class Dataset(Handle):
         It warns of the uses in which none of them promises an SINR error.
         """
         warn_of(self._transport.send("DELETE", f"{self.path}/source"), stacklevel=2)
+
+
+def _last_snapshots(info: dict[str, Any], count: int) -> range:
+    return range(info["snapshots"] - count, info["snapshots"])

@@ -5,14 +5,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
 
-import httpx
 from numpy.typing import ArrayLike
 
 from csistore.client.bars import file_pieces
+from csistore.client.connections import Connections
 from csistore.client.handles import Compression, Dataset
 from csistore.client.links import Links
 from csistore.client.queries import warn
-from csistore.client.transport import Transport, parameters, plain
+from csistore.client.transport import Transport, plain
+from csistore.client.uploads import file_upload, in_seconds
 from csistore.errors import InvalidInputError
 
 DEFAULT_URL = "http://127.0.0.1:8000"
@@ -22,6 +23,9 @@ class Client:
     """`url` and `key` default to CSISTORE_URL and CSISTORE_API_KEY.
 
     Progress bars show on a terminal, unless `progress` says otherwise.
+
+    A client and its handles may be shared among threads, inherited by a fork, copied and pickled.
+    A pickle holds a `key` that is given here, but never one from the environment.
     """
 
     def __init__(
@@ -34,15 +38,8 @@ class Client:
         timeout: float | None = None,
     ) -> None:
         url = url or os.environ.get("CSISTORE_URL") or DEFAULT_URL
-        key = key or os.environ.get("CSISTORE_API_KEY") or os.environ.get("CSISTORE_READ_API_KEY")
-        address = httpx.URL(url if "://" in url else f"http://{url}")
-        http = httpx.Client(
-            base_url=address,
-            headers={"Authorization": f"Bearer {key}"} if key else {},
-            timeout=httpx.Timeout(timeout, connect=10),
-            trust_env=address.host not in ("127.0.0.1", "localhost", "::1"),  # no proxy for these
-        )
-        self._transport, self._progress = Transport(http, retries), progress
+        self._transport = Transport(Connections(url, key, timeout), retries)
+        self._progress = progress
 
     def __enter__(self) -> Self:
         return self
@@ -51,7 +48,8 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        self._transport.http.close()
+        """Close this process's idle connections. A later request opens a new one."""
+        self._transport.connections.close()
 
     def dataset(self, id: str) -> Dataset:
         return self._dataset(self._transport.get(Dataset.path_of(id)))
@@ -71,9 +69,10 @@ class Client:
     def import_file(self, file: str | os.PathLike[str], **options: Any) -> Dataset:
         """A simulator's file as it is. Takes the parameters of POST /v1/datasets/import."""
         path = Path(file)
-        size, params = path.stat().st_size, {"name": path.name} | parameters(options)
+        options = options | {"name": path.name} if options.get("name") is None else options
         with file_pieces(path, self._progress) as pieces:
-            dataset = self._dataset(self._transport.import_body(pieces, size, params))
+            upload = file_upload(pieces, path.stat().st_size, options)
+            dataset = self._dataset(self._transport.import_body(upload))
         warn(dataset.warnings, stacklevel=2)
         return dataset
 
@@ -96,13 +95,15 @@ class Client:
         frequencies: ArrayLike | None = None,
         subcarrier_spacing: float | None = None,
         times: ArrayLike | None = None,
+        time_unit: str | None = None,
         snapshot_interval: float | None = None,
     ) -> Dataset:
         """Upload `channels` (user, station, rx, tx, path), or path factors, link by link.
 
         With `frequencies` or `subcarrier_spacing` the fifth axis holds those samples, except that
         paths with `delays` are evaluated at `frequencies`. With `times` or `snapshot_interval`
-        snapshots are a sixth axis, which `delays` and `dopplers` may end with too.
+        snapshots are a sixth axis, which `delays` and `dopplers` may end with too. `times` are in
+        `time_unit` (s, ms, us or ns), by default seconds.
 
         `axes`, `domain`, `direction` and `delay_unit` go with each link, so `axes` are a link's.
         With `direction` "uplink" the stations receive, so every array starts with (station, user).
@@ -120,7 +121,7 @@ class Client:
         samples = {
             "frequencies": frequencies,
             "subcarrier_spacing": subcarrier_spacing,
-            "times": times,
+            "times": in_seconds(times, time_unit),
             "snapshot_interval": snapshot_interval,
         }
         links = Links(parts, options, is_series=times is not None or snapshot_interval is not None)

@@ -11,6 +11,8 @@ import numpy as np
 import tenacity
 
 from csistore import errors
+from csistore.client.connections import Connections
+from csistore.client.uploads import Upload
 from csistore.errors import BusyError, CsiStoreError, NotFoundError, UnavailableError
 
 # A function is called anew for each try, since a stream can be sent only once.
@@ -31,12 +33,14 @@ _POLL_SECONDS = 0.5
 class Transport:
     """Every request is safe to repeat: it reads, replaces, deletes, or has an Idempotency-Key."""
 
-    def __init__(self, http: httpx.Client, retries: int) -> None:
-        self.http = http
-        self._retrying = tenacity.Retrying(
+    def __init__(self, connections: Connections, retries: int) -> None:
+        self.connections, self._retries = connections, retries
+
+    def _retrying(self) -> tenacity.Retrying:
+        return tenacity.Retrying(
             retry=tenacity.retry_if_exception_type((BusyError, UnavailableError)),
             wait=tenacity.wait_exponential(multiplier=0.1, max=10) + tenacity.wait_random(0, 0.1),
-            stop=tenacity.stop_after_attempt(retries + 1),
+            stop=tenacity.stop_after_attempt(self._retries + 1),
             reraise=True,
         )
 
@@ -48,7 +52,7 @@ class Transport:
         consume: Callable[[httpx.Response], object] = httpx.Response.read,
         **options: Any,
     ) -> httpx.Response:
-        for attempt in self._retrying.copy():
+        for attempt in self._retrying():
             with attempt:
                 gone_is_fine = method == "DELETE" and attempt.retry_state.attempt_number > 1
                 response = self._try(method, path, content, consume, gone_is_fine, **options)
@@ -65,13 +69,16 @@ class Transport:
     ) -> httpx.Response:
         body = content() if callable(content) else content
         try:
-            with self.http.stream(method, path, content=body, **options) as response:
+            with (
+                self.connections.borrow() as http,
+                http.stream(method, path, content=body, **options) as response,
+            ):
                 if not (gone_is_fine and response.status_code == 404):
                     _check(response)
                 consume(response)
         except httpx.TransportError as error:
             raise UnavailableError(
-                f"No answer from csistore at {self.http.base_url}: {error}. Is it running?"
+                f"No answer from csistore at {self.connections.url}: {error}. Is it running?"
             ) from error
         return response
 
@@ -79,20 +86,21 @@ class Transport:
         headers = _new_key() | options.pop("headers", {})
         return dict(self.send("POST", path, content, headers=headers, **options).json())
 
-    def import_body(self, content: Content, size: int, params: dict[str, Any]) -> dict[str, Any]:
+    def import_body(self, upload: Upload) -> dict[str, Any]:
         """An import goes on when its answer is lost, so it is waited for before it is repeated."""
         key = _new_key()
-        options: dict[str, Any] = {"params": params, "headers": key | {"Content-Length": str(size)}}
+        options: dict[str, Any] = {"params": upload.params, "headers": key | upload.headers}
 
         def attempt() -> dict[str, Any]:
             try:
-                return dict(self._try("POST", "/v1/datasets/import", content, **options).json())
+                answer = self._try("POST", "/v1/datasets/import", upload.content, **options)
+                return dict(answer.json())
             except UnavailableError:
                 if made := self._imported(key):
                     return self.get(f"/v1/datasets/{made}")
                 raise
 
-        return self._retrying.copy()(attempt)
+        return self._retrying()(attempt)
 
     def _imported(self, key: dict[str, str]) -> str | None:
         """The id of the import's data set once it has ended, or None if it made none."""
@@ -137,21 +145,14 @@ def given(fields: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in fields.items() if value is not None}
 
 
-def parameters(options: dict[str, Any]) -> dict[str, Any]:
-    """Those of an upload, whose `axes` and `frequencies` may be sequences."""
-    params = given(options)
-    if not isinstance(params.get("axes", ""), str):
-        params["axes"] = ",".join(params["axes"])
-    if not isinstance(params.get("frequencies", ""), str):
-        params["frequencies"] = ",".join(map(str, np.ravel(params["frequencies"]).tolist()))
-    return params
-
-
 def plain(value: Any) -> Any:
     """NumPy values and ranges as what JSON can hold."""
     if isinstance(value, dict):
         return {name: plain(item) for name, item in given(value).items()}
-    return np.asarray(value).tolist()
+    array = np.asarray(value)
+    if array.dtype.kind == "M":  # as a list, these and time deltas may be bare nanoseconds
+        raise errors.InvalidInputError("Times must be seconds, not dates. Subtract the start.")
+    return (array / np.timedelta64(1, "s") if array.dtype.kind == "m" else array).tolist()
 
 
 def npz(fields: dict[str, Any]) -> bytes:
