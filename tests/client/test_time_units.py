@@ -54,3 +54,15 @@ def test_octave_gives_times_a_unit(service, client, tmp_path):
     whole, apart = octave(code, tmp_path, url=service.url).stdout.split()
     for id in whole, apart:
         assert client.dataset(id).info["times"] == pytest.approx([1e-6, 2e-6, 1e-3, 2e-3])
+
+
+def test_a_files_times_have_a_unit(client, run, tmp_path):
+    np.savez(file := tmp_path / "series.npz", channels=SERIES, times=[1, 2])
+    series = client.import_file(file, time_unit="ns")
+    series.append_file(file, time_unit="us")
+    run("append", series.id, file, "--time-unit", "ms")
+    series.append(times=[1, 2])
+    series.put_link(0, 0, SERIES[0, 0], times=[1000, 2000], time_unit="ms", first_snapshot=6)
+    expected = [1e-9, 2e-9, 1e-6, 2e-6, 1e-3, 2e-3, 1, 2]
+    assert series.refresh().info["times"] == pytest.approx(expected)
+    np.testing.assert_allclose(series.link(0, 0)[..., 6:], SERIES[0, 0], atol=1e-4)
