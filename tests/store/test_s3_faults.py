@@ -8,6 +8,7 @@ from datetime import timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
+from zarr.abc.store import RangeByteRequest, SuffixByteRequest
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
 
@@ -35,7 +36,7 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.act(self)
 
-    do_PUT = do_POST = do_GET
+    do_HEAD = do_PUT = do_POST = do_GET
 
     def begin(self, status, length):
         self.send_response(status)
@@ -74,7 +75,8 @@ def answer(status, code):
         request.rfile.read(int(request.headers.get("Content-Length", 0)))
         body = f"<Error><Code>{code}</Code><AWSAccessKeyId>private</AWSAccessKeyId></Error>"
         request.begin(status, len(body))
-        request.wfile.write(body.encode())
+        if request.command != "HEAD":
+            request.wfile.write(body.encode())
 
     return act
 
@@ -102,11 +104,26 @@ def test_only_what_passes_by_itself_is_an_outage(server, bucket, action, status,
     assert kind is UnavailableError or "private" not in str(caught.value)
 
 
-@pytest.mark.parametrize("action", ["put", "list", "delete", "zarr set"])
+READS = {
+    "get": ACTIONS["get"],
+    "zarr get": ACTIONS["zarr get"],
+    "zarr range": lambda x: sync(x.zarr_store("").get("file", PROTOTYPE, RangeByteRequest(1, 5))),
+    "zarr suffix": lambda x: sync(x.zarr_store("").get("file", PROTOTYPE, SuffixByteRequest(4))),
+    "zarr exists": lambda x: sync(x.zarr_store("").exists("file")),
+}
+
+
+@pytest.mark.parametrize("action", ACTIONS | READS)
 def test_a_missing_bucket_is_named(server, bucket, action):
     server.act = answer(404, "NoSuchBucket")
     with pytest.raises(StoreRefusedError, match="NoSuchBucket"):
-        ACTIONS[action](bucket)
+        (ACTIONS | READS)[action](bucket)
+
+
+@pytest.mark.parametrize("action", READS)
+def test_a_missing_file_is_no_refusal(server, bucket, action):
+    server.act = answer(404, "NoSuchKey")
+    assert READS[action](bucket) is (False if action == "zarr exists" else None)
 
 
 def test_a_range_past_the_end_of_a_file_is_damage(server, bucket):

@@ -13,6 +13,7 @@ from csistore.api.context import service_of
 from csistore.api.schemas.requests import AnswerOptions, LinkAnswerOptions
 from csistore.formats.answers import MEDIA_TYPES, Format, encode
 from csistore.limits import Limits
+from csistore.wording import counted
 
 _ACCEPTED: dict[str, Format] = {
     **{media_type: form for form, media_type in MEDIA_TYPES.items()},
@@ -22,7 +23,7 @@ _ACCEPTED: dict[str, Format] = {
 _JSON_NUMBER_BYTES = 24
 _STREAMED_BYTES = 1 << 20
 _WARNING_BYTES = 3000  # by default, nginx has 4 KiB for all headers of an answer
-_LEFT_OUT = "{} more warning(s) did not fit in this header. An answer in JSON, npz or mat has all."
+_LEFT_OUT = "{} did not fit in this header. An answer in JSON, npz or mat has all."
 
 
 @dataclass(frozen=True)
@@ -52,11 +53,12 @@ def warning_header(warnings: list[str] | None) -> dict[str, str]:
     if not warnings:
         return {}
     kept: list[str] = []
+    longest_note = _LEFT_OUT.format(counted(len(warnings), "more warning"))
     for text in warnings:
-        if len(json.dumps([*kept, text, _LEFT_OUT.format(len(warnings))])) <= _WARNING_BYTES:
+        if len(json.dumps([*kept, text, longest_note])) <= _WARNING_BYTES:
             kept.append(text)
     if left_out := len(warnings) - len(kept):
-        kept.append(_LEFT_OUT.format(left_out))
+        kept.append(_LEFT_OUT.format(counted(left_out, "more warning")))
     return {"X-Warnings": json.dumps(kept)}
 
 

@@ -45,6 +45,8 @@ def gains(stored: Compressed | Source, grid: Grid, links: int) -> int:
 
 def slot(stored: Compressed | Source, slot: Slot) -> int:
     """The work of SINR, which grows with the streams that are sent, not with the whole grid."""
+    if not len(slot.users):
+        return 0
     (rx, tx), sent, stations = stored.ranks, slot.sent, len(np.unique(slot.stations))
     served = int(np.count_nonzero(slot.on))  # users, summed over instants
     streams = int(sent.sum((1, 2), np.int32).max())  # at the fullest instant

@@ -8,15 +8,18 @@ import numpy as np
 from csistore import channel
 from csistore.api import query_costs
 from csistore.api.answers import Answerer
+from csistore.api.averaging import averaging_warnings
 from csistore.api.context import Service
 from csistore.api.schemas.paths import PathQuery
 from csistore.api.schemas.queries import ChannelQuery, InstantFields, SinrQuery
 from csistore.api.units import query_warnings
 from csistore.channel import Network, Slot
+from csistore.channel.averaging import Averaging
 from csistore.channel.impulse_responses import check_paths, impulse_responses, work_of
 from csistore.channel.linalg import Array, decibels
 from csistore.channel.network import indices, selection
 from csistore.channel.radio import checks
+from csistore.channel.radio.effective import transmitted_streams
 from csistore.store.catalogue.records import Compression, Dataset, repeated
 from csistore.store.reader import Compressed
 from csistore.store.source import Source
@@ -51,7 +54,7 @@ def channels(
     shape, grid = network.shape, query.grid(network)
     users = selection(query.users, shape.users, "user")
     stations = selection(query.stations, shape.stations, "station")
-    links, numbers = len(users) * len(stations), len(grid) * shape.rx * shape.tx
+    links, numbers = _weighed_links(users, stations), len(grid) * shape.rx * shape.tx
     answer.expect(2 * links * numbers, width=4)
     _expect_work(service, query_costs.channels(network, grid, links))
     with service.computing:
@@ -64,7 +67,7 @@ def paths(service: Service, answer: Answerer, network: Network, query: PathQuery
     shape, grid = network.shape, network.sampling.grid(query.times)
     users = selection(query.users, shape.users, "user")
     stations = selection(query.stations, shape.stations, "station")
-    links = len(users) * len(stations)
+    links = _weighed_links(users, stations)
     answer.expect(2 * links * shape.paths * (shape.rx * shape.tx * len(grid) + 1), width=4)
     _expect_work(service, links * work_of(network, grid), "times, users or stations")
     with service.computing:
@@ -82,7 +85,7 @@ def gains(
     shape, grid = stored.shape, query.grid(stored)
     users = selection(query.users, shape.users, "user")
     stations = selection(query.stations, shape.stations, "station")
-    links = len(users) * len(stations)
+    links = _weighed_links(users, stations)
     answer.expect(len(grid) * links, width=8)
     _expect_work(service, query_costs.gains(stored, grid, links))
     network = service.networks.decoded(*version, stored)
@@ -94,15 +97,19 @@ def gains(
 def slot_of(
     service: Service, answer: Answerer, stored: Compressed | Source, query: SinrQuery
 ) -> Slot:
-    """The query's slot, provided that its answer and its work are within the limits."""
-    grid, users = query.grid(stored), len(query.users or stored.serving)
+    """The query's slot, provided that its answer and its work are within the limits.
+
+    An empty slot weighs as one user's, since its grid still takes room.
+    """
+    grid = query.grid(stored)
+    users = stored.shape.users if query.users is None else max(len(query.users), 1)
     effective = 0 if query.eesm_beta is None else grid.shape[0] * users
     answer.expect(2 * len(grid) * users * query.stream_count(stored.shape) + effective, width=8)
     # The slot repeats the powers over the whole grid, so what is plainly too much stops here.
     _expect_work(service, int(query.share_on() * len(grid) * users) * query_costs.USER_WORK)
     slot = query.slot(stored, grid)
     if query.eesm_beta is not None:
-        checks.eesm_beta(query.eesm_beta, users)
+        checks.eesm_beta(query.eesm_beta, len(slot.users))
     _expect_work(service, query_costs.slot(stored, slot))
     return slot
 
@@ -114,13 +121,17 @@ def sinr(
     slot: Slot,
     query: SinrQuery,
 ) -> dict[str, Any]:
-    network, grid = service.networks.decoded(*version, stored), query.grid(stored)
-    with service.computing:
-        found = grid.unflatten(channel.slot_sinr(network, slot, service.runner))
+    found, sent = np.zeros(slot.power.shape), slot.sent
+    if len(slot.users):
+        network = service.networks.decoded(*version, stored)
+        with service.computing:
+            found = channel.slot_sinr(network, slot, service.runner)
+            if query.eesm_beta is not None:
+                sent = transmitted_streams(network, slot, found, service.runner)
+    found, sent = map(query.grid(stored).unflatten, (found, sent))
     fields = {"sinr": found, "sinr_db": decibels(found), "users": slot.users}
-    if query.eesm_beta is not None:
-        sent = grid.unflatten(slot.sent)
-        fields["effective_sinr"] = channel.effective_sinr(found, sent, query.eesm_beta)
+    if (beta := query.eesm_beta) is not None:
+        fields["effective_sinr"] = channel.effective_sinr(found, sent, beta, count_zeros=True)
     return fields
 
 
@@ -141,7 +152,21 @@ def warnings(
 ) -> dict[str, list[str]]:
     """The data set's come last: if the header has no room for them, its view still has them."""
     units = query_warnings(query, record.max_doppler, network.sampling)
-    return {"warnings": [*units, *caveats, *repeated(record.warnings)]}
+    averaged = averaging_warnings(query, network)
+    return {"warnings": [*units, *averaged, *caveats, *repeated(record.warnings)]}
+
+
+def path_warnings(
+    record: Compression | Dataset, network: Network, query: PathQuery, caveats: Sequence[str] = ()
+) -> dict[str, list[str]]:
+    """The caller will apply `tau` at frequencies that the query does not name."""
+    of_tau = Averaging(delays=network.averaging.delays).warnings()
+    return warnings(record, network, InstantFields(times=query.times), [*of_tau, *caveats])
+
+
+def _weighed_links(users: Array, stations: Array) -> int:
+    """An empty axis weighs as one entry, since the axes before it still take room and work."""
+    return max(len(users), 1) * max(len(stations), 1)
 
 
 def _expect_work(service: Service, work: int, fewer: str = "times or frequencies") -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from csistore.api.schemas.queries import InstantFields, SinrQuery
 from csistore.api.schemas.requests import ConditionFields
 from csistore.channel import Sampling
-from csistore.channel.linalg import Array
+from csistore.wording import in_full
 
 _LOWEST_CARRIER = 4e8  # hertz; offsets that all lie above it are carriers
 _WIDEST_BAND = 2e9  # hertz, of a 5G NR carrier
@@ -24,7 +24,7 @@ def query_warnings(query: InstantFields, max_doppler: float, sampling: Sampling)
         hertz, seconds = f"{prefix}frequencies", f"{prefix}times"
         if not sampling.is_response:  # which answers only at its own samples
             found += _carrier(hertz, getattr(query, hertz))
-            found += _late(seconds, getattr(query, seconds), max_doppler, sampling.times)
+            found += _late(seconds, getattr(query, seconds), max_doppler, sampling)
     if isinstance(query, SinrQuery):
         found += power_warnings(query)
     return found
@@ -52,19 +52,19 @@ def _carrier(name: str, hertz: Sequence[float] | None) -> Iterator[str]:
 
 
 def _late(
-    name: str, seconds: Sequence[float] | None, max_doppler: float, snapshots: Array | None
+    name: str, seconds: Sequence[float] | None, max_doppler: float, sampling: Sampling
 ) -> Iterator[str]:
     if not (seconds and max_doppler):
         return
-    stored = np.zeros(1) if snapshots is None else snapshots
-    nearest = stored[np.searchsorted((stored[1:] + stored[:-1]) / 2, seconds)]
-    distances, coherence = np.abs(seconds - nearest), _CLARKE_COHERENCE / max_doppler
+    distances, coherence = np.abs(sampling.time_offsets(seconds)), _CLARKE_COHERENCE / max_doppler
     if distances.max() <= max(_ORDINARY_RUN, _COHERENCE_TIMES * coherence):
         return
-    latest, origin = f"{seconds[int(distances.argmax())]:g} s", "from the stored channel"
-    if snapshots is not None:
+    stored = np.zeros(1) if sampling.times is None else sampling.times
+    asked, first, last = in_full(seconds[int(distances.argmax())], stored[0], stored[-1])
+    latest, origin = f"{asked} s", "from the stored channel"
+    if sampling.is_series:
         latest += f", which is {distances.max():g} s from the nearest snapshot"
-        origin = f"as the snapshots have them, from {stored[0]:g} to {stored[-1]:g}"
+        origin = f"as the snapshots have them, from {first} to {last}"
     yield (
         f"{name} holds {latest}, far past the channel's coherence time of {coherence:.2g} "
         f"s (Dopplers reach {max_doppler:.3g} Hz). Real paths would have changed by then, but "

@@ -11,6 +11,7 @@ from csistore.channel.network import Network
 from csistore.channel.runner import Runner
 from csistore.channel.samples.sampling import Sampling
 from csistore.errors import InvalidInputError
+from csistore.wording import in_full
 
 # What NumPy's overhead costs, in multiply-adds: for reading a link, and for a snapshot of it.
 READING_WORK, _SNAPSHOT_WORK = 10**7, 10**6
@@ -89,9 +90,10 @@ def _note_delays(tau: Array, link: Link, tensor: Array, name: str) -> None:
     paths, delays = link.paths[listed], link.delays[listed]
     if (moved := np.abs(tau[paths] - delays) > 0).any():
         path = paths[moved][0]
+        earlier, later = in_full(tau[path], delays[moved][0])
         raise InvalidInputError(
             f"The delays differ between these times, and tau has no time axis: path {path} of the "
-            f"{name} has {tau[path]:.9g} s and {delays[moved][0]:.9g} s. Ask for one snapshot at "
-            "a time, or for channels."
+            f"{name} has {earlier} s and {later} s. Ask for one snapshot at a time, or for "
+            "channels."
         )
     tau[paths] = delays

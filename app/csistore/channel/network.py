@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from csistore.channel.averaging import Averaging
 from csistore.channel.linalg import Array
 from csistore.channel.link import Link
 from csistore.channel.samples.sampling import Sampling
 from csistore.errors import InvalidInputError
+from csistore.wording import counted, in_full
 
 
 class Shape(NamedTuple):
@@ -57,6 +59,7 @@ class Network(ABC):
     shape: Shape
     serving: Array
     sampling = Sampling()
+    averaging = Averaging()  # of the delays and Dopplers that were uploaded
     resident_bytes = 0  # set where links are decoded in memory, ready to be read many times
 
     @abstractmethod
@@ -171,19 +174,19 @@ class Remembering(Network):
 def indices(values: ArrayLike, count: int, name: str, noun: str) -> Array:
     """`values` as a vector of indices below `count`. `name` and `noun` word the error."""
     array = np.atleast_1d(np.asarray(values))
-    if array.ndim != 1 or array.size == 0 or array.dtype.kind not in "iuf":
-        raise InvalidInputError(f"{name} must be a list of {noun} indices, and not empty.")
+    if array.ndim != 1 or array.dtype.kind not in "iuf":
+        raise InvalidInputError(f"{name} must be a list of {noun} indices.")
     wrong = (array != np.round(array)) | (array < 0) | (array >= count)
     if wrong.any():
         raise InvalidInputError(
-            f"{name} holds {array[wrong][0]:g}, which is out of range: "
+            f"{name} holds {in_full(array[wrong][0])[0]}, which is out of range: "
             f"the {noun}s are numbered 0 to {count - 1}."
         )
     return array.astype(np.int64)
 
 
 def selection(values: ArrayLike | None, count: int, noun: str) -> Array:
-    """The chosen users or stations, or all of them."""
+    """The chosen users or stations, which may be none. The default is all."""
     return np.arange(count) if values is None else indices(values, count, f"{noun}s", noun)
 
 
@@ -191,8 +194,8 @@ def serving_map(values: ArrayLike, shape: Shape) -> Array:
     """`values` checked as one serving station for each user."""
     serving = indices(values, shape.stations, "serving", "station")
     if len(serving) != shape.users:
+        users = "the only user" if shape.users == 1 else f"each of the {shape.users} users"
         raise InvalidInputError(
-            f"serving has {len(serving)} entries, but needs one for each of the "
-            f"{shape.users} users."
+            f"serving has {counted(len(serving), 'entry', 'entries')}, but needs one for {users}."
         )
     return serving

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from csistore.channel import Link, Sampling, Shape, make_link
+from csistore.channel.averaging import Averaging
 from csistore.channel.intake import make_sampled_link
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
@@ -41,10 +42,17 @@ class Drop:
 
     def link(self, user: int, station: int, snapshots: range | None = None) -> Link:
         """Of a time series, only `snapshots` are read. The default is all."""
+        return self.link_and_averaging(user, station, snapshots)[0]
+
+    def link_and_averaging(
+        self, user: int, station: int, snapshots: range | None = None
+    ) -> tuple[Link, Averaging]:
+        """`link`, and what it lost by having one delay and one Doppler for each path."""
         snapshots = range(self.sampling.snapshots) if snapshots is None else snapshots
-        read = self._response if self.sampling.is_response else self._paths
         try:
-            return read(user, station, snapshots)
+            if self.sampling.is_response:
+                return self._response(user, station, snapshots), Averaging()
+            return self._paths(user, station, snapshots)
         except InvalidInputError as error:
             places = [f"user {user}, station {station}"] * (self.shape[:2] != (1, 1))
             places += [f"counting snapshots from {snapshots.start}"] * bool(snapshots.start)
@@ -52,7 +60,7 @@ class Drop:
                 raise
             raise InvalidInputError(f"{', '.join(places).capitalize()}: {error}") from error
 
-    def _paths(self, user: int, station: int, snapshots: range) -> Link:
+    def _paths(self, user: int, station: int, snapshots: range) -> tuple[Link, Averaging]:
         gains = {name: part(user, station, snapshots) for name, part in self.gains.items()}
         paths = min(x.shape[_PATH_AXIS[name]] for name, x in gains.items())
         read = {name: x.averaged(user, station, snapshots) for name, x in self.timing.items()}
@@ -66,12 +74,17 @@ class Drop:
         else:
             link = make_link(**{name: x[..., 0] for name, x in gains.items()}, **timing)
             present = np.isin(np.arange(paths), link.paths)[:, None]
-        for name, values in read.items():
-            self.timing[name].check(*(_where(present, x[:paths]) for x in values))
+        deviations = {}
+        for name, (means, spreads) in read.items():
+            values, spreads = self.timing[name], _where(present, spreads[:paths])
+            values.check(_where(present, means[:paths]), spreads)
+            if spreads.any():
+                dense = gains["channel"] if "channel" in gains else link.tensor(paths)[..., None]
+                deviations[name] = values.deviation(user, station, snapshots, dense, means[:paths])
         if self.slices and not snapshots.start:
             kept = np.flatnonzero(present[:, 0])
             self.slices.see((user, station), gains["channel"][..., 0], kept)
-        return link
+        return link, Averaging(**deviations)
 
     def _response(self, user: int, station: int, snapshots: range) -> Link:
         if self.evaluated_paths is None:

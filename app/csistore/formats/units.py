@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from csistore.channel.averaging import Averaging, rms_deviation
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
 from csistore.formats.assumptions import Assumption
@@ -15,8 +16,6 @@ _NO_PATH = -1  # Sionna RT's delay where there is no path
 _IMPOSSIBLE = {"delays": 100.0, "dopplers": 1e8}  # in seconds and in hertz
 _LONG_DELAY = 0.6  # seconds: more than to a geostationary satellite and back
 _LONG_ECHO = 0.01  # seconds between a link's first and last path: 3,000 km
-# One ray differs about this much across an array, which a plane wave neglects as well.
-_SAME = {"delays": 1e-9, "dopplers": 1.0}
 _UNITS = f"the parameter delay_unit ({', '.join(SECONDS)})"
 
 # Negative numbers are decibels if this many of them go this low.
@@ -28,7 +27,7 @@ class PathValues:
 
     def __init__(self, part: str, name: str, values: Part, unit: str | None) -> None:
         self.part, self.name, self._values, self._unit = part, name, values, unit
-        self._largest = self._between_paths = self._between_antennas = 0.0
+        self._largest = self._between_paths = self._between_antennas = self._deviation = 0.0
 
     def exact(self, user: int, station: int, snapshots: range) -> Array:
         """(rx, tx, path, snapshot), with length 1 where they are shared, and NaN for no path."""
@@ -43,6 +42,19 @@ class PathValues:
         with np.errstate(invalid="ignore", over="ignore"):
             mean = values.sum((0, 1), where=valid) / valid.sum((0, 1))
             return mean, np.fmax.reduce(values, (0, 1)) - np.fmin.reduce(values, (0, 1))
+
+    def deviation(
+        self, user: int, station: int, snapshots: range, gains: Array, means: Array
+    ) -> float:
+        """What is lost by keeping only the `means` of `averaged`, as in `rms_deviation`.
+
+        `gains` is (rx, tx, path, snapshot), and `means` is (path, snapshot or 1).
+        """
+        values = self.exact(user, station, snapshots)[:, :, : len(means)]
+        with np.errstate(invalid="ignore", over="ignore"):  # empty paths may hold any padding
+            found = rms_deviation(gains[:, :, : len(means)], values - means)
+        self._deviation = max(self._deviation, found)
+        return found
 
     def check(self, means: Array, spreads: Array) -> None:
         """Takes those of a link's paths that are not empty."""
@@ -69,17 +81,14 @@ class PathValues:
                 f"long for a radio path. Give its unit with {_UNITS}.",
                 changes_answers=True,
             )
-        if (spread := self._between_antennas) > _SAME[self.part]:
-            amount = f"{spread / SECONDS['ns']:.4g} ns" if delays else f"{spread:.4g} Hz"
-            one, others = ("frequency", "frequencies") if delays else ("time", "times")
-            exact = "Give the parameter frequencies for the exact response at those offsets, "
+        spread = self._between_antennas
+        amount = f"{spread / SECONDS['ns']:.4g} ns" if delays else f"{spread:.4g} Hz"
+        for effect in Averaging(**{self.part: self._deviation}).warnings():
             yield Assumption(
                 f"The {self.part} in {self.name} differ between antenna pairs, with a spread of "
-                f"up to {amount} for one path, and were averaged. Channels are exact at {one} 0, "
-                f"and may be far off at other {others}. "
-                f"{exact if delays else 'Save several snapshots, '}simulate plane waves (in Sionna "
-                f"RT, synthetic_array=True), or keep only what is exact with {self.part}=none.",
-                changes_answers=True,
+                f"up to {amount} for one path. {effect} Or simulate plane waves (in Sionna RT, "
+                f"synthetic_array=True), or keep only what is exact with {self.part}=none.",
+                changes_answers=False,  # each answer is judged by its own frequencies and times
             )
 
 

@@ -1,16 +1,17 @@
 """S3-compatible storage. Each process takes its endpoint and keys from its own AWS_* variables."""
 
-from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 from zarr.abc.buffer import Buffer, BufferPrototype
-from zarr.abc.store import ByteRequest, Store
+from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
+from zarr.buffer import default_buffer_prototype
 from zarr.storage import ObjectStore
 
 from csistore.store.objects import Objects
 from csistore.store.plain import PlainStore
 from csistore.store.s3_client import client, uploader
-from csistore.store.s3_faults import requesting
+from csistore.store.s3_faults import reading, requesting
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Bucket(Objects):
     url: str
 
     def get(self, key: str) -> bytes | None:
-        with requesting("read", key), suppress(FileNotFoundError):
+        with reading(key):
             return client(self.url).get(key).bytes().to_bytes()
         return None
 
@@ -55,12 +56,18 @@ class _Prefixed(PlainStore):
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        with requesting("read", key := self._prefix + key):
-            return await ObjectStore(client(self._url)).get(key, prototype, byte_range)
+        """Not through zarr's `ObjectStore`, which takes a missing bucket for a missing file."""
+        with reading(key := self._prefix + key):
+            answer = await client(self._url).get_async(key, options=_range_option(byte_range))
+            return prototype.buffer.from_bytes((await answer.bytes_async()).to_bytes())
+        return None
 
     async def exists(self, key: str) -> bool:
-        with requesting("read", key := self._prefix + key):
-            return await ObjectStore(client(self._url)).exists(key)
+        with reading(self._prefix + key):
+            await client(self._url).head_async(self._prefix + key)
+            return True
+        # The answer to HEAD has no body, and so does not say whether the bucket is missing.
+        return await self.get(key, default_buffer_prototype()) is not None
 
     async def set(self, key: str, value: Buffer) -> None:
         with requesting("write", key := self._prefix + key):
@@ -70,3 +77,14 @@ class _Prefixed(PlainStore):
     async def delete(self, key: str) -> None:
         with requesting("delete", key := self._prefix + key):
             await ObjectStore(client(self._url)).delete(key)
+
+
+def _range_option(byte_range: ByteRequest | None) -> Any:
+    """Zarr's range of bytes as obstore's options for a GET."""
+    if byte_range is None:
+        return {}
+    if isinstance(byte_range, RangeByteRequest):
+        return {"range": (byte_range.start, byte_range.end)}
+    if isinstance(byte_range, OffsetByteRequest):
+        return {"range": {"offset": byte_range.offset}}
+    return {"range": {"suffix": byte_range.suffix}}

@@ -14,6 +14,7 @@ from csistore.store.home import Store
 from csistore.store.source import check_complete, check_kept, missing_links, serving_of
 from csistore.tucker import Request
 from csistore.tucker.targets.caveats import Promise
+from csistore.wording import counted
 
 
 def find(store: Store, id: str) -> Compression:
@@ -75,14 +76,16 @@ def enqueue(
         links = rows.link_totals(connection, dataset)
         if request["missing_links"] != "zero":
             check_complete(
-                missing_links(dataset, links), 'Upload them, or send "missing_links": "zero".'
+                missing_links(dataset, links),
+                'Upload what is missing, or send "missing_links": "zero".',
             )
         queued = rows.status_counts(connection).get("queued", 0)
         if queued >= store.settings.max_queued_jobs:
-            cause = f"{queued} jobs are queued."
+            cause = f"{counted(queued, 'job is', 'jobs are')} queued."
             raise BusyError(Limits.refusal("max_queued_jobs", cause, "Try again later."))
         rows.update(connection, dataset, state="sealed", serving=serving_of(dataset, links))
-        noted = dict.fromkeys(repeated(dataset.warnings), True) | dict.fromkeys(warnings, False)
+        noted = dict.fromkeys(repeated(dataset.warnings), True)
+        noted |= dict.fromkeys([*dataset.averaging.warnings(), *warnings], False)
         compression = Compression(
             dataset_id, request, warnings=noted, max_doppler=dataset.max_doppler
         )

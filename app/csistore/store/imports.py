@@ -7,7 +7,7 @@ from dataclasses import replace
 from csistore.errors import BusyError
 from csistore.formats.drops import Drop
 from csistore.store.catalogue import claims, garbage, rows
-from csistore.store.catalogue.records import Dataset, ImportStatus, new_id
+from csistore.store.catalogue.records import Dataset, ImportStatus, maxima_of, new_id
 from csistore.store.catalogue.request_keys import is_used
 from csistore.store.datasets import find, insert, request_key
 from csistore.store.home import Store
@@ -59,8 +59,7 @@ def import_drop(
     with store.reserved(prefix := source_prefix(dataset.id)):
         links = pieces(drop, drop.sampling)
         files, checksums = write_pieces(store, dataset, new_id(), links, keyed=bool(key))
-        doppler = max(file.max_doppler for file in files)
-        dataset = replace(dataset, warnings=warnings_of(drop), max_doppler=doppler)
+        dataset = replace(dataset, warnings=warnings_of(drop), **maxima_of(files))
         once = request_key(key, dataset, checksums, sent)
         with store.database.writing() as connection:
             garbage.keep(connection, prefix)
@@ -78,7 +77,7 @@ def _earlier(
     with store.database.reading() as connection:
         if not is_used(connection, key):
             return None
-    checksums = [content_checksum(link) for *_, link in pieces(drop, drop.sampling)]
+    checksums = [content_checksum(piece.link) for piece in pieces(drop, drop.sampling)]
     with store.database.writing() as connection:
         earlier = request_key(key, dataset, checksums, sent).earlier(connection)
         return rows.dataset(connection, earlier) if earlier else None

@@ -68,7 +68,7 @@ class Networks:
         check_kept(dataset)
         source, missing = self._listed(dataset)
         if dataset.state == "open" and pair is None:
-            check_complete(missing, "Upload them first.")
+            check_complete(missing, "Upload what is missing first.")
         elif dataset.state == "open" and (missing == pair).all(1).any():
             raise ConflictError("That link is missing. Upload it first.")
         try:

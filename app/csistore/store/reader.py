@@ -8,6 +8,7 @@ import numpy as np
 import zarr
 
 from csistore.channel import Bases, Link, Network, Sampling, Shape
+from csistore.channel.averaging import Averaging
 from csistore.channel.linalg import Array
 from csistore.errors import FormatVersionError
 from csistore.formats.answers import Piece, zipped_files
@@ -39,6 +40,8 @@ class Compressed(Network):
         coordinates = (self._whole(x) if self._has(x) else None for x in ("frequencies", "times"))
         series = {name: attributes[name] for name in SERIES_ATTRIBUTES if name in attributes}
         self.sampling = Sampling(next(coordinates), next(coordinates), **series)
+        averaged = attributes.get("averaging", {})
+        self.averaging = Averaging(*(averaged.get(name, 0.0) for name in Averaging._fields))
         self.serving = self._whole("serving").astype(np.int64)
         self.errors = (
             self._whole("link_error").reshape(len(self.serving), -1, self.shape.stations).max(1)

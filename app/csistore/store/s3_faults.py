@@ -50,6 +50,20 @@ def requesting(action: str, key: str) -> Iterator[None]:
         raise _meaning(str(error), action, key) from None
 
 
+@contextmanager
+def reading(key: str) -> Iterator[None]:
+    """As `requesting`, but a missing file only ends the block.
+
+    obstore raises the same error for a missing bucket, which is a refusal.
+    """
+    with requesting("read", key):
+        try:
+            yield
+        except FileNotFoundError as error:
+            if _found(_CODE, str(error)) == "NoSuchBucket":
+                raise
+
+
 def _meaning(message: str, action: str, key: str) -> CsiStoreError:
     headline = message.partition("\n")[0]
     status, code = int(_found(_STATUS, message) or 0), _found(_CODE, message)

@@ -7,12 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from csistore.channel import Link, Network, Sampling, Shape
+from csistore.channel.averaging import Averaging
 from csistore.channel.linalg import Array
 from csistore.channel.samples import series
 from csistore.errors import ConflictError
 from csistore.store.catalogue.records import Dataset, LinkFile, LinkTotal
 from csistore.store.link_files import read_link
 from csistore.store.objects import Objects
+from csistore.wording import counted
 
 
 @dataclass(eq=False)
@@ -26,6 +28,7 @@ class Source(Network):
     summed_energies: Array  # (user, station), over all samples
     files: Mapping[int, Mapping[tuple[int, int], Sequence[LinkFile]]]  # by segment and link
     sampling: Sampling
+    averaging: Averaging
     number: int = 0  # of the segment that `link` reads
 
     @classmethod
@@ -40,7 +43,16 @@ class Source(Network):
             segment = files.setdefault(link.first // sampling.segment_length, {})
             segment.setdefault((link.user, link.station), []).append(link)
         serving, energies = np.array(serving_of(dataset, links)), summed_energies(dataset, links)
-        return cls(objects, dataset.id, dataset.shape, serving, energies, files, sampling)
+        return cls(
+            objects,
+            dataset.id,
+            dataset.shape,
+            serving,
+            energies,
+            files,
+            sampling,
+            dataset.averaging,
+        )
 
     def segment(self, number: int) -> "Source":
         """It knows no other segment's files, which is less to send to another process."""
@@ -107,10 +119,8 @@ def missing_links(dataset: Dataset, links: Sequence[LinkFile | LinkTotal]) -> Ar
 def check_complete(missing: Array, remedy: str) -> None:
     if len(missing):
         user, station = missing[0]
-        raise ConflictError(
-            f"{len(missing)} links are missing, the first from station {station} to user {user}. "
-            + remedy
-        )
+        count = counted(len(missing), "link is missing,", "links are missing, the first")
+        raise ConflictError(f"{count} from station {station} to user {user}. {remedy}")
 
 
 def check_kept(dataset: Dataset) -> None:

@@ -8,14 +8,26 @@ import numpy as np
 import sqlalchemy as sa
 
 from csistore.channel import Link, Sampling
+from csistore.channel.averaging import Averaging
 from csistore.errors import ConflictError, InvalidInputError
 from csistore.formats.drops import Drop
 from csistore.store.catalogue import garbage, rows, upload_warnings
-from csistore.store.catalogue.records import Dataset, LinkFile, Warnings, new_id
+from csistore.store.catalogue.records import Dataset, LinkFile, Warnings, maxima_of, new_id
 from csistore.store.catalogue.request_keys import RequestKey
 from csistore.store.datasets import check_open
 from csistore.store.home import Store
 from csistore.store.link_files import content_checksum, link_key, upload_key, write_link
+from csistore.wording import counted, in_full
+
+
+class Piece(NamedTuple):
+    """What becomes one file: a link, or in a time series its snapshots from `first` on."""
+
+    user: int
+    station: int
+    first: int
+    link: Link
+    averaging: Averaging
 
 
 class Written(NamedTuple):
@@ -28,31 +40,32 @@ def warnings_of(drop: Drop) -> Warnings:
     return upload_warnings.merged(drop.warnings())
 
 
-def pieces(drop: Drop, sampling: Sampling, first: int = 0) -> Iterator[tuple[int, int, int, Link]]:
-    """User, station, first snapshot and link, for a drop that starts at the snapshot `first`."""
+def pieces(drop: Drop, sampling: Sampling, first: int = 0) -> Iterator[Piece]:
+    """Of a drop that starts at the snapshot `first`."""
     spans = sampling.cut(range(first, first + drop.sampling.snapshots))
     for user, station in np.ndindex(drop.shape[:2]):
         if not sampling.is_series:
-            yield user, station, 0, drop.link(user, station)
+            yield Piece(user, station, 0, *drop.link_and_averaging(user, station))
             continue
         for span in spans:
             own = range(span.start - first, span.stop - first)
-            yield user, station, span.start, drop.link(user, station, own)
+            yield Piece(user, station, span.start, *drop.link_and_averaging(user, station, own))
 
 
 def write_pieces(
     store: Store,
     dataset: Dataset,
     upload: str,
-    links: Iterable[tuple[int, int, int, Link]],
+    links: Iterable[Piece],
     keyed: bool,
 ) -> Written:
     written, as_waves = Written([], []), not dataset.sampling.is_sampled
-    for user, station, first, link in links:
+    for user, station, first, link, averaging in links:
+        file = write_link(
+            store.objects, dataset.id, user, station, upload, link, first, as_waves=as_waves
+        )
         written.files.append(
-            write_link(
-                store.objects, dataset.id, user, station, upload, link, first, as_waves=as_waves
-            )
+            replace(file, delay_deviation=averaging.delays, doppler_deviation=averaging.dopplers)
         )
         written.checksums.extend([content_checksum(link)] if keyed else [])
     return written
@@ -68,7 +81,7 @@ def put_link(
     _check_fits(dataset, drop, (1, 1))
     sampling, upload, stop = dataset.sampling, new_id(), first + drop.sampling.snapshots
     _check_span(dataset, drop, range(first, stop))
-    links = ((user, station, start, link) for _, _, start, link in pieces(drop, sampling, first))
+    links = (piece._replace(user=user, station=station) for piece in pieces(drop, sampling, first))
     with store.reserved(key := upload_key(dataset.id, upload, user, station, sampling.is_series)):
         files = write_pieces(store, dataset, upload, links, keyed=False).files
         with store.database.writing() as connection:
@@ -125,9 +138,10 @@ def append(
     before, upload = dataset.times or [], new_id()
     store.settings.check_samples(0, len(before) + len(times))
     if before and times[0] <= before[-1]:
+        start, last = in_full(times[0], before[-1])
         raise InvalidInputError(
-            f"times starts at {times[0]:.9g} s, but must come after the data set's last snapshot, "
-            f"which is at {before[-1]:.9g} s."
+            f"times starts at {start} s, but must come after the data set's last snapshot, "
+            f"which is at {last} s."
         )
     stamps = Sampling.of(dataset.shape[2:], times=[*before, *times]).times
     with store.reserved(folder := upload_key(dataset.id, upload, 0, 0, is_series=True)):
@@ -154,8 +168,8 @@ def _check_fits(dataset: Dataset, drop: Drop, pairs: Sequence[int]) -> None:
     if theirs[:4] != (*pairs, ours.rx, ours.tx) or not fits:
         wanted = "one" if tuple(pairs) == (1, 1) else f"{pairs[0]} x {pairs[1]}"
         raise InvalidInputError(
-            f"The file holds {theirs.users * theirs.stations} link(s) of the shape {theirs[2:]}, "
-            f"but {wanted} of (rx {ours.rx}, tx {ours.tx}, {third}) is needed."
+            f"The file holds {counted(theirs.users * theirs.stations, 'link')} of the shape "
+            f"{theirs[2:]}, but must hold {wanted} of (rx {ours.rx}, tx {ours.tx}, {third})."
         )
     if (given := drop.sampling.kind) != (kind := dataset.sampling.kind):
         raise InvalidInputError(f"The file holds {given}, but the data set is {kind}.")
@@ -177,9 +191,13 @@ def _check_span(dataset: Dataset, drop: Drop, span: range) -> None:
         found = dataset.sampling.locate(dataset.sampling.grid(drop.sampling.times)).snapshots
         if found.tolist() != list(span):
             raise InvalidInputError(
-                f"The file's times are those of snapshots {found[0]} to {found[-1]}, but it would "
-                f"fill {span.start} to {span[-1]}. Give first_snapshot, and leave no gaps."
+                f"The file's times are those of {_snapshots(found[0], found[-1])}, but it would "
+                f"fill {_snapshots(span.start, span[-1])}. Give first_snapshot, and leave no gaps."
             )
+
+
+def _snapshots(first: int, last: int) -> str:
+    return f"snapshot {first}" if first == last else f"snapshots {first} to {last}"
 
 
 def _replaced(before: list[LinkFile], span: range) -> list[LinkFile]:
@@ -206,13 +224,10 @@ def _add(
         rows.insert_links(connection, dataset.id, files)
         upload_warnings.record(connection, dataset.id, files[0].upload, warnings)
     warnings = upload_warnings.merged([*dataset.warnings.items(), *warnings.items()])
-    fastest = max((file.max_doppler for file in files), default=0)
-    doppler = max(dataset.max_doppler, fastest)
     for old in replaced:
         if dataset.warnings and upload_warnings.retire(connection, dataset.id, old.upload):
             warnings = upload_warnings.of_dataset(connection, dataset.id)
-        if fastest < old.max_doppler == doppler:
-            doppler = rows.max_doppler(connection, dataset.id)
-    rows.update(
-        connection, dataset, revision=dataset.revision + 1, warnings=warnings, max_doppler=doppler
-    )
+    added, gone, maxima = maxima_of(files), maxima_of(replaced), maxima_of([dataset, *files])
+    if any(added[name] < gone[name] == largest for name, largest in maxima.items()):
+        maxima = rows.link_maxima(connection, dataset.id)
+    rows.update(connection, dataset, revision=dataset.revision + 1, warnings=warnings, **maxima)

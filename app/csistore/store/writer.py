@@ -63,6 +63,8 @@ class GroupWriter(Destination[Written, Compressed]):
         sampling = source.sampling
         if sampling.is_series:
             attributes |= {name: getattr(sampling, name) for name in SERIES_ATTRIBUTES}
+        if any(averaging := source.averaging):
+            attributes["averaging"] = averaging._asdict() | {"warnings": averaging.warnings()}
         zarr.create_group(store, attributes=attributes)
         for name, axis in ("frequencies", "frequency"), ("times", "snapshot"):
             if (values := getattr(sampling, name)) is not None:

@@ -18,6 +18,7 @@ from csistore.api.middleware.prefix import route_path
 from csistore.api.problems import answer_for
 from csistore.errors import BusyError
 from csistore.limits import Limits
+from csistore.wording import counted
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +66,10 @@ class Gate:
             _HEAVY_PATH.fullmatch(route_path(request.scope))
         )
         if heavy and self._heavy >= self._service.settings.max_heavy_requests:
-            cause = f"{self._heavy} uploads and queries are under way."
+            cause = (
+                counted(self._heavy, "upload or query is", "uploads and queries are")
+                + " under way."
+            )
             raise BusyError(Limits.refusal("max_heavy_requests", cause, "Try again shortly."))
         self._heavy += heavy
         try:

@@ -12,6 +12,7 @@ from csistore.api.page import charts
 from csistore.api.schemas.fields import Index
 from csistore.api.schemas.views import DatasetView
 from csistore.store import compressions, datasets
+from csistore.wording import counted, in_full
 
 router = APIRouter(include_in_schema=False)
 
@@ -25,6 +26,7 @@ _TEMPLATES = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
+_TEMPLATES.globals.update(counted=counted, in_full=in_full)
 
 
 @router.get("/")

@@ -9,7 +9,6 @@ from csistore.api.answers import Answer, answers
 from csistore.api.bodies import Body, fields_body
 from csistore.api.context import Served
 from csistore.api.schemas.paths import PathAnswer, PathQuery
-from csistore.api.schemas.queries import InstantFields
 from csistore.store import datasets
 
 router = APIRouter(prefix="/v1", tags=["queries"])
@@ -24,8 +23,7 @@ def compressed_paths(service: Served, id: str, body: Body, answer: Answer) -> Re
     with service.networks.compressed(compression) as network:
         found = query_work.paths(service, answer, network, query)
     caveats = query_work.channel_caveats(compression, network, found)
-    instants = InstantFields(times=query.times)
-    return answer(found | query_work.warnings(compression, network, instants, caveats))
+    return answer(found | query_work.path_warnings(compression, network, query, caveats))
 
 
 @router.post("/datasets/{id}/paths", **_PATHS)
@@ -34,4 +32,4 @@ def source_paths(service: Served, id: str, body: Body, answer: Answer) -> Respon
     dataset, query = datasets.find(service.store, id), body.fields(PathQuery)
     with service.networks.source(dataset) as network:
         found = query_work.paths(service, answer, network, query)
-    return answer(found | query_work.warnings(dataset, network, InstantFields(times=query.times)))
+    return answer(found | query_work.path_warnings(dataset, network, query))

@@ -102,6 +102,7 @@ Scalar = Annotated[T, BeforeValidator(_scalar)]
 AnyCase = Annotated[T, BeforeValidator(_lower)]
 Choice = Scalar[AnyCase[T]]
 Vector = Annotated[list[Scalar[T]], Field(min_length=1), BeforeValidator(_vector)]
+VectorOrEmpty = Annotated[list[Scalar[T]], BeforeValidator(_vector)]
 Listed = Annotated[list[T], Field(min_length=1), BeforeValidator(_split)]
 
 Index = Annotated[int, Field(ge=0, lt=2**31)]

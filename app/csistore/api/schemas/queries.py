@@ -15,6 +15,7 @@ from csistore.api.schemas.fields import (
     Real,
     Scalar,
     Vector,
+    VectorOrEmpty,
     WattGrid,
     WattList,
     watts_of,
@@ -51,8 +52,8 @@ class InstantFields(Strict):
 
 
 class ChannelQuery(InstantFields):
-    users: Vector[Index] | None = None
-    stations: Vector[Index] | None = None
+    users: VectorOrEmpty[Index] | None = None
+    stations: VectorOrEmpty[Index] | None = None
 
 
 class SinrQuery(InstantFields, ConditionFields):
@@ -65,8 +66,8 @@ class SinrQuery(InstantFields, ConditionFields):
     length 1 is repeated. A stream at 0 is not sent. `streams` then defaults to the last axis."""
     stream_power_dbm: DbmGrid = None
     """Likewise, with null or minus infinity for a stream that is not sent."""
-    users: Vector[Index] | None = None
-    """The scheduled users; all by default. The others are sent nothing."""
+    users: VectorOrEmpty[Index] | None = None
+    """The scheduled users; all by default. It may be empty. The others are sent nothing."""
     serving: Vector[Index] | None = None
     """A station for every user of the network, in place of the stored ones."""
     precoder: Choice[Precoder] = "svd"
@@ -81,7 +82,7 @@ class SinrQuery(InstantFields, ConditionFields):
     csi_frequencies: Vector[Real] | None = None
     """Where they were measured: one value, or one for each frequency."""
     direction: Choice[Direction] = "downlink"
-    eesm_beta: Vector[Real] | None = None
+    eesm_beta: VectorOrEmpty[Real] | None = None
     """A number, or one for each of `users`. It adds `effective_sinr` to the answer."""
 
     def stream_count(self, shape: Shape) -> int:

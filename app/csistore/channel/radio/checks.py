@@ -1,5 +1,6 @@
 """The fields of a slot, checked one by one. Each refusal names the field and what is wanted."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -73,8 +74,11 @@ def noise(values: ArrayLike, count: int, receivers: str) -> Array:
 
 
 def codebook(values: ArrayLike, antennas: int, streams: int) -> Array:
+    """As (entry, antenna, stream). It may have no entries, for a slot that has no users."""
     book = np.asarray(values)
-    if book.shape[1:] != (antennas, streams) or len(book) == 0:
+    if book.shape[:1] == (0,):
+        book = book.reshape(0, antennas, streams)
+    if book.shape[1:] != (antennas, streams):
         raise InvalidInputError(
             f"codebook has the shape {book.shape}, but must be (entry, transmit antenna, stream) "
             f"with the last two {antennas, streams}."
@@ -93,14 +97,18 @@ def weights(name: str, values: Array) -> Array:
 
 def codebook_index(values: ArrayLike | None, shape: tuple[int, ...], entries: int) -> Array:
     """As (instant, user)."""
-    if values is None and entries > 1:
+    if shape[2] and not entries:
+        raise InvalidInputError("codebook is empty, but the scheduled users need an entry.")
+    if values is None and entries > 1 and shape[2]:
         raise InvalidInputError(
             f"A codebook of {entries} entries needs codebook_index, as (time, frequency, user) "
             f"= {shape}."
         )
     index = _real("codebook_index", 0 if values is None else values)
-    if index.size:
+    if shape[2]:
         indices(index.ravel(), entries, "codebook_index", "codebook's position")
+    else:
+        index = np.zeros_like(index)  # no user takes any
     return _repeated("codebook_index", index.astype(np.int64), shape)
 
 
@@ -142,16 +150,18 @@ def _one_or_each(name: str, values: ArrayLike, count: int, nouns: str) -> Array:
     """A number, a row or a column, as (count,)."""
     array = _real(name, values)
     if array.squeeze().shape not in ((), (count,)):
+        each = "" if count == 1 else f", or one for each of the {count} {nouns}: ({count},)"
         raise InvalidInputError(
-            f"{name} has the shape {array.shape}, but must be one number, or one for each of the "
-            f"{count} {nouns}: ({count},)."
+            f"{name} has the shape {array.shape}, but must be one number{each}."
         )
     return np.broadcast_to(array.ravel(), count)
 
 
 def _repeated(name: str, values: Array, shape: tuple[int, ...]) -> Array:
     """Broadcast to (time, frequency, ...), and then with those two axes as one."""
-    if values.size == 1:
+    if values.size == math.prod(shape) == 0:  # JSON cannot spell the axes after an empty one
+        values = values.reshape(shape)
+    elif values.size == 1:
         values = values.reshape([1] * len(shape))
     if values.ndim != len(shape) or any(
         size not in (1, wanted) for size, wanted in zip(values.shape, shape, strict=True)
@@ -160,7 +170,7 @@ def _repeated(name: str, values: Array, shape: tuple[int, ...]) -> Array:
             f"{name} has the shape {values.shape}, but must be one number, or "
             f"({', '.join(_GRID_AXES[: len(shape)])}) = {shape}, in which any axis may be 1."
         )
-    return np.broadcast_to(values, shape).reshape(-1, *shape[2:])
+    return np.broadcast_to(values, shape).reshape(shape[0] * shape[1], *shape[2:])
 
 
 def _check_watts(name: str, watts: Array, also: str = "") -> None:

@@ -10,6 +10,7 @@ from csistore.channel.instants import ALL, Coordinates, Grid, Instants
 from csistore.channel.linalg import Array
 from csistore.channel.link import Link
 from csistore.errors import InvalidInputError
+from csistore.wording import counted, in_full
 
 # A segment is as long as these allow: the longer, the smaller, but a query decodes all of it.
 _LONGEST_SEGMENT = 64
@@ -47,7 +48,8 @@ class Sampling:
         hertz = None if frequencies is None else _coordinates("frequencies", frequencies)
         if hertz is not None and len(hertz) != samples:
             raise InvalidInputError(
-                f"frequencies has {len(hertz)} entries, but the channels have {samples}."
+                f"frequencies has {counted(len(hertz), 'entry', 'entries')}, but the channels "
+                f"have {samples}."
             )
         if times is None:
             return cls(hertz)
@@ -118,6 +120,11 @@ class Sampling:
         seconds, hertz = (a if b is None else b for a, b in zip(first, given, strict=True))
         return Grid.of(seconds, hertz, gains)
 
+    def time_offsets(self, times: ArrayLike) -> Array:
+        """The seconds from the nearest snapshot to each time, over which Dopplers act."""
+        stored = np.zeros(1) if self.times is None else self.times
+        return _nearest("times", np.asarray(times, float), stored, "s", goes_on=True)[1]
+
     def locate(self, instants: Instants, prefix: str = "") -> Instants:
         """A grid as the samples that it names. `prefix` is that of its fields, for errors."""
         if not (isinstance(instants, Grid) and self.is_sampled):
@@ -187,7 +194,8 @@ def _coordinates(name: str, values: ArrayLike) -> Array:
         raise InvalidInputError(f"{name} holds NaN, infinity or a value past 1e100.")
     distinct, counts = np.unique(array, return_counts=True)
     if len(distinct) < len(array):
-        raise InvalidInputError(f"{name} holds {distinct[counts > 1][0]:.9g} more than once.")
+        (repeated,) = in_full(distinct[counts > 1][0])
+        raise InvalidInputError(f"{name} holds {repeated} more than once.")
     return array
 
 
@@ -209,9 +217,9 @@ def _nearest(
     apart = np.abs(offsets) > _tolerance(stored)
     if apart.any() and not goes_on:
         first = apart.argmax()
-        near = dict.fromkeys(f"{ascending[side[first]]:.9g}" for side in (below, above))
+        missed, *near = in_full(asked[first], *ascending[np.unique([below[first], above[first]])])
         raise InvalidInputError(
-            f"{name} holds {asked[first]:.9g}, which is not stored, and nothing is interpolated. "
+            f"{name} holds {missed}, which is not stored, and nothing is interpolated. "
             f"The nearest of the {len(stored)} stored: {' and '.join(near)} {unit}."
         )
     return numbers, offsets * apart

@@ -10,6 +10,7 @@ from csistore.settings import Settings
 from csistore.store.catalogue import garbage, rows, tables
 from csistore.store.catalogue.records import Compression
 from csistore.store.catalogue.tables import compressions
+from csistore.wording import counted
 
 
 def next_job(connection: sa.Connection, lock: bool = False) -> Compression | None:
@@ -30,8 +31,8 @@ def claim(connection: sa.Connection, settings: Settings) -> Compression | None:
             fail(
                 connection,
                 job,
-                f"The worker died {crashes} times on this job, last while at '{job.stage}'. "
-                "It may have run out of memory: see its log.",
+                f"The worker died {counted(crashes, 'time')} on this job, last while at "
+                f"'{job.stage}'. It may have run out of memory: see its log.",
             )
             continue
         if job.attempt:

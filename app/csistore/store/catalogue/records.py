@@ -2,17 +2,22 @@
 
 import secrets
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
 from csistore.channel import Sampling, Shape
+from csistore.channel.averaging import Averaging
 
 DatasetState: TypeAlias = Literal["open", "sealed", "source_deleted"]
 ImportStatus: TypeAlias = Literal["unknown", "running", "done", "refused"]
 Status: TypeAlias = Literal["queued", "running", "done", "failed"]
 Warnings: TypeAlias = dict[str, bool]  # each text, and whether answers repeat it
+
+# Fields of a link's file, of which the data set holds the largest under the same name.
+LINK_MAXIMA = "max_doppler", "delay_deviation", "doppler_deviation"
 
 
 def new_id() -> str:
@@ -28,8 +33,8 @@ def repeated(warnings: Warnings) -> list[str]:
 class Dataset:
     """`revision` counts changes to the source. `serving` is None until it is given or sealed.
 
-    `warnings` and `max_doppler` sum up its links. `frequencies`, `times` and `segment_length` are
-    its `Sampling`; snapshots that are appended without times follow at `snapshot_interval`.
+    `warnings` and the `LINK_MAXIMA` sum up its links. `frequencies`, `times` and `segment_length`
+    are its `Sampling`; snapshots that are appended without times follow at `snapshot_interval`.
     """
 
     users: int
@@ -50,6 +55,8 @@ class Dataset:
     times: list[float] | None = None
     segment_length: int = 1
     snapshot_interval: float | None = None
+    delay_deviation: float = 0.0
+    doppler_deviation: float = 0.0
 
     def sampled(self, sampling: Sampling, snapshot_interval: float | None) -> "Dataset":
         hertz, seconds = (
@@ -69,6 +76,10 @@ class Dataset:
             None if x is None else np.array(x) for x in (self.frequencies, self.times)
         )
         return Sampling(hertz, seconds, self.segment_length)
+
+    @property
+    def averaging(self) -> Averaging:
+        return Averaging(self.delay_deviation, self.doppler_deviation)
 
     @property
     def snapshots(self) -> int:
@@ -93,6 +104,8 @@ class LinkFile:
     first: int = 0
     snapshots: int = 0  # from `first` on; 0 unless the data set is a time series
     decoded_bytes: int = 0
+    delay_deviation: float = 0.0  # this and the next are its `Averaging`
+    doppler_deviation: float = 0.0
 
     @property
     def span(self) -> range:
@@ -101,6 +114,11 @@ class LinkFile:
     @property
     def held(self) -> int:
         return len(self.span)
+
+
+def maxima_of(records: Sequence[Dataset | LinkFile]) -> dict[str, Any]:
+    """The largest of each of the `LINK_MAXIMA`, by name."""
+    return {name: max((getattr(x, name) for x in records), default=0.0) for name in LINK_MAXIMA}
 
 
 @dataclass(frozen=True)

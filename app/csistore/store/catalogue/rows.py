@@ -10,7 +10,7 @@ import sqlalchemy as sa
 
 from csistore.errors import NotFoundError
 from csistore.store.catalogue import tables
-from csistore.store.catalogue.records import Compression, Dataset, LinkFile, LinkTotal
+from csistore.store.catalogue.records import LINK_MAXIMA, Compression, Dataset, LinkFile, LinkTotal
 
 _ID = re.compile(r"[0-9a-z]{1,32}")
 
@@ -138,9 +138,11 @@ def delete_links(connection: sa.Connection, dataset_id: str, **where: int) -> No
     connection.execute(tables.links.delete().filter_by(dataset_id=dataset_id, **where))
 
 
-def max_doppler(connection: sa.Connection, dataset_id: str) -> float:
-    query = sa.select(sa.func.max(tables.links.c.max_doppler))
-    return connection.scalar(query.where(tables.links.c.dataset_id == dataset_id)) or 0.0
+def link_maxima(connection: sa.Connection, dataset_id: str) -> dict[str, float]:
+    """The largest of each of the `LINK_MAXIMA` among a data set's files, by name."""
+    query = sa.select(*(sa.func.max(tables.links.c[name]) for name in LINK_MAXIMA))
+    found = connection.execute(query.where(tables.links.c.dataset_id == dataset_id)).one()
+    return {name: value or 0.0 for name, value in zip(LINK_MAXIMA, found, strict=True)}
 
 
 def charts(connection: sa.Connection, compression_id: str) -> dict[str, Any]:

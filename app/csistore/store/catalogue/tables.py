@@ -25,6 +25,8 @@ datasets = sa.Table(
     sa.Column("times", sa.JSON(none_as_null=True)),
     sa.Column("snapshot_interval", sa.Double),
     sa.Column("segment_length", sa.Integer, nullable=False, server_default="1"),
+    sa.Column("delay_deviation", sa.Double, nullable=False, server_default="0"),
+    sa.Column("doppler_deviation", sa.Double, nullable=False, server_default="0"),
 )
 
 links = sa.Table(
@@ -43,6 +45,8 @@ links = sa.Table(
     sa.Column("has_delays", sa.Boolean, nullable=False),
     sa.Column("has_dopplers", sa.Boolean, nullable=False),
     sa.Column("max_doppler", sa.Double, nullable=False),
+    sa.Column("delay_deviation", sa.Double, nullable=False, server_default="0"),
+    sa.Column("doppler_deviation", sa.Double, nullable=False, server_default="0"),
 )
 
 upload_warnings = sa.Table(
