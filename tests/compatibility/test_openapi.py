@@ -31,6 +31,8 @@ def breaks(old, new, at=("",)):
             yield at
         return
     for name in old.keys() - (PROSE if at[-1] != "properties" else set()):
+        if name == "minItems" and name not in new and any(str(x).endswith("Query") for x in at):
+            continue  # a query that takes an empty list too refuses nothing that it took
         yield from breaks(old[name], new[name], (*at, name)) if name in new else [(*at, name)]
 
 
@@ -40,6 +42,10 @@ def test_the_api_keeps_what_it_promised(service):
 
 def schema(document, name):
     return document["components"]["schemas"][name]
+
+
+def times_of_a_query(document):
+    return schema(document, "SinrQuery")["properties"]["times"]["anyOf"][0]
 
 
 @pytest.mark.parametrize(
@@ -56,6 +62,8 @@ def schema(document, name):
         (lambda x: schema(x, "NewCompression")["properties"]["model"]["enum"].append("cp"), False),
         (lambda x: schema(x, "SinrQuery")["properties"].update(novelty={}), False),
         (lambda x: x["paths"]["/v1/datasets"].update(patch={}), False),
+        (lambda x: times_of_a_query(x).pop("minItems"), False),
+        (lambda x: times_of_a_query(x).update(minItems=2), True),
     ],
 )
 def test_the_comparison_tells_breaks_from_additions(change, breaking):
