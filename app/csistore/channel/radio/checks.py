@@ -150,9 +150,9 @@ def _one_or_each(name: str, values: ArrayLike, count: int, nouns: str) -> Array:
     """A number, a row or a column, as (count,)."""
     array = _real(name, values)
     if array.squeeze().shape not in ((), (count,)):
-        each = "" if count == 1 else f", or one for each of the {count} {nouns}: ({count},)"
+        each = "" if count == 1 else f", or one for each of the {count} {nouns}"
         raise InvalidInputError(
-            f"{name} has the shape {array.shape}, but must be one number{each}."
+            f"{name} has the shape {array.shape}, but must be one number{each}: ({count},)."
         )
     return np.broadcast_to(array.ravel(), count)
 
