@@ -55,6 +55,8 @@ def test_one_links_response_from_quadriga_is_rx_tx_frequency():
     reading = read_series(body, subcarrier_spacing=720e3)
     assert same(reading.channels[..., 0], truth["channels"])
     assert same(reading.sampling.frequencies, 720e3 * np.arange(28))
+    reading = read_series(mat(channels=X[0, 0]), subcarrier_spacing=720e3)
+    assert same(reading.channels[..., 0], X[:1, :1])
     moving = noise(2, 8, 12, 5)
     reading = read_series(mat(h=moving), subcarrier_spacing=720e3, snapshot_interval=1e-3)
     assert same(reading.channels, moving[None, None])
@@ -202,3 +204,5 @@ def test_octaves_saved_objects_are_refused_with_the_remedy(tmp_path):
     for choices in {}, {"variable": "c"}:
         with pytest.raises(InvalidInputError, match=r"qd_channel.*mat_save"):
             read((tmp_path / "c.mat").read_bytes(), **choices)
+    with pytest.raises(InvalidInputError, match=r"Octave object.*mat_save"):
+        read(hdf5(**{"c/type": np.bytes_("object")}))  # all that save -hdf5 leaves of it

@@ -37,12 +37,12 @@ class Hdf5:
             name = prefix + key
             if text_of(item.attrs.get("NAME")).startswith(_BARE_DIMENSION):
                 continue
+            if self._is_octave_object(item):
+                yield name, f"an Octave object, {SAVE_OBJECTS}"
+                continue
             if "OCTAVE_NEW_FORMAT" in item.attrs:
                 parts = dict(self._members(item))
                 item, kind = parts["value"], self._checked(parts["type"])[()].decode()
-                if kind in ("class", "object"):
-                    yield name, f"an Octave object, {SAVE_OBJECTS}"
-                    continue
                 if not kind.endswith(("matrix", "scalar", "scalar struct")) or "sparse" in kind:
                     yield name, f"an Octave {kind}, which needs save -v7"
                     continue
@@ -53,6 +53,14 @@ class Hdf5:
                 yield from links.items()
             else:
                 yield name, self._value(item)
+
+    def _is_octave_object(self, item: Any) -> bool:
+        """Octave gives up on an object after writing its type, and before marking it as its own."""
+        kind = self._field(item, "type")
+        if not isinstance(kind, h5py.Dataset) or kind.shape != () or kind.dtype.kind != "S":
+            return False
+        unfinished = len(item) == 1 or "OCTAVE_NEW_FORMAT" in item.attrs
+        return unfinished and self._checked(kind)[()] in (b"class", b"object")
 
     def _items(self, node: Any) -> list[Any]:
         """The items of a vector of cells, if they are structs."""

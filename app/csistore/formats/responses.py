@@ -119,6 +119,9 @@ def _fitting(
     sizes |= {axis: {1} for axis in PAIR if evidence.single}
     for axis, allowed in sizes.items():
         tensors = {x: t for x, t in tensors.items() if t.size(axis) in allowed} or tensors
+    if layouts.QUADRIGA_FR in tensors and choices.subcarrier_spacing and not choices.into:
+        # A spacing is given for several subcarriers, not for a network that has one.
+        tensors = {x: t for x, t in tensors.items() if t.size("frequency") > 1} or tensors
     distinct: dict[Axes, Layout] = {}
     for layout, tensor in tensors.items():
         distinct.setdefault(tensor.long_axes, layout)
