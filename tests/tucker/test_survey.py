@@ -4,6 +4,7 @@ import pytest
 from csistore.channel import Bases, Conditions, Runner, from_arrays
 from csistore.tucker.targets import turning
 from csistore.tucker.targets.check import Comparisons, sinr_in
+from csistore.tucker.targets.geometry import Geometry
 from csistore.tucker.targets.survey import survey
 from csistore.tucker.targets.trials import Trials
 from csistore.tucker.targets.uses import USES, VARIANTS
@@ -22,7 +23,8 @@ def test_costs_are_the_variance_that_small_errors_cause(use, monkeypatch):
     monkeypatch.setattr(turning, "_typical", lambda pulls: pulls.spectra()[1:])
     source, runner, serving = from_arrays(X), Runner(), from_arrays(X).serving
     bases = Bases(*(np.eye(size, dtype=np.complex64)[None] for size in source.ranks))
-    cases = Trials(source, Conditions(noise_power=3, streams=2), 0, 2000, runner).of([use])
+    geometry, conditions = Geometry.of(source, runner), Conditions(noise_power=3, streams=2)
+    cases = Trials(source, geometry, "random", conditions, 0, 2000, runner).of([use])
     exact = sinr_in(source, cases, runner)
     found = survey(source, bases, list(VARIANTS[use]), cases, 0, runner)
     np.testing.assert_allclose(found.rx.sum(-1), found.tx.sum(-1), rtol=1e-3)
@@ -32,8 +34,8 @@ def test_costs_are_the_variance_that_small_errors_cause(use, monkeypatch):
         for seed in range(1, 9):
             spoiled = from_arrays(X + SIZE * noise(*X.shape, seed=seed), serving=serving)
             ours = sinr_in(spoiled, chosen, runner)
-            errors = Comparisons(chosen, [exact[number] for number in own], ours).uses[use].errors
-            variances.append(np.mean(errors**2))
+            (compared,) = Comparisons(chosen, [exact[number] for number in own], ours).uses[use]
+            variances.append(np.mean(compared.errors**2))
         per_link = found.rx[place].sum(-1) / source.energies
         assert 2 * SIZE**2 * X.shape[-1] * per_link.sum() == pytest.approx(
             np.mean(variances), rel=0.4

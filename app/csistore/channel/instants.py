@@ -113,12 +113,8 @@ class Grid(Instants):
     ) -> Array:
         time, coordinates = self._moments
         coordinates.check([name for name in ("delays", "dopplers") if getattr(link, name) is None])
-        turns = np.zeros((len(time[at]), len(link.paths)))
-        if link.dopplers is not None and coordinates.seconds is not None:
-            turns += coordinates.seconds[at, None] * link.dopplers
-        if link.delays is not None and coordinates.hertz is not None:
-            turns -= coordinates.hertz[at, None] * link.delays
-        coefficients = phasors(turns)
+        seconds, hertz = np.asarray(coordinates.seconds), np.asarray(coordinates.hertz)
+        coefficients = phasors(_turns(link, seconds[at], hertz[at]))
         if self.gains is not None:
             coefficients *= self.gains[time[at, None], user, station, link.paths]
         return coefficients
@@ -126,8 +122,9 @@ class Grid(Instants):
 
 @dataclass(frozen=True)
 class RandomPhases(Instants):
-    """Independent, uniform phases on every path, which stand for any time and frequency.
+    """Independent, uniform phases on every path, which stand for a caller's own coefficients.
 
+    No two links share them, so they hide how alike the channels of neighbouring users are.
     A link's phases, in turns, are `default_rng([seed, user, station]).random((draws, paths))`.
     """
 
@@ -141,6 +138,34 @@ class RandomPhases(Instants):
         bits.advance(self.span.start * self.paths)
         turns = np.random.Generator(bits).random((len(self), self.paths))
         return phasors(turns[at][:, link.paths])
+
+
+@dataclass(frozen=True)
+class Scattered(Instants):
+    """Instant i is at `times[i]` in s and `frequencies[i]` in Hz from the carrier.
+
+    c = exp(2 pi j (doppler t - f delay)). Where a `Grid` refuses a link that has no delays or no
+    Dopplers, this takes them as 0, so the other links can be tried at any time and frequency.
+    """
+
+    times: Array
+    frequencies: Array
+
+    def coefficients(
+        self, link: Link, user: Array | int, station: int, at: Array | slice = ALL
+    ) -> Array:
+        span = slice(self.span.start, self.span.stop)
+        return phasors(_turns(link, self.times[span][at], self.frequencies[span][at]))
+
+
+def _turns(link: Link, seconds: Array, hertz: Array) -> Array:
+    """doppler t - f delay as (instant, path), for `seconds` and `hertz` as (instant,)."""
+    turns = np.zeros((len(seconds), len(link.paths)))
+    if link.dopplers is not None:
+        turns += seconds[:, None] * link.dopplers
+    if link.delays is not None:
+        turns -= hertz[:, None] * link.delays
+    return turns
 
 
 def runs_of(*labels: Array) -> list[Array]:

@@ -12,10 +12,14 @@ from csistore.version import __version__
 
 log = logging.getLogger(__name__)
 
+# Raise this when a stage's result changes its meaning within a release. An attempt then starts
+# afresh, and does not take up costs or a precision that were found on other trials.
+_REVISION = 2
+
 
 class Checkpoints:
     def __init__(self, objects: Objects, prefix: str) -> None:
-        self._objects, self._prefix = objects, f"{prefix}{__version__}-"
+        self._objects, self._prefix = objects, f"{prefix}{__version__}-{_REVISION}-"
 
     def save(self, name: str, arrays: Sequence[Array]) -> None:
         fields = {str(number): array for number, array in enumerate(arrays)}

@@ -14,6 +14,7 @@ from csistore.tucker.fit.shares import link_shares
 from csistore.tucker.output import Output, write
 from csistore.tucker.request import Ranks, Request, storage_ratio
 from csistore.tucker.targets.check import CHECK_PASSES, Check, SinrError, UseError
+from csistore.tucker.targets.geometry import Geometry
 from csistore.tucker.targets.plan import meet_targets
 from csistore.tucker.targets.uses import Use
 
@@ -44,10 +45,18 @@ def compress_into(
     request.check(source.shape)
     shares = link_shares(source, request)
     objective, trials = list[float](), list[float]()
+    geometry = None
+    if request.conditions:
+        runner.enter("finding close users", 0.02)
+        geometry = Geometry.of(source, runner)
     if ranks := request.ranks:
-        output, objective, measured = _at_ranks(destination, source, request, ranks, shares, runner)
+        output, objective, measured = _at_ranks(
+            destination, source, geometry, request, ranks, shares, runner
+        )
     else:
-        output, measured, trials = meet_targets(destination, source, request, shares, runner)
+        output, measured, trials = meet_targets(
+            destination, source, geometry, request, shares, runner
+        )
         ranks = Ranks(*output.ranks.max((0, 1)).tolist())
     ratio = source.shape.size * source.sampling.snapshots / max(output.numbers, 1)
     if request.ranks and not source.sampling.is_series:
@@ -69,6 +78,7 @@ def compress_into(
 def _at_ranks(
     destination: Destination[Any, Result],
     source: Network,
+    geometry: Geometry | None,
     request: Request,
     ranks: Ranks,
     shares: Array,
@@ -81,5 +91,5 @@ def _at_ranks(
     runner.enter("writing", 0.9)
     output = write(source, FixedRanks(ranks, bases, request.max_sweeps), destination, runner)
     runner.enter("measuring SINR", 0.99, passes=CHECK_PASSES)
-    measured = Check.of(source, output.network, request, 1, runner)
+    measured = Check.of(source, geometry, output.network, request, 1, runner)
     return output, objective or np.tensordot(shares, output.objectives, 2).tolist(), measured

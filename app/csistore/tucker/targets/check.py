@@ -1,7 +1,9 @@
 """How far a compression's SINR is from its source's, in each use."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,8 @@ from csistore.channel import Network, Runner
 from csistore.channel.linalg import Array, decibels
 from csistore.channel.radio.sinr import sinr_of_each
 from csistore.tucker.request import Request
-from csistore.tucker.targets.trials import Case, Trials
+from csistore.tucker.targets.geometry import Geometry
+from csistore.tucker.targets.trials import Case, draw_cases
 from csistore.tucker.targets.uses import TAIL_FACTOR, TAIL_SHARE, USES, VARIANTS, Use, sinr_floor
 
 # The standard errors that are kept to spare by a use, and by each of its variants alone.
@@ -28,8 +31,8 @@ CHECKED_STREAMS, _ROUGH_STREAMS = 8192, 1024
 class SinrError:
     """The paper's e_c as `mean`, over the streams with SINR > 0 and over draws of path phases.
 
-    `bound` is the mean plus three standard errors. A figure in dB is None where it is infinite,
-    because a stream was lost altogether.
+    A sampled network has draws of its samples instead. `bound` is the mean plus three standard errors.
+    A figure in dB is None where it is infinite, because a stream was lost altogether.
     """
 
     mean: float
@@ -43,7 +46,10 @@ class SinrError:
 
 @dataclass(frozen=True)
 class UseError:
-    """The error in one use, over so many `streams`. The fields are as in `SinrError`."""
+    """The error in one use, over so many `streams`. The fields are as in `SinrError`.
+
+    Each figure is the worst among the kinds of instant, and among the loads of `multi_user`.
+    """
 
     mean: float
     bound: float
@@ -112,7 +118,10 @@ class Comparison:
 
 
 class Comparisons:
-    """Exact and compressed SINR of some cases, by use and by variant."""
+    """Exact and compressed SINR of some cases, by use and by variant.
+
+    Each of those has a `Comparison` for each group of its cases, in the order of the cases.
+    """
 
     def __init__(
         self, cases: Sequence[Case], exact: Sequence[Array], ours: Sequence[Array]
@@ -122,23 +131,26 @@ class Comparisons:
             for case, a, b in zip(cases, exact, ours, strict=True)
         ]
 
-        def pooled(use: Use, names: Sequence[str]) -> Comparison:
-            chosen = [x for x, case in zip(pairs, cases, strict=True) if case.variant in names]
-            return Comparison(use, chosen)
+        def by_group(use: Use, names: Sequence[str]) -> list[Comparison]:
+            groups = defaultdict(list)
+            for pair, case in zip(pairs, cases, strict=True):
+                if case.variant in names:
+                    groups[case.group].append(pair)
+            return [Comparison(use, chosen) for chosen in groups.values()] or [Comparison(use, [])]
 
-        self.uses = {use: pooled(use, VARIANTS[use]) for use in USES}
-        self._variants = {name: pooled(use, [name]) for use in USES for name in VARIANTS[use]}
+        self.uses = {use: by_group(use, VARIANTS[use]) for use in USES}
+        self._variants = {name: by_group(use, [name]) for use in USES for name in VARIANTS[use]}
 
     def excess(self, uses: Sequence[Use], target: float, caution: float = 0) -> Array:
         """For each variant, at most 1 if its mean is within the target and its use's promise holds.
 
-        `caution` is a number of further standard errors to spare.
+        That is in the worst group. `caution` is a number of further standard errors to spare.
         """
         return np.array(
             [
                 max(
-                    self._variants[variant].bound(_VARIANT_ERRORS + caution) / target,
-                    self.uses[use].excess(target, STANDARD_ERRORS + caution),
+                    *(x.bound(_VARIANT_ERRORS + caution) / target for x in self._variants[variant]),
+                    *(x.excess(target, STANDARD_ERRORS + caution) for x in self.uses[use]),
                 )
                 for use in uses
                 for variant in VARIANTS[use]
@@ -160,37 +172,45 @@ class Check:
 
     @classmethod
     def of(
-        cls, source: Network, compressed: Network, request: Request, seed: int, runner: Runner
+        cls,
+        source: Network,
+        geometry: Geometry | None,
+        compressed: Network,
+        request: Request,
+        seed: int,
+        runner: Runner,
     ) -> "Check | None":
-        """None if the request has no conditions to measure under."""
-        if (conditions := request.conditions) is None:
+        """None if the request has no conditions to measure under, and so no `geometry`."""
+        if (conditions := request.conditions) is None or geometry is None:
             return None
         scope = request.uses
         outside = [use for use in USES if use not in scope]
-        cases = [
-            *Trials(source, conditions, seed, CHECKED_STREAMS, runner).of(scope),
-            *Trials(source, conditions, seed + (1 << 16), _ROUGH_STREAMS, runner).of(outside),
-        ]
+        draw = partial(draw_cases, source, geometry, conditions, runner=runner)
+        cases = draw(scope, seed, CHECKED_STREAMS) + draw(outside, seed + (1 << 16), _ROUGH_STREAMS)
         exact, ours = (sinr_in(network, cases, runner) for network in (source, compressed))
         return cls(Comparisons(cases, exact, ours), scope, seed)
 
     @property
     def uses(self) -> dict[Use, UseError]:
+        def largest_db(groups: list[Comparison], share: float) -> float | None:
+            finite = [db for x in groups if (db := x.offset_db(share)) is not None]
+            return max(finite) if len(finite) == len(groups) else None
+
         return {
             use: UseError(
-                x.mean,
-                x.bound(),
-                x.offset_db(TAIL_SHARE),
-                x.offset_db(1),
-                x.count,
-                use in self.scope,
+                mean=max(x.mean for x in groups),
+                bound=max(x.bound() for x in groups),
+                p99_db=largest_db(groups, TAIL_SHARE),
+                max_db=largest_db(groups, 1),
+                streams=sum(x.count for x in groups),
+                in_scope=use in self.scope,
             )
-            for use, x in self.found.uses.items()
+            for use, groups in self.found.uses.items()
         }
 
     @property
     def full_load(self) -> SinrError:
-        found, percentiles = self.found.uses["full_load"], np.zeros((2, 0))
+        found, percentiles = self.found.uses["full_load"][0], np.zeros((2, 0))
         if found.count:
             percentiles = np.percentile([found.exact, found.ours], np.arange(101), axis=1).T
         p95, worst, draws = found.offset_db(0.95), found.offset_db(1), len(found.pairs[0].exact)

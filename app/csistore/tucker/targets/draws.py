@@ -1,25 +1,52 @@
-"""The instants of trials: random path phases, and stored samples where a network has those."""
+"""The instants of trials: random path phases, and the network's own times and frequencies."""
 
 from collections.abc import Sequence
+from typing import Literal, TypeAlias
 
 import numpy as np
 
 from csistore.channel import Grid, Network, RandomPhases
-from csistore.channel.instants import Instants
+from csistore.channel.instants import Instants, Scattered
 from csistore.channel.linalg import Array
 from csistore.channel.samples.sampling import Samples
+from csistore.tucker.targets.geometry import Geometry
+
+# The promise holds at each kind of instant on its own:
+# - `random`: independent phases on every path of every link;
+# - `spread`: real times and frequencies, or the stored samples;
+# - `origin`: t = 0 and f = 0, the plain sum of the paths. In a time series, f = 0 at its snapshots.
+InstantKind: TypeAlias = Literal["random", "spread", "origin"]
 
 # Forming a snapshot takes time, so all trials share this many, or one a segment if that is more.
 _SNAPSHOTS = 24
-_BAND = 200e6  # a series of paths is tried this far on either side of the carrier, in hertz
+
+# Neighbours differ less in a narrow band and a short time, so each trial draws a band and a
+# duration of its own, log-uniformly between these, and then an instant within them.
+_BANDWIDTHS = 10e6, 400e6  # in hertz, around the carrier
+_DURATIONS = 1e-3, 1.0  # in seconds, from 0
+
+
+def instant_kinds(source: Network, geometry: Geometry) -> list[InstantKind]:
+    """Those at which a query can ask for the network's SINR."""
+    if source.sampling.is_sampled:
+        return ["spread", "origin"] if geometry.has_delays else ["spread"]
+    if geometry.has_delays or geometry.has_dopplers:
+        return ["random", "spread", "origin"]
+    return ["random", "origin"]
 
 
 class Draws:
     """Trials of a time series fall on snapshots that are spread evenly over `segments`."""
 
     def __init__(
-        self, source: Network, rng: np.random.Generator, segments: Sequence[int] | None = None
+        self,
+        source: Network,
+        geometry: Geometry,
+        kind: InstantKind,
+        rng: np.random.Generator,
+        segments: Sequence[int] | None = None,
     ) -> None:
+        self._geometry, self._kind = geometry, kind
         self._sampling, self._paths, self._rng = source.sampling, source.shape.paths, rng
         segments = segments or range(self._sampling.segments)
         pool = np.concatenate([self._sampling.span(segment) for segment in segments])
@@ -28,24 +55,43 @@ class Draws:
 
     def fresh(self, count: int, seed: int | None = None) -> Instants:
         """`seed` is that of the `RandomPhases`."""
-        return self._at(np.sort(self._evenly(self._snapshots, count)), seed)
+        return self._at(np.sort(self._evenly(self._snapshots, count)), self._kind, seed)
 
     def stale(self, instants: Instants) -> Instants:
         """Unrelated instants, in the same segments."""
         distinct, places = np.unique(instants.snapshots, return_inverse=True)
         spans = (self._sampling.span(x // self._sampling.segment_length) for x in distinct)
-        return self._at(np.array([self._rng.choice(span) for span in spans])[places], None)
+        snapshots = np.array([self._rng.choice(span) for span in spans])[places]
+        return self._at(snapshots, "random" if self._kind == "random" else "spread", None)
 
-    def _at(self, snapshots: Array, seed: int | None) -> Instants:
+    def _at(self, snapshots: Array, kind: InstantKind, seed: int | None) -> Instants:
         sampling, span = self._sampling, range(len(snapshots))
         if sampling.is_response:
-            picks = self._rng.permutation(self._evenly(np.arange(self._paths), len(span)))
-            return Samples(span, snapshots, sampling.segment_length, picks)
+            samples = self._rng.permutation(self._evenly(np.arange(self._paths), len(span)))
+            return Samples(span, snapshots, sampling.segment_length, samples)
+        if kind == "random":
+            seed = int(self._rng.integers(1 << 32, 1 << 62)) if seed is None else seed
+            return RandomPhases(span, seed, self._paths)
+        times, frequencies = np.zeros((2, len(span)))
+        if kind == "spread" and self._geometry.has_delays:
+            frequencies = self._within(_BANDWIDTHS, len(span), start=-0.5)
         if sampling.is_series:
-            frequencies = self._rng.uniform(-_BAND, _BAND, len(span)) * sampling.has_delays
-            return Samples(span, snapshots, sampling.segment_length, Grid.of(0, frequencies))
-        seed = int(self._rng.integers(1 << 32, 1 << 62)) if seed is None else seed
-        return RandomPhases(span, seed, self._paths)
+            picks = (
+                Grid.of(0, frequencies)
+                if sampling.has_delays
+                else Scattered(span, times, frequencies)
+            )
+            return Samples(span, snapshots, sampling.segment_length, picks)
+        if kind == "spread" and self._geometry.has_dopplers:
+            times = self._within(_DURATIONS, len(span), start=0)
+            if self._geometry.has_delays:  # neighbours that move apart are alike only at first
+                times *= self._rng.random(len(span)) < 0.5
+        return Scattered(span, times, frequencies)
+
+    def _within(self, widths: tuple[float, float], count: int, start: float) -> Array:
+        """Each value is uniform in an interval of its own width, from `start` times that width."""
+        width = np.exp(self._rng.uniform(*np.log(widths), count))
+        return np.asarray(width * (start + self._rng.random(count)))
 
     def _evenly(self, choices: Array, count: int) -> Array:
         """None is taken again before all have been."""

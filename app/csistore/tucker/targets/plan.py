@@ -19,9 +19,10 @@ from csistore.tucker.output import Output, write
 from csistore.tucker.request import Request
 from csistore.tucker.targets.check import CHECK_PASSES, CHECKED_STREAMS, Check
 from csistore.tucker.targets.costs import costs, link_bounds
+from csistore.tucker.targets.geometry import Geometry
 from csistore.tucker.targets.search import CAUTION, search
 from csistore.tucker.targets.survey import Survey, survey
-from csistore.tucker.targets.trials import Trials
+from csistore.tucker.targets.trials import draw_cases
 from csistore.tucker.targets.uses import variants
 from csistore.tucker.targets.weights import Weights
 
@@ -35,6 +36,7 @@ _FINEST = 1e-7  # no rounding of complex64 meets a smaller target
 def meet_targets(
     destination: Destination[Any, Result],
     source: Network,
+    geometry: Geometry | None,
     request: Request,
     shares: Array,
     runner: Runner,
@@ -48,8 +50,8 @@ def meet_targets(
         runner.enter("writing", 0.9)
         output = write(source, _Verbatim.of(source), destination, runner)
         runner.enter("checking SINR", 0.99, passes=CHECK_PASSES)
-        return output, Check.of(source, output.network, request, 1, runner), []
-    plan, target = _Plan.of(source, request, shares, runner), request.max_sinr_error
+        return output, Check.of(source, geometry, output.network, request, 1, runner), []
+    plan, target = _Plan.of(source, geometry, request, shares, runner), request.max_sinr_error
     emphasis, searched = runner.remember("emphasis", lambda: plan.search(runner))
     bounds, trials = link_bounds(source, request), searched.tolist()
     for seed in range(1, _CHECKS + 2):
@@ -58,7 +60,7 @@ def meet_targets(
         runner.enter("writing", 1 - 0.18 / seed)
         output = write(source, encoder, destination, runner)
         runner.enter("checking SINR", 1 - 0.07 / seed, passes=CHECK_PASSES)
-        check, sinr_excess = Check.of(source, output.network, request, seed, runner), 0.0
+        check, sinr_excess = Check.of(source, geometry, output.network, request, seed, runner), 0.0
         if check and target:
             sinr_excess = check.found.excess(request.uses, target).max()
             trials.append(target * sinr_excess)
@@ -78,6 +80,7 @@ class _Plan:
     """What the one fit and the survey found: enough to make a coder for any emphasis."""
 
     source: Network
+    geometry: Geometry | None
     request: Request
     bases: Bases
     spectra: Profiles
@@ -86,7 +89,14 @@ class _Plan:
     exact: frozenset[tuple[int, int]] = frozenset()
 
     @classmethod
-    def of(cls, source: Network, request: Request, shares: Array, runner: Runner) -> "_Plan":
+    def of(
+        cls,
+        source: Network,
+        geometry: Geometry | None,
+        request: Request,
+        shares: Array,
+        runner: Runner,
+    ) -> "_Plan":
         shape, conditions, target = source.shape, request.conditions, request.max_sinr_error
         runner.enter("fitting bases", 0.08)
         bases = hosvd(
@@ -94,15 +104,15 @@ class _Plan:
         )
         runner.enter("taking spectra", 0.15, passes=2)
         spectra = runner.remember("spectra", lambda: astuple(link_spectra(source, bases, runner)))
-        plan = cls(source, request, bases, Profiles(*spectra), only_waves(source, runner))
-        if not (target and conditions):
+        plan = cls(source, geometry, request, bases, Profiles(*spectra), only_waves(source, runner))
+        if not (target and conditions and geometry):
             return plan
 
         def surveyed() -> Survey:
-            trials = Trials(source, conditions, _SURVEY_SEED, _SURVEYED_STREAMS, runner)
-            return survey(
-                source, bases, variants(request.uses), trials.of(request.uses), target, runner
+            cases = draw_cases(
+                source, geometry, conditions, request.uses, _SURVEY_SEED, _SURVEYED_STREAMS, runner
             )
+            return survey(source, bases, variants(request.uses), cases, target, runner)
 
         runner.enter("surveying SINR", 0.35, passes=3)
         found = Survey(*runner.remember("costs", surveyed))
@@ -127,13 +137,21 @@ class _Plan:
         return LinkCoder(bases, codes, weights, bounds, self.exact, sampling)
 
     def search(self, runner: Runner) -> tuple[Array, Array]:
-        source, request = self.source, self.request
-        if not (self.weights and request.conditions and request.max_sinr_error):
+        source, geometry, request = self.source, self.geometry, self.request
+        if not (self.weights and geometry and request.conditions and request.max_sinr_error):
             return np.ones(1), np.zeros(0)
         count = source.sampling.segments
         segments = sorted({int(count * share) for share in _SEARCHED_SEGMENTS})
-        trials = Trials(source, request.conditions, _SEARCH_SEED, CHECKED_STREAMS, runner, segments)
-        cases = trials.of(request.uses)
+        cases = draw_cases(
+            source,
+            geometry,
+            request.conditions,
+            request.uses,
+            _SEARCH_SEED,
+            CHECKED_STREAMS,
+            runner,
+            segments,
+        )
         coder_for = partial(self.coder, bounds=link_bounds(source, request))
         return search(
             source, cases, request.uses, request.max_sinr_error, self.weights, coder_for, runner

@@ -4,6 +4,7 @@ A link costs as an interferer (`listening`), and as a serving link (`turning`). 
 shares out precision: a search sets its level.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -52,14 +53,20 @@ def survey(
 ) -> Survey:
     surveyor = _Surveyor(source, bases, variants, target, runner)
     slots = [_with_some_noise(case.slot, source.energies) for case in cases]
+    weights = _stream_weights(cases)
     for each in rounds(source, slots, runner):
-        surveyor.add(each, [cases[piece.number] for piece in each.pieces])
-    found = surveyor.found
-    for place, variant in enumerate(variants):
-        streams = max(sum(int(x.slot.counted.sum()) for x in cases if x.variant == variant), 1)
-        found.rx[place] /= streams
-        found.tx[place] /= streams
-    return found
+        numbers = [piece.number for piece in each.pieces]
+        surveyor.add(each, [cases[x] for x in numbers], [weights[x] for x in numbers])
+    return surveyor.found
+
+
+def _stream_weights(cases: Sequence[Case]) -> list[float]:
+    """What a stream of each case counts: a variant's groups count equally, and sum to 1."""
+    streams = Counter[tuple[str, object]]()
+    for case in cases:
+        streams[case.variant, case.group] += int(case.slot.counted.sum())
+    groups = Counter(variant for variant, _ in streams)
+    return [1 / (groups[x.variant] * max(streams[x.variant, x.group], 1)) for x in cases]
 
 
 def _with_some_noise(slot: Slot, energies: Array) -> Slot:
@@ -79,16 +86,18 @@ class _Surveyor:
         rx, tx = (np.zeros((*links, size), np.float32) for size in source.ranks)
         self.found = Survey(rx, tx, np.zeros(links[1:], bool))
 
-    def add(self, round: Round, cases: list[Case]) -> None:
+    def add(self, round: Round, cases: list[Case], weights: list[float]) -> None:
         beams = all_beams(round, self._runner)
-        pulls = self._add_interfering(round, beams, cases)
-        self._add_serving(round, beams, cases, pulls)
+        pulls = self._add_interfering(round, beams, cases, weights)
+        self._add_serving(round, beams, cases, weights, pulls)
         for traffic, each in zip(round.traffics, beams, strict=True):
             live, sent = np.take(each.precoders.any(1), traffic.numbers), traffic.slot.sent
             silent = traffic.numbers[sent & ~live & live.any(2, keepdims=True)]
             self.found.deficient[traffic.users[silent], traffic.stations[silent]] = True
 
-    def _add_interfering(self, round: Round, beams: list[Beams], cases: list[Case]) -> list[Pulls]:
+    def _add_interfering(
+        self, round: Round, beams: list[Beams], cases: list[Case], weights: list[float]
+    ) -> list[Pulls]:
         source, traffics = round.network, round.traffics
         uplink = traffics[0].slot.uplink
         pulls, totals = list(map(Pulls.zero, beams)), np.zeros((len(beams), *source.shape[:2]))
@@ -100,8 +109,9 @@ class _Surveyor:
             for whole, part in zip(pulls, pulled, strict=True):
                 whole.add(part)
             for (number, user, station), cost in costs.items():
-                receiving[places[number], user, station] += cost * self._energies[user, station]
-                totals[number, user, station] = cost.sum() * self._energies[user, station]
+                scale = weights[number] * self._energies[user, station]
+                receiving[places[number], user, station] += cost * scale
+                totals[number, user, station] = cost.sum() * scale
         for number, traffic in enumerate(traffics):
             shares = self._sending(traffic, beams[number], pulls[number])
             sending[places[number]] += totals[number, ..., None] * shares
@@ -119,7 +129,12 @@ class _Surveyor:
         return shares[:, None] if uplink else shares
 
     def _add_serving(
-        self, round: Round, beams: list[Beams], cases: list[Case], pulls: list[Pulls]
+        self,
+        round: Round,
+        beams: list[Beams],
+        cases: list[Case],
+        weights: list[float],
+        pulls: list[Pulls],
     ) -> None:
         traffics = round.traffics
 
@@ -138,9 +153,9 @@ class _Surveyor:
 
         groups = cell_groups(round.network, traffics, self._runner)
         for served in self._runner.run((task(*group) for group in groups), len(groups)):
-            for case, links in zip(cases, served, strict=True):
+            for case, weight, links in zip(cases, weights, served, strict=True):
                 for link, sides in links.items():
                     for total, cost in zip(self.found[:2], sides, strict=True):
                         total[self._variants.index(case.variant), *link] += (
-                            cost * self._energies[link]
+                            cost * weight * self._energies[link]
                         )

@@ -1,6 +1,6 @@
-"""Random slots that stand for each use. Every instant of a slot is a trial, on fresh phases."""
+"""Random slots that stand for each use. Every instant of a slot is a trial."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import cycle
@@ -16,12 +16,15 @@ from csistore.channel.radio.beams import served
 from csistore.channel.radio.passes import cell_groups, cut, rounds
 from csistore.channel.radio.slot import Precoder
 from csistore.channel.radio.traffic import Traffic
-from csistore.tucker.targets.draws import Draws
+from csistore.tucker.targets.draws import Draws, InstantKind, instant_kinds
+from csistore.tucker.targets.geometry import Geometry
 from csistore.tucker.targets.uses import NEIGHBOURS, VARIANTS, Use
 
 _LIGHT_CELLS = 0.1, 0.5  # the share of the cells that are on under light load
 _LIGHT_BACK_OFF_DB = 20
 _MOVED = 0.2  # the share of the users that are handed over
+
+_PRECODERS: tuple[Precoder, ...] = "rzf", "rzf_antennas", "conjugate"
 
 _FEWEST_TRIALS = 16  # for a standard error to mean something, and for each user to be seen
 _MOST_FULL_LOADS = 1024
@@ -30,9 +33,36 @@ _MOST_CHOICES = 1 << 21  # trials times users
 
 
 class Case(NamedTuple):
+    """Trials of one variant of a use. The promise holds in each `group` of a use on its own."""
+
     use: Use
     variant: str
     slot: Slot
+    kind: InstantKind
+    crowded: bool = False  # everyone is scheduled, where the use would take a half
+
+    @property
+    def group(self) -> tuple[InstantKind, bool]:
+        return self.kind, self.crowded
+
+
+def draw_cases(
+    source: Network,
+    geometry: Geometry,
+    conditions: Conditions,
+    uses: Sequence[Use],
+    seed: int,
+    streams: int,
+    runner: Runner,
+    segments: Sequence[int] | None = None,
+) -> list[Case]:
+    """Trials of the uses at each kind of instant that the network has, the first kind first."""
+    cases = []
+    for number, kind in enumerate(instant_kinds(source, geometry)):
+        own_seed, count = seed + (number << 24), streams // (2 * number or 1)
+        trials = Trials(source, geometry, kind, conditions, own_seed, count, runner, segments)
+        cases += trials.of(uses)
+    return cases
 
 
 class Trials:
@@ -41,6 +71,8 @@ class Trials:
     def __init__(
         self,
         source: Network,
+        geometry: Geometry,
+        kind: InstantKind,
         conditions: Conditions,
         seed: int,
         streams: int,
@@ -49,10 +81,11 @@ class Trials:
     ) -> None:
         self._source, self._conditions, self._runner = source, conditions, runner
         self._seed, self._streams, self._rng = seed, streams, np.random.default_rng(seed)
-        self._users, self._draws = source.shape.users, Draws(source, self._rng, segments)
+        self._users, self._kind, self._closest = source.shape.users, kind, geometry.closest
+        self._draws = Draws(source, geometry, kind, self._rng, segments)
         self._cells = [np.flatnonzero(source.serving == k) for k in np.unique(source.serving)]
 
-    def of(self, uses: Iterable[Use]) -> list[Case]:
+    def of(self, uses: Sequence[Use]) -> list[Case]:
         draw: dict[Use, Callable[[], list[Slot]]] = {
             "full_load": self._full_load,
             "one_per_cell": self._one_per_cell,
@@ -62,11 +95,17 @@ class Trials:
             "handover": self._handover,
             "uplink": self._uplink,
         }
-        return [
-            Case(use, variant, slot)
+        cases = [
+            Case(use, variant, slot, self._kind)
             for use in uses
             for variant, slot in zip(cycle(VARIANTS[use]), draw[use]())
         ]
+        if "multi_user" in uses and self._kind != "random":
+            cases += [
+                Case("multi_user", slot.precoder, slot, self._kind, crowded=True)
+                for slot in self._crowded()
+            ]
+        return cases
 
     def _full_load(self) -> list[Slot]:
         slot = self._slot(self._everyone(cases=1))
@@ -87,13 +126,29 @@ class Trials:
         return self._fresh_and_stale(levels)
 
     def _multi_user(self) -> list[Slot]:
-        precoders: list[Precoder] = ["rzf", "rzf_antennas", "conjugate"]
         half = -(-self._users // 2)
-        count = self._count(half, len(precoders))
+        count = self._count(half, len(_PRECODERS))
         return [
-            replace(self._slot(self._some(count, self._users, half)), precoder=precoder)
-            for precoder in precoders
+            replace(self._slot(self._with_closest(count, half)), precoder=precoder)
+            for precoder in _PRECODERS
         ]
+
+    def _crowded(self) -> list[Slot]:
+        """Everyone at once, as in a query that names a precoder and no users."""
+        on = self._everyone(cases=len(_PRECODERS))
+        return [replace(self._slot(on), precoder=precoder) for precoder in _PRECODERS]
+
+    def _with_closest(self, trials: int, count: int) -> Array:
+        """(trial, user): users at random, each with its closest, until `count` or one more are on.
+
+        Under random phases nobody is close to anybody, so each user comes alone.
+        """
+        if self._kind == "random":
+            return self._some(trials, self._users, count)
+        drawn = self._rng.random((self._users, trials))
+        places = drawn.copy()  # in the order in which users are scheduled
+        np.minimum.at(places, self._closest, drawn)
+        return np.asarray(places <= np.sort(places, 0)[count - 1]).T
 
     def _codebook(self) -> list[Slot]:
         slot = self._slot(self._one_of_each_cell(1, cases=1))
@@ -161,6 +216,8 @@ class Trials:
         return max(int(min(wanted / users, most)) // cases, _FEWEST_TRIALS // cases, 4)
 
     def _everyone(self, cases: int) -> Array:
+        if self._kind == "origin" and not self._source.sampling.is_series:
+            return np.ones((1, self._users))  # there is only one such trial
         count = self._streams // (self._users * self._conditions.streams)
         return np.ones((np.clip(count, _FEWEST_TRIALS, _MOST_FULL_LOADS) // cases, self._users))
 
