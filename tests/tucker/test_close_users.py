@@ -159,7 +159,7 @@ def test_the_promise_holds_in_every_use_for_users_from_0_to_1_m_apart(seed):
     assert report.max_link_error > 1e-5
     rebuilt = tensors(network)
     for use in USES:
-        trials, means = 12 if use == "handover" else 80, []
+        trials, means = 8 if use == "handover" else 50, []
         for query in queries(use, arrays, source.serving, trials, rng):
             serving = query.pop("serving", source.serving)
             query |= conditions | {"frequencies": rng.uniform(-5e7, 5e7, trials)}

@@ -69,9 +69,13 @@ class Pair(NamedTuple):
 
 
 class Comparison:
-    """The errors of one use, over the trials of all of its cases."""
+    """The errors of one use, over the trials of some of its cases.
 
-    def __init__(self, use: Use, pairs: Sequence[Pair]) -> None:
+    If all of them are on `one_channel`, no number of trials averages out how it happened to be
+    rounded. `rounding_spread` says how far the mean would move if it were rounded anew.
+    """
+
+    def __init__(self, use: Use, pairs: Sequence[Pair], one_channel: bool = False) -> None:
         self.use, self.pairs, floor = use, pairs, sinr_floor(use)
         # A stream that is silent on both sides would only flatter the mean.
         masks = [x.counted & ((x.exact > 0) | (x.ours * floor > 0)) for x in pairs]
@@ -94,18 +98,21 @@ class Comparison:
         )
         spread = np.sqrt((sums**2).sum() * len(sums) / max(len(sums) - 1, 1))
         self.standard_error = float(spread / max(self.count, 1))
+        self.rounding_spread = 0.0
+        if one_channel and self.count:
+            streams = max(int(mask.any(0).sum()) for mask in masks)
+            self.rounding_spread = float(min(self.errors.std() / streams**0.5, self.mean / 4))
 
     def bound(self, standard_errors: float = STANDARD_ERRORS) -> float:
         return self.mean + standard_errors * self.standard_error
 
-    def excess(self, target: float, standard_errors: float) -> float:
-        """At most 1 if the promise holds with so many standard errors to spare."""
-        worst = self.bound(standard_errors)
-        if self.use != "full_load" and self.count:
-            spare = standard_errors * np.sqrt(TAIL_SHARE * (1 - TAIL_SHARE) / self.count)
-            tail = np.quantile(self.errors, min(TAIL_SHARE + spare, 1), method="higher")
-            worst = max(worst, float(tail) / TAIL_FACTOR)
-        return worst / target
+    def cautious_bound(self, standard_errors: float, caution: float) -> float:
+        """`bound`, with room for new trials and a new rounding if there is any `caution`."""
+        return self.bound(standard_errors + caution) + self.rounding_spread * (caution > 0)
+
+    def tail(self, share: float) -> float:
+        """The error that this share of the streams is within."""
+        return float(np.quantile(self.errors, share, method="higher")) if self.count else 0.0
 
     def offset_db(self, share: float) -> float | None:
         """How many dB this share of the streams is within; None if that is infinite."""
@@ -136,7 +143,10 @@ class Comparisons:
             for pair, case in zip(pairs, cases, strict=True):
                 if case.variant in names:
                     groups[case.group].append(pair)
-            return [Comparison(use, chosen) for chosen in groups.values()] or [Comparison(use, [])]
+            return [
+                Comparison(use, chosen, one_channel=kind == "origin")
+                for (kind, _), chosen in groups.items()
+            ] or [Comparison(use, [])]
 
         self.uses = {use: by_group(use, VARIANTS[use]) for use in USES}
         self._variants = {name: by_group(use, [name]) for use in USES for name in VARIANTS[use]}
@@ -146,16 +156,22 @@ class Comparisons:
 
         That is in the worst group. `caution` is a number of further standard errors to spare.
         """
-        return np.array(
-            [
+        errors = []
+        for use in uses:
+            groups = self.uses[use]
+            worst = max(x.cautious_bound(STANDARD_ERRORS, caution) for x in groups)
+            if use != "full_load" and (streams := sum(x.count for x in groups)):
+                share_error = np.sqrt(TAIL_SHARE * (1 - TAIL_SHARE) / streams)
+                share = min(TAIL_SHARE + (STANDARD_ERRORS + caution) * share_error, 1)
+                worst = max(worst, *(x.tail(share) / TAIL_FACTOR for x in groups))
+            errors += [
                 max(
-                    *(x.bound(_VARIANT_ERRORS + caution) / target for x in self._variants[variant]),
-                    *(x.excess(target, STANDARD_ERRORS + caution) for x in self.uses[use]),
+                    worst,
+                    *(x.cautious_bound(_VARIANT_ERRORS, caution) for x in self._variants[name]),
                 )
-                for use in uses
-                for variant in VARIANTS[use]
+                for name in VARIANTS[use]
             ]
-        )
+        return np.array(errors) / target
 
 
 def sinr_in(network: Network, cases: Sequence[Case], runner: Runner) -> list[Array]:

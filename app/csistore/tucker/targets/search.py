@@ -15,6 +15,9 @@ from csistore.tucker.targets.weights import Weights
 
 _SEARCH_LINKS = 1000  # a larger network is searched on a sample of its receivers
 _TRIALS = 8
+# At t = 0 and f = 0, a few sensitive streams can make the error jump with each new rounding. A
+# search that has not settled after so many drafts takes the passing one nearest to the target.
+_SMOOTH_TRIALS = 4
 _SLOPES = 0.7, 2.5
 _CLOSE = 0.8, 1.2  # from an error this near its goal, the forecast is trusted for the last step
 
@@ -35,7 +38,7 @@ def search(
     runner.enter("choosing the precision", 0.45, passes=2)
     exact = sinr_in(source, cases, runner)
     emphasis, errors = weights.emphasis_for(np.full(len(variants(uses)), target)), list[float]()
-    before, slope = None, 1.0
+    before, slope, passed = None, 1.0, list[tuple[float, Array]]()
     for trial in range(_TRIALS):
         runner.enter("choosing the precision", 0.7 - 0.25 * 0.5 ** (trial + 1), passes=2)
         ours = sinr_in(Draft(source, coder_for(emphasis)), cases, runner)
@@ -43,6 +46,10 @@ def search(
         errors.append(target * excess.max())
         if not excess.any():
             return emphasis, np.array(errors)
+        if excess.max() <= 1:
+            passed.append((excess.max(), emphasis))
+        if passed and trial >= _SMOOTH_TRIALS:
+            return max(passed, key=lambda draft: draft[0])[1], np.array(errors)
         now = np.log([weights.forecast(emphasis), excess.clip(1e-9)])
         slope, before = slope if before is None else _slope(before, now, slope), now
         emphasis = weights.corrected(emphasis, excess ** (1 / slope))

@@ -26,6 +26,8 @@ _MOVED = 0.2  # the share of the users that are handed over
 
 _PRECODERS: tuple[Precoder, ...] = "rzf", "rzf_antennas", "conjugate"
 
+_ORIGIN_SHARE = 0.25  # at t = 0 and f = 0 only the schedule varies, so fewer trials will do
+
 _FEWEST_TRIALS = 16  # for a standard error to mean something, and for each user to be seen
 _MOST_FULL_LOADS = 1024
 _MOST_TRIALS = 4096
@@ -56,17 +58,26 @@ def draw_cases(
     runner: Runner,
     segments: Sequence[int] | None = None,
 ) -> list[Case]:
-    """Trials of the uses at each kind of instant that the network has, the first kind first."""
-    cases = []
-    for number, kind in enumerate(instant_kinds(source, geometry)):
-        own_seed, count = seed + (number << 24), streams // (2 * number or 1)
-        trials = Trials(source, geometry, kind, conditions, own_seed, count, runner, segments)
+    """Trials of the uses at each kind of instant that the network has, the first kind first.
+
+    Random phases and real instants divide the `streams` of a use between them.
+    """
+    cases, kinds = [], instant_kinds(source, geometry)
+    for number, kind in enumerate(kinds):
+        share = _ORIGIN_SHARE if kind == "origin" else 1 / len(set(kinds) - {"origin"})
+        own_seed = seed + (number << 24)
+        trials = Trials(
+            source, geometry, kind, conditions, own_seed, streams, runner, segments, share
+        )
         cases += trials.of(uses)
     return cases
 
 
 class Trials:
-    """Draws slots in which about `streams` streams of each use count, in some or all `segments`."""
+    """Draws slots in which about `streams` streams of each use count, in some or all `segments`.
+
+    With a `share` below 1, it draws only that part of the trials.
+    """
 
     def __init__(
         self,
@@ -78,9 +89,11 @@ class Trials:
         streams: int,
         runner: Runner,
         segments: Sequence[int] | None = None,
+        share: float = 1,
     ) -> None:
         self._source, self._conditions, self._runner = source, conditions, runner
-        self._seed, self._streams, self._rng = seed, streams, np.random.default_rng(seed)
+        self._seed, self._share, self._rng = seed, share, np.random.default_rng(seed)
+        self._streams, self._fewest = int(share * streams), int(share * _FEWEST_TRIALS)
         self._users, self._kind, self._closest = source.shape.users, kind, geometry.closest
         self._draws = Draws(source, geometry, kind, self._rng, segments)
         self._cells = [np.flatnonzero(source.serving == k) for k in np.unique(source.serving)]
@@ -211,15 +224,16 @@ class Trials:
 
     def _count(self, users: float, cases: int) -> int:
         """How many trials a case needs, if so many users count in each."""
-        wanted = max(self._streams / self._conditions.streams, _FEWEST_TRIALS * self._users / 2)
-        most = min(_MOST_TRIALS, _MOST_CHOICES // self._users)
-        return max(int(min(wanted / users, most)) // cases, _FEWEST_TRIALS // cases, 4)
+        wanted = max(self._streams / self._conditions.streams, self._fewest * self._users / 2)
+        most = self._share * min(_MOST_TRIALS, _MOST_CHOICES // self._users)
+        return max(int(min(wanted / users, most)) // cases, self._fewest // cases, 4)
 
     def _everyone(self, cases: int) -> Array:
         if self._kind == "origin" and not self._source.sampling.is_series:
             return np.ones((1, self._users))  # there is only one such trial
         count = self._streams // (self._users * self._conditions.streams)
-        return np.ones((np.clip(count, _FEWEST_TRIALS, _MOST_FULL_LOADS) // cases, self._users))
+        count = int(np.clip(count, self._fewest, self._share * _MOST_FULL_LOADS))
+        return np.ones((max(count // cases, 2), self._users))
 
     def _one_of_each_cell(self, share: float, cases: int) -> Array:
         """Users take turns, in random order, so that all are seen. `share` of them will count."""
