@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from csistore.channel import Conditions, Grid, MemoryNetwork, Runner, from_arrays
+from csistore.channel import Conditions, Grid, MemoryNetwork, Runner, from_arrays, slot_sinr
 from csistore.channel.instants import Scattered
 from csistore.tucker import Request, compress
+from csistore.tucker.targets.check import sinr_in
 from csistore.tucker.targets.geometry import Geometry
+from csistore.tucker.targets.joining import joined_slots
 from csistore.tucker.targets.trials import draw_cases
 from csistore.tucker.targets.uses import USES
 from tests.support import reference
@@ -198,3 +200,13 @@ def test_scattered_instants_have_the_coefficients_of_the_formula():
         instants.coefficients(replace(link, delays=None), 1, 2),
         Grid.of(times).coefficients(link, 1, 2),
     )
+
+
+def test_cases_that_share_a_slot_get_the_sinr_that_they_have_alone():
+    source, runner = from_arrays(**close_users(np.random.default_rng(0), 0.1)), Runner()
+    geometry, conditions = Geometry.of(source, runner), Conditions(4e-12, streams=2)
+    cases = draw_cases(source, geometry, conditions, USES, 0, 100, runner)
+    assert len(joined_slots(cases)) < len(cases) / 2
+    in_pieces = Runner(block_bytes=20_000)
+    for case, found in zip(cases, sinr_in(source, cases, in_pieces), strict=True):
+        np.testing.assert_allclose(found, slot_sinr(source, case.slot), rtol=1e-2, atol=1e-6)

@@ -1,7 +1,7 @@
 """Path coefficients c, which make a channel of a link: H = sum over p of c[p] X[:, :, p]."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -156,6 +156,30 @@ class Scattered(Instants):
     ) -> Array:
         span = slice(self.span.start, self.span.stop)
         return phasors(_turns(link, self.times[span][at], self.frequencies[span][at]))
+
+
+@dataclass(frozen=True)
+class Joined(Instants):
+    """The instants of several `parts`, one after another, for one snapshot of paths."""
+
+    parts: tuple[Instants, ...]
+
+    @classmethod
+    def of(cls, parts: Sequence[Instants]) -> "Joined":
+        return cls(range(sum(map(len, parts))), tuple(parts))
+
+    def coefficients(
+        self, link: Link, user: Array | int, station: int, at: Array | slice = ALL
+    ) -> Array:
+        positions, start = np.arange(self.span.start, self.span.stop)[at], 0
+        coefficients = np.empty((len(positions), len(link.paths)), np.complex64)
+        for part in self.parts:
+            inside = (start <= positions) & (positions < start + len(part))
+            if inside.any():
+                own = positions[inside] - start
+                coefficients[inside] = part.coefficients(link, user, station, own)
+            start += len(part)
+        return coefficients
 
 
 def _turns(link: Link, seconds: Array, hertz: Array) -> Array:

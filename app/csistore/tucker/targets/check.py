@@ -13,6 +13,7 @@ from csistore.channel.linalg import Array, decibels
 from csistore.channel.radio.sinr import sinr_of_each
 from csistore.tucker.request import Request
 from csistore.tucker.targets.geometry import Geometry
+from csistore.tucker.targets.joining import joined_slots
 from csistore.tucker.targets.trials import Case, draw_cases
 from csistore.tucker.targets.uses import TAIL_FACTOR, TAIL_SHARE, USES, VARIANTS, Use, sinr_floor
 
@@ -31,8 +32,8 @@ CHECKED_STREAMS, _ROUGH_STREAMS = 8192, 1024
 class SinrError:
     """The paper's e_c as `mean`, over the streams with SINR > 0 and over draws of path phases.
 
-    A sampled network has draws of its samples instead. `bound` is the mean plus three standard errors.
-    A figure in dB is None where it is infinite, because a stream was lost altogether.
+    A sampled network has draws of its samples instead. `bound` is the mean plus three standard
+    errors. A figure in dB is None where it is infinite, because a stream was lost altogether.
     """
 
     mean: float
@@ -175,7 +176,13 @@ class Comparisons:
 
 
 def sinr_in(network: Network, cases: Sequence[Case], runner: Runner) -> list[Array]:
-    return sinr_of_each(network, [case.slot for case in cases], runner)
+    """The SINR of each case, as (trial, connection, stream)."""
+    joined, by_case = joined_slots(cases), dict[int, Array]()
+    answers = sinr_of_each(network, [slot for slot, _ in joined], runner)
+    for (_, numbers), sinr in zip(joined, answers, strict=True):
+        ends = np.cumsum([len(cases[number].slot.instants) for number in numbers])
+        by_case.update(zip(numbers, np.split(sinr, ends[:-1]), strict=True))
+    return [by_case[number] for number in range(len(cases))]
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ from csistore.channel.radio.passes import (
     rounds,
 )
 from csistore.channel.radio.traffic import Traffic
+from csistore.tucker.targets.joining import joined_slots
 from csistore.tucker.targets.listening import interfering_costs
 from csistore.tucker.targets.trials import Case
 from csistore.tucker.targets.turning import LinkCosts, Pulls, serving_costs
@@ -52,21 +53,28 @@ def survey(
     runner: Runner,
 ) -> Survey:
     surveyor = _Surveyor(source, bases, variants, target, runner)
-    slots = [_with_some_noise(case.slot, source.energies) for case in cases]
-    weights = _stream_weights(cases)
+    # In a joined slot all streams count the same, so a case of one trial would be lost in it.
+    single = [number for number, case in enumerate(cases) if len(case.slot.instants) == 1]
+    joined, case_weights = joined_slots(cases, apart=single), _case_weights(cases)
+    slots = [_with_some_noise(slot, source.energies) for slot, _ in joined]
+    firsts = [cases[numbers[0]] for _, numbers in joined]
+    weights = [case_weights[numbers].sum() / max(slot.counted.sum(), 1) for slot, numbers in joined]
     for each in rounds(source, slots, runner):
         numbers = [piece.number for piece in each.pieces]
-        surveyor.add(each, [cases[x] for x in numbers], [weights[x] for x in numbers])
+        surveyor.add(each, [firsts[x] for x in numbers], [weights[x] for x in numbers])
     return surveyor.found
 
 
-def _stream_weights(cases: Sequence[Case]) -> list[float]:
-    """What a stream of each case counts: a variant's groups count equally, and sum to 1."""
+def _case_weights(cases: Sequence[Case]) -> Array:
+    """They sum to 1 in each variant: equally over its groups, and by streams within a group."""
+    counts = [int(case.slot.counted.sum()) for case in cases]
     streams = Counter[tuple[str, object]]()
-    for case in cases:
-        streams[case.variant, case.group] += int(case.slot.counted.sum())
+    for case, count in zip(cases, counts, strict=True):
+        streams[case.variant, case.group] += count
     groups = Counter(variant for variant, _ in streams)
-    return [1 / (groups[x.variant] * max(streams[x.variant, x.group], 1)) for x in cases]
+    return np.divide(
+        counts, [groups[x.variant] * max(streams[x.variant, x.group], 1) for x in cases]
+    )
 
 
 def _with_some_noise(slot: Slot, energies: Array) -> Slot:
