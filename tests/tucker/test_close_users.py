@@ -206,7 +206,7 @@ def test_cases_that_share_a_slot_get_the_sinr_that_they_have_alone():
     source, runner = from_arrays(**close_users(np.random.default_rng(0), 0.1)), Runner()
     geometry, conditions = Geometry.of(source, runner), Conditions(4e-12, streams=2)
     cases = draw_cases(source, geometry, conditions, USES, 0, 100, runner)
-    assert len(joined_slots(cases)) < len(cases) / 2
+    assert len(joined_slots(cases)) < 0.6 * len(cases)
     in_pieces = Runner(block_bytes=20_000)
     for case, found in zip(cases, sinr_in(source, cases, in_pieces), strict=True):
         np.testing.assert_allclose(found, slot_sinr(source, case.slot), rtol=1e-2, atol=1e-6)

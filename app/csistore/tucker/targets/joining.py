@@ -25,7 +25,8 @@ def joined_slots(
         on_paths = isinstance(slot.instants, RandomPhases | Scattered)
         joins = on_paths and slot.codebook is None and number not in apart
         listeners = None if slot.listeners is None else slot.listeners.tobytes()
-        alike[(case.variant, slot.csi is None, listeners) if joins else number].append(number)
+        key = case.variant, case.crowded, slot.csi is None, listeners
+        alike[key if joins else number].append(number)
     return [(_join([cases[x].slot for x in numbers]), numbers) for numbers in alike.values()]
 
 

@@ -113,7 +113,9 @@ class Trials:
             for use in uses
             for variant, slot in zip(cycle(VARIANTS[use]), draw[use]())
         ]
-        if "multi_user" in uses and self._kind != "random":
+        any_close = (self._closest != np.arange(self._users)).any()
+        crowded = self._kind == "origin" or (self._kind == "spread" and any_close)
+        if "multi_user" in uses and crowded:
             cases += [
                 Case("multi_user", slot.precoder, slot, self._kind, crowded=True)
                 for slot in self._crowded()
