@@ -90,7 +90,8 @@ class Draws:
 
     def _within(self, widths: tuple[float, float], count: int, start: float) -> Array:
         """Each value is uniform in an interval of its own width, from `start` times that width."""
-        width = np.exp(self._rng.uniform(*np.log(widths), count))
+        narrowest, widest = widths
+        width = narrowest * (widest / narrowest) ** self._rng.random(count)
         return np.asarray(width * (start + self._rng.random(count)))
 
     def _evenly(self, choices: Array, count: int) -> Array:
