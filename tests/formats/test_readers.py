@@ -174,4 +174,6 @@ def test_files_written_by_other_programs(service):
                 (warning,) = response.json()["warnings"]
                 assert "3 users, 2 stations" in warning
                 response = post(service, file.read_bytes(), "axes=user,station,rx,tx,path")
-            assert response.json()["warnings"] == [], name
+            has_delays_by_antenna = name == "qlib_uniform"
+            warnings = response.json()["warnings"]
+            assert ["averaged" in x for x in warnings] == [True] * has_delays_by_antenna, name

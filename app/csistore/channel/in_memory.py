@@ -14,6 +14,7 @@ from csistore.channel.link import Link
 from csistore.channel.network import MemoryNetwork, Shape
 from csistore.channel.samples.sampling import Sampling
 from csistore.errors import InvalidInputError
+from csistore.wording import counted
 
 
 def from_arrays(
@@ -63,8 +64,8 @@ def _sampled(
     sampling = Sampling.of(shape[2:], frequencies, times)
     if sampling.is_series and arrays["channel"].shape[5] != sampling.snapshots:
         raise InvalidInputError(
-            f"times has {sampling.snapshots} entries, but the channels have "
-            f"{arrays['channel'].shape[5]} snapshots."
+            f"times has {counted(sampling.snapshots, 'entry', 'entries')}, but the channels have "
+            f"{counted(arrays['channel'].shape[5], 'snapshot')}."
         )
 
     def link(pair: tuple[int, ...], span: range) -> Link:

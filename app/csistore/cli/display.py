@@ -15,6 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from csistore.errors import UnverifiedWarning
+from csistore.wording import in_full
 
 _LISTED = 24
 
@@ -130,7 +131,7 @@ def print_sinr(
     if effective := answer.get("effective_sinr"):
         print()
         places = itertools.product(*map(enumerate, (times, answer["users"])))
-        rows = ([f"{time:g}", user, _decibels(effective[t][u])] for (t, time), (u, user) in places)
+        rows = ([*in_full(time), user, _decibels(effective[t][u])] for (t, time), (u, user) in places)
         print_table(["time (s)", "user", "effective SINR (dB)"], rows, justify="right")
 
 
@@ -151,7 +152,7 @@ def _print_grid(
     """Linear `values` (time, frequency, user, column), in decibels."""
     places = itertools.product(*map(enumerate, (times, frequencies, users)))
     rows = (
-        [f"{time:g}", f"{frequency:g}", user, *map(_decibels, values[t][f][u])]
+        [*in_full(time), *in_full(frequency), user, *map(_decibels, values[t][f][u])]
         for (t, time), (f, frequency), (u, user) in places
     )
     print_table(["time (s)", "frequency (Hz)", "user", *columns], rows, justify="right")
