@@ -9,18 +9,10 @@ from functools import cache
 
 import numpy as np
 
-from csistore.channel import (
-    Conditions,
-    Network,
-    RandomPhases,
-    Runner,
-    Schedule,
-    Shape,
-    make_link,
-    sinr,
-)
+from csistore.channel import Network, RandomPhases, Runner, Shape, make_link
 from csistore.channel.forms import normalised
 from csistore.channel.linalg import adjoint, leading_eigenpairs
+from csistore.sinr import Conditions, Schedule, sinr
 from csistore.tucker import Ranks, storage_ratio
 from csistore.tucker.fit.bases import hosvd
 from tests.support.data import CONDITIONS

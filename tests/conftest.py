@@ -4,7 +4,7 @@ from threadpoolctl import threadpool_limits
 
 pytest.register_assert_rewrite("tests.support")
 
-from csistore.channel.kernel import caching  # noqa: E402
+from csistore.sinr.kernel import caching  # noqa: E402
 from tests.support.data import CLUSTERS, load  # noqa: E402
 from tests.support.service import Service  # noqa: E402
 

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from csistore.channel import Grid, Slot, effective_sinr, from_arrays, slot_sinr
+from csistore.channel import Grid, from_arrays
+from csistore.sinr import Slot, effective_sinr, slot_sinr
 from tests.support import reference
 from tests.support.data import load, noise, npz
 

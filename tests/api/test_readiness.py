@@ -12,7 +12,7 @@ HELD = """
 import pathlib, time
 from csistore import cli
 from csistore.api import warm_up
-from csistore.channel import kernel
+from csistore.sinr import kernel
 
 def load():
     while not (verdict := next(pathlib.Path().glob("kernel-*"), None)):

@@ -8,9 +8,10 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from csistore.channel import Conditions, Grid, Schedule, sinr
+from csistore.channel import Grid
 from csistore.errors import DamagedError
 from csistore.settings import Settings
+from csistore.sinr import Conditions, Schedule, sinr
 from csistore.store import compressions
 from csistore.store.home import open_store
 from csistore.store.reader import Compressed

@@ -2,10 +2,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from csistore.channel import Conditions, from_arrays, sample_arrays
-from csistore.channel.kernel import caching
+from csistore.channel import from_arrays, sample_arrays
 from csistore.errors import TooLargeError
 from csistore.jobs.memory import allowance
+from csistore.sinr import Conditions
+from csistore.sinr.kernel import caching
 from csistore.tucker import Request
 
 MIB = 1 << 20

@@ -9,8 +9,9 @@ import pytest
 import xarray
 import zarr
 
-from csistore.channel import Conditions, Runner, from_arrays, sample_arrays
+from csistore.channel import Runner, from_arrays, sample_arrays
 from csistore.settings import Settings
+from csistore.sinr import Conditions
 from csistore.store import compressions
 from csistore.store.arrays import Ragged, RowReader, RowWriter
 from csistore.store.home import open_store

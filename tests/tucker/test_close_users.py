@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from csistore.channel import Conditions, Grid, MemoryNetwork, Runner, from_arrays, slot_sinr
+from csistore.channel import Grid, MemoryNetwork, Runner, from_arrays
 from csistore.channel.instants import Scattered
+from csistore.sinr import Conditions, slot_sinr
 from csistore.tucker import Request, compress
 from csistore.tucker.targets.check import sinr_in
 from csistore.tucker.targets.geometry import Geometry

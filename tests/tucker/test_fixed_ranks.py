@@ -7,16 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from tensorly.decomposition import tucker
 
-from csistore.channel import (
-    Conditions,
-    Grid,
-    Runner,
-    Schedule,
-    Shape,
-    from_arrays,
-    sample_arrays,
-    sinr,
-)
+from csistore.channel import Grid, Runner, Shape, from_arrays, sample_arrays
+from csistore.sinr import Conditions, Schedule, sinr
 from csistore.tucker import Ranks, Request, compress, storage_ratio
 from tests.support import reference
 from tests.support.data import CONDITIONS, noise, tensors

@@ -7,22 +7,20 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from csistore.channel import (
-    Conditions,
     Factored,
     Grid,
     Runner,
-    Slot,
     channels,
     from_arrays,
     gains,
     make_sampled_link,
     sample_arrays,
-    slot_sinr,
 )
-from csistore.channel.decoded import Decoded
 from csistore.channel.samples import series
 from csistore.channel.samples.segments import Segmented
 from csistore.errors import InvalidInputError
+from csistore.sinr import Conditions, Slot, slot_sinr
+from csistore.sinr.decoded import Decoded
 from csistore.tucker import Ranks, Request, compress
 from tests.support import reference
 from tests.support.data import CONDITIONS, noise

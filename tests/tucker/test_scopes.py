@@ -5,16 +5,8 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pytest
 
-from csistore.channel import (
-    Conditions,
-    Grid,
-    MemoryNetwork,
-    Runner,
-    Slot,
-    from_arrays,
-    sample_arrays,
-    slot_sinr,
-)
+from csistore.channel import Grid, MemoryNetwork, Runner, from_arrays, sample_arrays
+from csistore.sinr import Conditions, Slot, slot_sinr
 from csistore.store.objects import Folder
 from csistore.store.writer import GroupWriter
 from csistore.tucker import Ranks, Request, compress

@@ -1,7 +1,8 @@
 import numpy as np
 import pytest
 
-from csistore.channel import Bases, Conditions, Runner, from_arrays
+from csistore.channel import Bases, Runner, from_arrays
+from csistore.sinr import Conditions
 from csistore.tucker.targets import turning
 from csistore.tucker.targets.check import Comparisons, sinr_in
 from csistore.tucker.targets.geometry import Geometry

@@ -5,8 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from csistore.channel import Conditions, Factored, Grid, Schedule, from_arrays, sample_arrays, sinr
+from csistore.channel import Factored, Grid, from_arrays, sample_arrays
 from csistore.errors import InvalidInputError
+from csistore.sinr import Conditions, Schedule, sinr
 from csistore.tucker import Ranks, Request, compress
 from csistore.tucker.targets import plan
 from tests.support import reference

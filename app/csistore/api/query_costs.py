@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csistore.channel import Grid, Network, Slot
+from csistore.channel import Grid, Network
 from csistore.channel.impulse_responses import READING_WORK
 from csistore.channel.linalg import Array
 from csistore.channel.samples.sampling import RESPONSE_RANK
+from csistore.sinr import Slot
 from csistore.store.reader import Compressed
 from csistore.store.source import Source
 

@@ -13,13 +13,13 @@ from csistore.api.context import Service
 from csistore.api.schemas.paths import PathQuery
 from csistore.api.schemas.queries import ChannelQuery, InstantFields, SinrQuery
 from csistore.api.units import query_warnings
-from csistore.channel import Network, Slot
+from csistore.channel import Network
 from csistore.channel.averaging import Averaging
 from csistore.channel.impulse_responses import check_paths, impulse_responses, work_of
 from csistore.channel.linalg import Array, decibels
 from csistore.channel.network import indices, selection
-from csistore.channel.radio import checks
-from csistore.channel.radio.effective import transmitted_streams
+from csistore.sinr import Slot, checks, effective_sinr, slot_sinr
+from csistore.sinr.effective import transmitted_streams
 from csistore.store.catalogue.records import Compression, Dataset, repeated
 from csistore.store.reader import Compressed
 from csistore.store.source import Source
@@ -125,13 +125,13 @@ def sinr(
     if len(slot.users):
         network = service.networks.decoded(*version, stored)
         with service.computing:
-            found = channel.slot_sinr(network, slot, service.runner)
+            found = slot_sinr(network, slot, service.runner)
             if query.eesm_beta is not None:
                 sent = transmitted_streams(network, slot, found, service.runner)
     found, sent = map(query.grid(stored).unflatten, (found, sent))
     fields = {"sinr": found, "sinr_db": decibels(found), "users": slot.users}
     if (beta := query.eesm_beta) is not None:
-        fields["effective_sinr"] = channel.effective_sinr(found, sent, beta, count_zeros=True)
+        fields["effective_sinr"] = effective_sinr(found, sent, beta, count_zeros=True)
     return fields
 
 

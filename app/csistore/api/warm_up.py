@@ -4,8 +4,8 @@ import logging
 import threading
 import time
 
-from csistore.channel import kernel
-from csistore.channel.kernel import caching
+from csistore.sinr import kernel
+from csistore.sinr.kernel import caching
 
 log = logging.getLogger(__name__)
 

@@ -1,20 +1,17 @@
-"""Links, channels and SINR. Usable on arrays in memory:
+"""What a channel is: links, networks, their samples and plane waves.
 
->>> from csistore.channel import Conditions, Grid, Schedule, from_arrays, sample_arrays, sinr
+A network can be made of arrays in memory:
+
+>>> from csistore.channel import from_arrays, sample_arrays
 >>> network = from_arrays(**sample_arrays(users=4, stations=2))
->>> schedule = Schedule.of(network, Conditions(noise_power=2.5e-14, streams=2))
->>> sinr(network, schedule, Grid.of(frequencies=[0, 1e6, 2e6])).shape
-(3, 4, 2)
+>>> network.shape.users, network.shape.stations
+(4, 2)
 
-A `Slot` says who is sent what on each frequency, and how:
-
->>> from csistore.channel import Slot, slot_sinr
->>> grid = Grid.of(frequencies=[0, 1e6])
->>> power = [[[[1], [0], [0], [1]], [[0], [1], [1], [0]]]]  # (time, frequency, user, stream)
->>> slot = Slot.of(network, grid, noise_power=2.5e-14, stream_power=power, precoder="rzf")
->>> (slot_sinr(network, slot)[..., 0] > 0).tolist()
-[[True, False, False, True], [False, True, True, False]]
+The names of `csistore.sinr` that are listed in `__all__` can be imported from here too.
 """
+
+from importlib import import_module
+from typing import Any
 
 from csistore.channel.forms import Dense, Factored
 from csistore.channel.in_memory import from_arrays
@@ -22,10 +19,6 @@ from csistore.channel.instants import Grid, RandomPhases
 from csistore.channel.intake import make_link, make_sampled_link
 from csistore.channel.link import Link
 from csistore.channel.network import Bases, MemoryNetwork, Network, Shape
-from csistore.channel.radio.effective import effective_sinr
-from csistore.channel.radio.schedule import Conditions, Schedule
-from csistore.channel.radio.sinr import sinr, slot_sinr
-from csistore.channel.radio.slot import Slot
 from csistore.channel.rebuild import channels, gains
 from csistore.channel.runner import Runner
 from csistore.channel.sample import sample_arrays
@@ -56,3 +49,12 @@ __all__ = [
     "sinr",
     "slot_sinr",
 ]
+
+_IN_SINR = "Conditions", "Schedule", "Slot", "effective_sinr", "sinr", "slot_sinr"
+
+
+def __getattr__(name: str) -> Any:
+    """`csistore.sinr` builds on this package, so it is imported only once a name is asked for."""
+    if name not in _IN_SINR:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module("csistore.sinr"), name)

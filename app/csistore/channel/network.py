@@ -82,6 +82,18 @@ class Network(ABC):
             return self.shape.rx, self.shape.tx
         return self.bases.rx.shape[2], self.bases.tx.shape[2]
 
+    def rx_basis(self, user: int) -> Array:
+        """The user's A, as (rx, rx rank). It is the identity where links share no bases."""
+        if (bases := self.bases) is None:
+            return np.eye(self.ranks[0], dtype=np.complex64)
+        return np.asarray(bases.rx[user % len(bases.rx), :, : self.ranks[0]])
+
+    def tx_basis(self, station: int) -> Array:
+        """The station's B, as (tx, tx rank). It is the identity where links share no bases."""
+        if (bases := self.bases) is None:
+            return np.eye(self.ranks[1], dtype=np.complex64)
+        return np.asarray(bases.tx[station % len(bases.tx), :, : self.ranks[1]])
+
     @property
     def energies(self) -> Array:
         """The squared norm of every link's core for one channel, as (user, station)."""
@@ -148,7 +160,7 @@ class MemoryNetwork(Network):
         return super().energies
 
 
-class Remembering(Network):
+class CachedLinks(Network):
     """Keeps the links that it reads, until they take `room` bytes."""
 
     def __init__(self, network: Network, room: int) -> None:

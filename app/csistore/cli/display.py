@@ -131,7 +131,9 @@ def print_sinr(
     if effective := answer.get("effective_sinr"):
         print()
         places = itertools.product(*map(enumerate, (times, answer["users"])))
-        rows = ([*in_full(time), user, _decibels(effective[t][u])] for (t, time), (u, user) in places)
+        rows = (
+            [*in_full(time), user, _decibels(effective[t][u])] for (t, time), (u, user) in places
+        )
         print_table(["time (s)", "user", "effective SINR (dB)"], rows, justify="right")
 
 

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from csistore.channel.kernel import caching
 from csistore.errors import TooLargeError
+from csistore.sinr.kernel import caching
 from csistore.store.source import Source
 from csistore.tucker import Request
 from csistore.tucker.targets.uses import variants

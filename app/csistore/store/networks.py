@@ -8,10 +8,10 @@ from typing import TypeAlias
 from cachetools import LRUCache
 
 from csistore.channel import Network, Runner
-from csistore.channel.decoded import Decoded
 from csistore.channel.linalg import Array
 from csistore.channel.samples.segments import Segmented
 from csistore.errors import ConflictError, DamagedError
+from csistore.sinr.decoded import Decoded
 from csistore.store import compressions, datasets
 from csistore.store.catalogue.records import Compression, Dataset
 from csistore.store.home import Store

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-from csistore.channel import Conditions, Shape
-from csistore.channel.radio.checks import choice
-from csistore.channel.radio.schedule import check_streams
+from csistore.channel import Shape
 from csistore.errors import InvalidInputError
+from csistore.sinr import Conditions
+from csistore.sinr.checks import choice
+from csistore.sinr.schedule import check_streams
 from csistore.tucker.targets.uses import SCOPES, Scope, Use
 
 Model: TypeAlias = Literal["groupwise", "shared", "individual"]

@@ -17,8 +17,8 @@ from pydantic import (
 )
 
 from csistore.channel.linalg import Array
-from csistore.channel.radio.checks import weights
 from csistore.formats.text import json_array
+from csistore.sinr.checks import weights
 
 T = TypeVar("T")
 

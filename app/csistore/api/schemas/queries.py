@@ -21,10 +21,11 @@ from csistore.api.schemas.fields import (
     watts_of,
 )
 from csistore.api.schemas.requests import ConditionFields, Strict
-from csistore.channel import Grid, Network, Shape, Slot
-from csistore.channel.radio.checks import stream_count
-from csistore.channel.radio.slot import Direction, Precoder
+from csistore.channel import Grid, Network, Shape
 from csistore.errors import InvalidInputError
+from csistore.sinr import Slot
+from csistore.sinr.checks import stream_count
+from csistore.sinr.slot import Direction, Precoder
 
 
 class InstantFields(Strict):

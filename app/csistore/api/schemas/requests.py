@@ -17,9 +17,9 @@ from csistore.api.schemas.fields import (
     Watts,
     watts_of,
 )
-from csistore.channel import Conditions
-from csistore.channel.radio.schedule import Interference
 from csistore.formats.answers import Format
+from csistore.sinr import Conditions
+from csistore.sinr.schedule import Interference
 from csistore.store.catalogue.records import Status
 from csistore.tucker.request import Model, Request, Weighting
 from csistore.tucker.targets.uses import Scope

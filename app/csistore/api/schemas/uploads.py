@@ -21,10 +21,10 @@ from csistore.api.schemas.requests import Strict
 from csistore.channel import Sampling, Shape
 from csistore.channel.linalg import Array
 from csistore.channel.network import serving_map
-from csistore.channel.radio.slot import Direction
 from csistore.errors import InvalidInputError
 from csistore.formats.drops import Choices
 from csistore.limits import Limits
+from csistore.sinr.slot import Direction
 from csistore.store.catalogue.records import Dataset
 
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from csistore.channel import Conditions, Slot
 from csistore.channel.linalg import Array, decibels, squared
+from csistore.sinr import Conditions, Slot
 from csistore.tucker.request import Request
 from csistore.tucker.targets.trials import neighbours
 from csistore.tucker.targets.uses import USES, Use, narrowest_scope

@@ -10,7 +10,7 @@ import numpy as np
 
 from csistore.channel import Network, Runner
 from csistore.channel.linalg import Array, decibels
-from csistore.channel.radio.sinr import sinr_of_each
+from csistore.sinr.engine import sinr_of_slots
 from csistore.tucker.request import Request
 from csistore.tucker.targets.geometry import Geometry
 from csistore.tucker.targets.joining import joined_slots
@@ -178,7 +178,7 @@ class Comparisons:
 def sinr_in(network: Network, cases: Sequence[Case], runner: Runner) -> list[Array]:
     """The SINR of each case, as (trial, connection, stream)."""
     joined, by_case = joined_slots(cases), dict[int, Array]()
-    answers = sinr_of_each(network, [slot for slot, _ in joined], runner)
+    answers = sinr_of_slots(network, [slot for slot, _ in joined], runner)
     for (_, numbers), sinr in zip(joined, answers, strict=True):
         ends = np.cumsum([len(cases[number].slot.instants) for number in numbers])
         by_case.update(zip(numbers, np.split(sinr, ends[:-1]), strict=True))

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from csistore.channel import Conditions, Network
+from csistore.channel import Network
 from csistore.channel.linalg import Array
+from csistore.sinr import Conditions
 from csistore.tucker.request import Request
 from csistore.tucker.targets.survey import Survey
 from csistore.tucker.targets.uses import variants

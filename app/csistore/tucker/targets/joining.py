@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from csistore.channel import RandomPhases, Slot
+from csistore.channel import RandomPhases
 from csistore.channel.instants import Joined, Scattered
+from csistore.sinr import Slot
 from csistore.tucker.targets.trials import Case
 
 

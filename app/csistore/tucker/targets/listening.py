@@ -14,12 +14,12 @@ import numpy as np
 
 from csistore.channel import Bases, Network
 from csistore.channel.linalg import Array, squared
-from csistore.channel.radio.beams import Beams
-from csistore.channel.radio.hearing import Hearing, Receptions
-from csistore.channel.radio.lmmse import filters, lmmse
-from csistore.channel.radio.sinr import listen
-from csistore.channel.radio.traffic import Traffic
-from csistore.channel.radio.visits import visits
+from csistore.sinr.equalisation import EqualiserInputs, equaliser_inputs
+from csistore.sinr.interference import ReceivedInterference, interference_in_all_rows
+from csistore.sinr.link_batches import link_batches
+from csistore.sinr.lmmse import filters, lmmse
+from csistore.sinr.signals import Transmission
+from csistore.sinr.streams import StreamIndex
 from csistore.tucker.targets.turning import Pulls
 from csistore.tucker.targets.uses import Use, sinr_floor
 
@@ -28,8 +28,8 @@ def interfering_costs(
     source: Network,
     bases: Bases,
     target: float,
-    traffics: list[Traffic],
-    beams: list[Beams],
+    traffics: list[StreamIndex],
+    beams: list[Transmission],
     uses: list[Use],
     block: Array,
 ) -> tuple[list[Pulls], dict[tuple[int, int, int], Array]]:
@@ -37,59 +37,64 @@ def interfering_costs(
 
     Those are by (traffic, user, station), and summed for each column of the receiver's basis.
     """
-    hearings = [Hearing(source, *each, block) for each in zip(traffics, beams, strict=True)]
-    listen(source, hearings)
+    hearings = interference_in_all_rows(source, traffics, beams, block)
     pulls, exposures = [Pulls.zero(each) for each in beams], []
-    for hearing, pull, use in zip(hearings, pulls, uses, strict=True):
-        exposures.append(exposure := np.zeros(hearing.heard.shape))
-        for each in hearing.receptions():
+    for hearing, sent, pull, use in zip(hearings, beams, pulls, uses, strict=True):
+        exposures.append(exposure := np.zeros(hearing.vectors.shape))
+        for each in equaliser_inputs(hearing, sent.signals):
             gradients, exposure[each.rows] = _derivatives(bases, target, hearing, each, use)
             pull.signals[each.numbers[:, : each.own]] = gradients[:, : each.own]
-            hearing.heard[each.rows] = gradients[:, each.own :]  # from here on, gradients
+            hearing.vectors[each.rows] = gradients[:, each.own :]  # from here on, gradients
     costs = {}
-    for visit in visits(source, [hearing.wanted for hearing in hearings]):
-        hearing, pull, traffic = hearings[visit.number], pulls[visit.number], traffics[visit.number]
-        (((user, station), link),) = visit.table.links.items()
-        rows, numbers = hearing.crossing(visit.places[0])
-        sent = (numbers != traffic.none)[..., None]
-        arrivals = rows[:, None], traffic.columns[numbers] * sent[..., 0]
-        coefficients = traffic.slot.instants.coefficients(
-            link, user, station, hearing.instants[rows]
+    for visit in link_batches(source, [hearing.required for hearing in hearings]):
+        hearing, pull, traffic = (
+            hearings[visit.request],
+            pulls[visit.request],
+            traffics[visit.request],
         )
-        back = link.carry(coefficients, hearing.heard[arrivals] * sent, not traffic.slot.uplink)
+        (((user, station), link),) = visit.table.links.items()
+        rows, numbers = hearing.streams_over(visit.positions[0])
+        is_sent = (numbers != traffic.padding)[..., None]
+        arrivals = rows[:, None], traffic.column_of[numbers] * is_sent[..., 0]
+        coefficients = traffic.slot.instants.coefficients(
+            link, user, station, hearing.rows.instants[rows]
+        )
+        back = link.carry(
+            coefficients, hearing.vectors[arrivals] * is_sent, not traffic.slot.uplink
+        )
         pull.precoders[numbers] += back
-        exposure = exposures[visit.number][arrivals] * sent
+        exposure = exposures[visit.request][arrivals] * is_sent
         pull.felt[numbers] += exposure.sum(-1) * source.energies[user, station]
-        costs[visit.number, user, station] = exposure.sum((0, 1))
+        costs[visit.request, user, station] = exposure.sum((0, 1))
     return pulls, costs
 
 
 def _derivatives(
-    bases: Bases, target: float, hearing: Hearing, each: Receptions, use: Use
+    bases: Bases, target: float, hearing: ReceivedInterference, each: EqualiserInputs, use: Use
 ) -> tuple[Array, Array]:
     """For each stream as it arrives: the gradient of the streams' errors, summed with random signs.
 
     And for each interfering one, the variance that a unit error along each column of the
     receiver's basis adds. Both are (reception, stream, rank).
     """
-    traffic, own, mine = hearing.traffic, each.own, np.arange(each.own)
+    traffic, own, mine = hearing.streams, each.own, np.arange(each.own)
     sinr, all_filters = lmmse(each.vectors, own), filters(each.vectors)
     roots = np.sqrt(np.where(sinr > 0, sinr, np.inf))
     listening = all_filters[:, :own] * ((1 + sinr) / roots)[..., None]
     passed = listening.conj() @ each.vectors.mT  # z, as (reception, own stream, stream)
     passed[:, mine, mine] = -1 / roots
-    passed *= each.scales[:, None]
+    passed *= each.amplitudes[:, None]
     listening *= (sinr / np.maximum(sinr, sinr_floor(use) or 1e-300))[..., None]
     signs = np.random.default_rng(each.numbers[0, :own]).choice([-2, 2], sinr.shape)
     gradients = passed.mT @ (signs[..., None] * listening)
 
     # The squared term adds up over links, to a bias of about the size of the target.
-    unnulled = (1 - np.vecdot(each.vectors, all_filters).real).clip(0) * each.scales**2
+    unnulled = (1 - np.vecdot(each.vectors, all_filters).real).clip(0) * each.amplitudes**2
     foreign = (
         traffic.stations[each.numbers] != traffic.stations[each.numbers[:, :own]].max(1)[:, None]
     )
     variances = 2 * (squared(passed) + target * (unnulled * foreign)[:, None])
-    receivers, along = hearing.receivers[each.rows], np.zeros(listening.shape)
+    receivers, along = hearing.rows.receivers[each.rows], np.zeros(listening.shape)
     for receiver in np.unique(receivers).tolist():
         basis = bases.of(receiver, receiver)[traffic.slot.uplink]
         along[receivers == receiver] = squared(listening[receivers == receiver] @ basis.conj())

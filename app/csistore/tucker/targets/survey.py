@@ -12,18 +12,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csistore.channel import Bases, Network, Runner, Slot
+from csistore.channel import Bases, Network, Runner
 from csistore.channel.linalg import Array, squared
-from csistore.channel.radio.beams import Beams
-from csistore.channel.radio.passes import (
-    Round,
-    all_beams,
-    cell_groups,
-    cut,
+from csistore.sinr import Slot
+from csistore.sinr.engine import transmit
+from csistore.sinr.partition import (
+    CellTask,
+    SlotGroup,
+    cell_tasks,
+    over_cells,
     receiver_blocks,
-    rounds,
+    slot_groups,
 )
-from csistore.channel.radio.traffic import Traffic
+from csistore.sinr.signals import Transmission
+from csistore.sinr.streams import StreamIndex
 from csistore.tucker.targets.joining import joined_slots
 from csistore.tucker.targets.listening import interfering_costs
 from csistore.tucker.targets.trials import Case
@@ -59,8 +61,8 @@ def survey(
     slots = [_with_some_noise(slot, source.energies) for slot, _ in joined]
     firsts = [cases[numbers[0]] for _, numbers in joined]
     weights = [case_weights[numbers].sum() / max(slot.counted.sum(), 1) for slot, numbers in joined]
-    for each in rounds(source, slots, runner):
-        numbers = [piece.number for piece in each.pieces]
+    for each in slot_groups(source, slots, runner):
+        numbers = [part.slot_number for part in each.parts]
         surveyor.add(each, [firsts[x] for x in numbers], [weights[x] for x in numbers])
     return surveyor.found
 
@@ -94,25 +96,25 @@ class _Surveyor:
         rx, tx = (np.zeros((*links, size), np.float32) for size in source.ranks)
         self.found = Survey(rx, tx, np.zeros(links[1:], bool))
 
-    def add(self, round: Round, cases: list[Case], weights: list[float]) -> None:
-        beams = all_beams(round, self._runner)
+    def add(self, round: SlotGroup, cases: list[Case], weights: list[float]) -> None:
+        beams = over_cells(transmit, round, self._runner)
         pulls = self._add_interfering(round, beams, cases, weights)
         self._add_serving(round, beams, cases, weights, pulls)
-        for traffic, each in zip(round.traffics, beams, strict=True):
+        for traffic, each in zip(round.indexes, beams, strict=True):
             live, sent = np.take(each.precoders.any(1), traffic.numbers), traffic.slot.sent
             silent = traffic.numbers[sent & ~live & live.any(2, keepdims=True)]
             self.found.deficient[traffic.users[silent], traffic.stations[silent]] = True
 
     def _add_interfering(
-        self, round: Round, beams: list[Beams], cases: list[Case], weights: list[float]
+        self, round: SlotGroup, beams: list[Transmission], cases: list[Case], weights: list[float]
     ) -> list[Pulls]:
-        source, traffics = round.network, round.traffics
+        source, traffics = round.network, round.indexes
         uplink = traffics[0].slot.uplink
         pulls, totals = list(map(Pulls.zero, beams)), np.zeros((len(beams), *source.shape[:2]))
         receiving, sending = (self.found.rx, self.found.tx)[:: -1 if uplink else 1]
         places, uses = [self._variants.index(x.variant) for x in cases], [x.use for x in cases]
         task = partial(interfering_costs, source, self._bases, self._target, traffics, beams, uses)
-        blocks = receiver_blocks(source, traffics, self._runner)
+        blocks = receiver_blocks(round, self._runner)
         for pulled, costs in self._runner.run((partial(task, x) for x in blocks), len(blocks)):
             for whole, part in zip(pulls, pulled, strict=True):
                 whole.add(part)
@@ -125,7 +127,7 @@ class _Surveyor:
             sending[places[number]] += totals[number, ..., None] * shares
         return pulls
 
-    def _sending(self, traffic: Traffic, beams: Beams, pulls: Pulls) -> Array:
+    def _sending(self, traffic: StreamIndex, beams: Transmission, pulls: Pulls) -> Array:
         """Where each sender's streams go, as far as others feel them: shares along its basis."""
         uplink = traffic.slot.uplink
         senders = traffic.users if uplink else traffic.stations
@@ -138,17 +140,18 @@ class _Surveyor:
 
     def _add_serving(
         self,
-        round: Round,
-        beams: list[Beams],
+        round: SlotGroup,
+        beams: list[Transmission],
         cases: list[Case],
         weights: list[float],
         pulls: list[Pulls],
     ) -> None:
-        traffics = round.traffics
+        traffics = round.indexes
 
-        def task(part: Network, chosen: list[Array]) -> partial[list[LinkCosts]]:
+        def task(cells: CellTask) -> partial[list[LinkCosts]]:
+            part, chosen, slots = cells
             rows = [
-                np.append(x.sent_over(c), x.none) for x, c in zip(traffics, chosen, strict=True)
+                np.append(x.numbers_of(c), x.padding) for x, c in zip(traffics, chosen, strict=True)
             ]
             precoders = [x.precoders[own] for x, own in zip(beams, rows, strict=True)]
             pulled = [x.take(own) for x, own in zip(pulls, rows, strict=True)]
@@ -156,11 +159,11 @@ class _Surveyor:
                 [x.slot.stations[c] for x, c in zip(traffics, chosen, strict=True)]
             )
             bases = self._bases if np.ptp(station) else self._bases.for_station(station[0])
-            slots, room = cut(traffics, chosen), self._runner.block_bytes
+            room = self._runner.block_bytes
             return partial(serving_costs, part, bases, slots, precoders, pulled, self._target, room)
 
-        groups = cell_groups(round.network, traffics, self._runner)
-        for served in self._runner.run((task(*group) for group in groups), len(groups)):
+        groups = cell_tasks(round, self._runner)
+        for served in self._runner.run((task(group) for group in groups), len(groups)):
             for case, weight, links in zip(cases, weights, served, strict=True):
                 for link, sides in links.items():
                     for total, cost in zip(self.found[:2], sides, strict=True):

@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from csistore.channel import Conditions, Network, Runner, Slot
+from csistore.channel import Network, Runner
 from csistore.channel.linalg import Array, squared
-from csistore.channel.network import Remembering
-from csistore.channel.radio.beams import served
-from csistore.channel.radio.passes import cell_groups, cut, rounds
-from csistore.channel.radio.slot import Precoder
-from csistore.channel.radio.traffic import Traffic
+from csistore.channel.network import CachedLinks
+from csistore.sinr import Conditions, Slot
+from csistore.sinr.partition import cell_tasks, slot_groups
+from csistore.sinr.signals import serving_links
+from csistore.sinr.slot import Precoder
+from csistore.sinr.streams import StreamIndex
 from csistore.tucker.targets.draws import Draws, InstantKind, instant_kinds
 from csistore.tucker.targets.geometry import Geometry
 from csistore.tucker.targets.uses import NEIGHBOURS, VARIANTS, Use
@@ -168,15 +169,15 @@ class Trials:
     def _codebook(self) -> list[Slot]:
         slot = self._slot(self._one_of_each_cell(1, cases=1))
         beams: Array = np.zeros(slot.power.shape, np.int64)
-        for each in rounds(self._source, [slot], self._runner):
-            groups = cell_groups(each.network, each.traffics, self._runner)
+        for each in slot_groups(self._source, [slot], self._runner):
+            groups = cell_tasks(each, self._runner)
             tasks = (
-                partial(_best_beams, part, cut(each.traffics, own), self._runner.block_bytes)
-                for part, own in groups
+                partial(_best_beams, cells.network, cells.slots, self._runner.block_bytes)
+                for cells in groups
             )
-            for (_, own), found in zip(groups, self._runner.run(tasks, len(groups)), strict=True):
-                for piece, cell, best in zip(each.pieces, own, found, strict=True):
-                    beams[piece.run[:, None], cell] = best
+            for cells, found in zip(groups, self._runner.run(tasks, len(groups)), strict=True):
+                for piece, cell, best in zip(each.parts, cells.connections, found, strict=True):
+                    beams[piece.instants[:, None], cell] = best
         chosen: Array = beams.reshape(-1, slot.power.shape[2])
         entries, index = np.unique(chosen, axis=0, return_inverse=True)
         dft = scipy.fft.fft(np.eye(self._source.shape.tx, dtype=np.complex64), norm="ortho")
@@ -263,10 +264,10 @@ def neighbours(energies: Array, serving: Array) -> Array:
 
 def _best_beams(source: Network, slots: list[Slot], room: int) -> list[Array]:
     """The DFT beams that reach each user best, as (instant, connection, stream) for each slot."""
-    links, found = Remembering(source, room), []
-    for traffic in map(Traffic, slots):
-        beams = np.zeros(traffic.none + 1, np.int64)
-        for each in served(links, traffic, traffic.slot.instants):
+    links, found = CachedLinks(source, room), []
+    for traffic in map(StreamIndex, slots):
+        beams = np.zeros(traffic.count + 1, np.int64)
+        for each in serving_links(links, traffic, traffic.slot.instants):
             powers = squared(scipy.fft.fft(each.link.channels(each.coefficients).astype(complex)))
             beams[each.numbers] = np.argsort(-powers.sum(1))[:, : each.numbers.shape[1]]
         found.append(beams[traffic.numbers])

@@ -1,6 +1,6 @@
 """What an error in a serving link costs: through its own signal, and by turning precoders.
 
-This is the chain rule, run backwards through `channel.radio.precoders`. A *pull* on x is a g with
+This is the chain rule, run backwards through `sinr.precoding`. A *pull* on x is a g with
 d(error) = Re(g^H dx), where the error is a sum over all streams with random signs. So the mean of
 |g|^2 / 2 is the variance, summed over streams, that a unit error in x causes.
 """
@@ -10,12 +10,14 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from csistore.channel import Bases, Factored, Network, Slot
+from csistore.channel import Bases, Factored, Network
 from csistore.channel.linalg import Array, adjoint
-from csistore.channel.network import Remembering
-from csistore.channel.radio import beams
-from csistore.channel.radio.precoders import norms
-from csistore.channel.radio.traffic import Traffic
+from csistore.channel.network import CachedLinks
+from csistore.sinr import Slot
+from csistore.sinr.precoder_formulas import norms
+from csistore.sinr.precoding import jointly_precoded, stream_directions, unnormalised_precoders
+from csistore.sinr.signals import Transmission, apply_serving_channels, serving_links
+from csistore.sinr.streams import StreamIndex
 
 # By (user, station): the costs summed for each column of A, and for each column of B.
 LinkCosts: TypeAlias = dict[tuple[int, int], tuple[Array, Array]]
@@ -24,14 +26,14 @@ _TIED = 1e-6  # eigenvalues this close, relatively, have no order that rounding 
 
 
 class Pulls(NamedTuple):
-    """Tables of a `Traffic`: the pulls on its `Beams`, and how much others feel each stream."""
+    """Stream tables: the pulls on a `Transmission`, and how much others feel each stream."""
 
     precoders: Array
     signals: Array
     felt: Array
 
     @classmethod
-    def zero(cls, like: beams.Beams) -> "Pulls":
+    def zero(cls, like: Transmission) -> "Pulls":
         tables = [np.zeros(table.shape, table.dtype) for table in like]
         return cls(tables[0], tables[1], np.zeros(len(like.signals)))
 
@@ -52,24 +54,31 @@ def serving_costs(
     target: float,
     block_bytes: int,
 ) -> list[LinkCosts]:
-    links = Remembering(source, block_bytes)
+    links = CachedLinks(source, block_bytes)
     return [
-        _costs(links, bases, Traffic(slot), sent, pulled, target)
+        _costs(links, bases, StreamIndex(slot), sent, pulled, target)
         for slot, sent, pulled in zip(slots, precoders, pulls, strict=True)
     ]
 
 
 def _costs(
-    source: Network, bases: Bases, traffic: Traffic, precoders: Array, pulls: Pulls, target: float
+    source: Network,
+    bases: Bases,
+    traffic: StreamIndex,
+    precoders: Array,
+    pulls: Pulls,
+    target: float,
 ) -> LinkCosts:
     slot, costs = traffic.slot, LinkCosts()
-    through_signals = beams.carried(source, traffic, slot.instants, pulls.signals, not slot.uplink)
+    through_signals = apply_serving_channels(
+        source, traffic, slot.instants, pulls.signals, not slot.uplink
+    )
     on_precoders = pulls.precoders + through_signals + _wasted_power(precoders, target)
     if slot.precoder != "codebook":
-        found = beams.stream_directions(source, traffic)
-        left, directions = found.left, found.whole
+        found = stream_directions(source, traffic)
+        left, directions = found.at_user, found.unnormalised
         on_directions = 0 * directions if slot.uplink else _back(traffic, directions, on_precoders)
-    for each in beams.served(source, traffic, slot.measured):
+    for each in serving_links(source, traffic, slot.measured):
         rows = each.numbers
         # The pull on H is a sum of terms a b^H, each kept as rows (instant, term, size).
         terms = [(pulls.signals[rows], precoders[rows])[:: -1 if slot.uplink else 1]]
@@ -102,14 +111,14 @@ def _wasted_power(precoders: Array, target: float) -> Array:
     return np.asarray(parts.view(complex)[..., 0] * precoders.any(1, keepdims=True))
 
 
-def _back(traffic: Traffic, directions: Array, on_precoders: Array) -> Array:
+def _back(traffic: StreamIndex, directions: Array, on_precoders: Array) -> Array:
     """From the pull on unit precoders to that on the directions that they were made of."""
-    steered = beams.steered(traffic, directions)
+    steered = unnormalised_precoders(traffic, directions)
     sizes = np.where(steered.any(1, keepdims=True), norms(steered), np.inf)
     units = steered / sizes
     pull = (on_precoders - units * np.vecdot(units, on_precoders).real[:, None]) / sizes
     if traffic.slot.precoder.startswith("rzf"):
-        for numbers, alpha in beams.jointly_precoded(traffic):
+        for numbers, alpha in jointly_precoded(traffic):
             d, w, g = directions[numbers], steered[numbers], pull[numbers]
             outside = g - _chain(g, w, d)
             inverted = (outside - _chain(w, d, outside)) / alpha[:, None, None]  # by Woodbury

@@ -1,1 +1,0 @@
-"""From links to SINR: what is sent, through which precoders, and what receivers make of it."""

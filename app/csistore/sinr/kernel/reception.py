@@ -1,0 +1,330 @@
+"""The entry points for what receivers get: vectors through channels, and the LMMSE equaliser.
+
+`apply_channels` gives the received vector H w of each stream, at its own receiver or as
+interference at others. `equalise` turns those vectors into SINR.
+
+An *instant* is a time and a frequency. A *stream table* has a row for each sent stream, and a last
+row of zeros, whose number is the *padding* index (see `StreamIndex`). All arrays are C-ordered.
+Nothing here checks a shape or an index, so a wrong one corrupts memory.
+"""
+
+from numba import types
+
+from csistore.channel.linalg import Array
+from csistore.sinr.kernel.applying import apply_link
+from csistore.sinr.kernel.compiler import array, compiled
+from csistore.sinr.kernel.hermitian import (
+    CHUNK,
+    add_gram,
+    eliminate,
+    entry_of,
+    gather_doubles,
+    negated_inverse,
+)
+from csistore.sinr.kernel.lanes import (
+    COMPLEX_DOUBLES,
+    DOUBLE_LANES,
+    DOUBLES,
+    conj,
+    filled,
+    if_less,
+    real,
+    sqrt,
+)
+from csistore.sinr.kernel.memory import (
+    COMPLEX,
+    DOUBLE,
+    INDEX,
+    Pointer,
+    address,
+    after,
+    allocate,
+    clear,
+    pointer,
+    release,
+)
+from csistore.sinr.kernel.records import CoordinateRecord
+from csistore.sinr.kernel.signatures import (
+    ACTIVE_LINK,
+    COORDINATE_RECORD,
+    LINK_RECORD,
+    RECEIVER_ROW,
+    RECORD_TABLE,
+    STREAM_PLACE,
+    entry_point,
+)
+from csistore.sinr.lmmse import NOISE_FLOOR
+
+
+@entry_point(
+    links=RECORD_TABLE,
+    active_links=RECORD_TABLE,
+    coordinates=COORDINATE_RECORD,
+    to_station=types.boolean,
+    receiver_rows=RECORD_TABLE,
+    connections=array(INDEX, 1),
+    numbers=array(INDEX, 3),
+    stream_places=RECORD_TABLE,
+    vectors=array(COMPLEX, 2),
+    out=array(COMPLEX, 2),
+    first_output=INDEX,
+)
+def apply_channels(
+    links: Array,
+    active_links: Array,
+    coordinates: CoordinateRecord,
+    to_station: bool,
+    receiver_rows: Array,
+    connections: Array,
+    numbers: Array,
+    stream_places: Array,
+    vectors: Array,
+    out: Array,
+    first_output: int,
+) -> None:
+    """Apply each active link's channel H to the vectors of the streams that are sent over it.
+
+    For each receiver row of the link, and each stream s that the link's connections send at the
+    row's instant, unless s is in the row's own group:
+
+        out[row.output + stream_places[s].column - first_output] = H(row.instant) vectors[s]
+
+    Args:
+        links: A table of `LinkRecord`.
+        active_links: A table of `ActiveLink`. Silent links are skipped.
+        coordinates: Where the instants lie.
+        to_station: Apply H^H in place of H.
+        receiver_rows: A table of `ReceiverRow`.
+        connections: int64 (connection,): the list in which each active link has a range.
+        numbers: int64 (instant, connection, stream): rows of a stream table, or the padding.
+        stream_places: A stream table of `StreamPlace`.
+        vectors: A stream table, complex64 (stream, tx rank), or (stream, rx rank) `to_station`.
+        out: complex64 (output, rx rank), or (output, tx rank) `to_station`. It must start as
+            zeros: other rows, and the entries past a narrow link's own width, are not written.
+        first_output: The output that row 0 of `out` stands for.
+
+    The caller guarantees that every link has passed `link_table.checked` for these ranks, that
+    the arrays behind all addresses are alive, and that every index and range is in bounds. The
+    receiver rows of one link have different instants, and no two results share a row of `out`.
+    """
+    instant_count, _, streams = numbers.shape
+    padding = len(vectors) - 1
+    for position in range(len(active_links)):
+        active = pointer(ACTIVE_LINK, active_links)[position]
+        senders = active.stop_connection - active.first_connection
+        capacity = (active.stop_row - active.first_row) * senders * streams
+        if active.link < 0 or not capacity:
+            continue
+
+        # List the address of each vector and of its result, instant after instant.
+        sources = allocate(INDEX, 2 * capacity + 2 * instant_count)
+        targets = after(sources, capacity)
+        instants = after(targets, capacity)  # those at which anything is sent
+        layer_counts = after(instants, instant_count)  # how many streams at each of those
+        used_instants = layers = listed = 0
+        for row_number in range(active.first_row, active.stop_row):
+            row = pointer(RECEIVER_ROW, receiver_rows)[row_number]
+            listed_before = listed
+            for sender in range(active.first_connection, active.stop_connection):
+                for stream in range(streams):
+                    number = numbers[row.instant, connections[sender], stream]
+                    if number == padding:
+                        continue
+                    place = pointer(STREAM_PLACE, stream_places)[number]
+                    if place.group != row.own_group:
+                        output = row.output + place.column - first_output
+                        source = after(pointer(COMPLEX, vectors), number * vectors.shape[1])
+                        target = after(pointer(COMPLEX, out), output * out.shape[1])
+                        sources[listed] = address(source)
+                        targets[listed] = address(target)
+                        listed += 1
+            if listed > listed_before:
+                instants[used_instants] = row.instant
+                layer_counts[used_instants] = listed - listed_before
+                layers = max(layers, listed - listed_before)
+                used_instants += 1
+
+        if used_instants:
+            _pad_to_layers(sources, layer_counts, used_instants, layers, listed)
+            _pad_to_layers(targets, layer_counts, used_instants, layers, listed)
+            link = pointer(LINK_RECORD, links)[active.link]
+            apply_link(
+                link, coordinates, instants, used_instants, layers, to_station, sources, targets
+            )
+        release((sources,))
+
+
+@compiled
+def _pad_to_layers(
+    addresses: Pointer, layer_counts: Pointer, count: int, layers: int, listed: int
+) -> None:
+    """Spread a list of addresses out to int64 (count, layers), in place, and pad it with 0.
+
+    Instant k has `layer_counts[k]` of the `listed` addresses. Going backwards overwrites none.
+    """
+    if listed == count * layers:
+        return
+    start = listed
+    for instant in range(count - 1, -1, -1):
+        used = layer_counts[instant]
+        start -= used
+        for layer in range(layers - 1, -1, -1):
+            addresses[instant * layers + layer] = addresses[start + layer] if layer < used else 0
+
+
+@entry_point(
+    interference=array(COMPLEX, 3),
+    rows=array(INDEX, 1),
+    own=array(INDEX, 2),
+    instants=array(INDEX, 1),
+    interfering_columns=array(INDEX, 2),
+    noise=array(DOUBLE, 1),
+    signals=array(COMPLEX, 2),
+    power=array(DOUBLE, 1),
+    sinr=array(DOUBLE, 1),
+)
+def equalise(
+    interference: Array,
+    rows: Array,
+    own: Array,
+    instants: Array,
+    interfering_columns: Array,
+    noise: Array,
+    signals: Array,
+    power: Array,
+    sinr: Array,
+) -> None:
+    """The SINR behind LMMSE equalisers, as in `sinr.lmmse`, with an equaliser in each lane.
+
+    Each received vector is scaled by sqrt(power / noise). With an equaliser's own streams as the
+    columns of S, and the interfering ones as those of Z:
+
+        F = S^H (I + Z Z^H)^-1 S,    E = (I + F)^-1,    SINR of layer r = [F E]_rr / E_rr.
+
+    F is a Schur complement, and is taken from the smaller of two matrices:
+
+        [[I + Z^H Z, Z^H S], [S^H Z, S^H S]]    leaves F, for fewer interfering streams than rank;
+        [[I + Z Z^H, S], [S^H, 0]]              leaves -F.
+
+    Args:
+        interference: H w for 1 W, complex64 (row, column, rank): `ReceivedInterference.vectors`.
+        rows: int64 (equaliser,): its row in `interference`.
+        own: int64 (equaliser, layer): the numbers of the streams that it decodes, or the padding.
+        instants: int64 (equaliser,): its row in `interfering_columns`.
+        interfering_columns: int64 (instant, column): the number of the stream in each column.
+        noise: float64 (equaliser,) in watts.
+        signals: A stream table of H w for 1 W at the stream's receiver, complex64 (stream, rank).
+        power: A stream table of watts, float64 (stream,).
+        sinr: A stream table, float64 (stream,). The linear SINR is written at the numbers `own`.
+
+    The caller guarantees that axes of one name are equally long, that every index is in bounds,
+    that the noise is positive, and that the padding has no power and no signal.
+    """
+    equalisers, layers = own.shape
+    _, columns, rank = interference.shape
+    all_columns = columns + layers  # of [Z, S]
+    by_streams = columns < rank  # the first of the two matrices
+    pivots = columns if by_streams else rank
+    size = pivots + layers
+    matrix = allocate(COMPLEX_DOUBLES, size * size + 4 * layers * layers + CHUNK * size)
+    bordered = after(matrix, size * size)  # (2 layers, 2 layers), for `negated_inverse`
+    chunk = after(bordered, 4 * layers * layers)  # the part of [Z, S] that is in lanes
+    vectors = allocate(INDEX, all_columns * DOUBLE_LANES)  # addresses, as (column, lane)
+    snr = allocate(DOUBLES, all_columns + 1)  # power / noise of each column
+    result = after(snr, all_columns)
+    for start in range(0, equalisers, DOUBLE_LANES):
+        lanes = min(DOUBLE_LANES, equalisers - start)
+
+        # Find each column of [Z, S], and its power.
+        clear(snr, all_columns)
+        for lane in range(lanes):
+            equaliser = start + lane
+            for column in range(all_columns):
+                if column < columns:
+                    number = interfering_columns[instants[equaliser], column]
+                    offset = (rows[equaliser] * columns + column) * rank
+                    vector = after(pointer(COMPLEX, interference), offset)
+                else:
+                    number = own[equaliser, column - columns]
+                    vector = after(pointer(COMPLEX, signals), number * rank)
+                vectors[column * DOUBLE_LANES + lane] = address(vector)
+                pointer(DOUBLE, after(snr, column))[lane] = power[number] / noise[equaliser]
+
+        # Form the matrix, still without I.
+        clear(matrix, size * size + 4 * layers * layers)
+        if by_streams:  # `add_gram` gives the conjugate of the formula's, which has the same SINR
+            for first in range(0, rank, CHUNK):
+                width = min(CHUNK, rank - first)
+                _gather_columns(chunk, vectors, snr, 0, all_columns, lanes, first, first + width)
+                add_gram(matrix, size, chunk, all_columns, width, width, 1)
+        else:
+            for first in range(0, columns, CHUNK):
+                width = min(CHUNK, columns - first)
+                adjacent = after(vectors, first * DOUBLE_LANES)  # Z's columns follow in memory
+                gather_doubles(chunk, adjacent, lanes, 0, width * rank, filled(DOUBLES, 1))
+                for column in range(width):
+                    amplitude = sqrt(snr[first + column])
+                    for k in range(column * rank, (column + 1) * rank):
+                        chunk[k] *= amplitude
+                add_gram(matrix, size, chunk, rank, width, 1, rank)
+            for layer in range(layers):
+                border = after(matrix, (rank + layer) * size)  # a row of S^H
+                column = columns + layer
+                _gather_columns(border, vectors, snr, column, column + 1, lanes, 0, rank)
+                for k in range(rank):
+                    border[k] = conj(border[k])
+
+        # Add I, or more where rounding would lose that, and eliminate the interference.
+        trace = filled(DOUBLES, 0)
+        for k in range(pivots):
+            trace += real(matrix[k * size + k])
+        noise_level = if_less(NOISE_FLOOR * trace, 1, 1, NOISE_FLOOR * trace)
+        for k in range(pivots):
+            matrix[k * size + k] += noise_level
+        eliminate(matrix, size, pivots)
+
+        # F is `gain`, and -E is `minus_error`.
+        gain = after(matrix, pivots * size + pivots)
+        factor = 1 / noise_level if by_streams else filled(DOUBLES, -1)
+        for a in range(layers):
+            for b in range(a + 1):
+                gain[a * size + b] *= factor
+                bordered[a * 2 * layers + b] = gain[a * size + b]
+            bordered[a * 2 * layers + a] += 1 + NOISE_FLOOR * layers * real(gain[a * size + a])
+        minus_error = negated_inverse(bordered, layers)
+
+        # SINR = [F E]_rr / E_rr, in which the sign of E cancels.
+        for r in range(layers):
+            numerator = filled(DOUBLES, 0)
+            for b in range(layers):
+                term = entry_of(gain, size, r, b) * entry_of(minus_error, 2 * layers, b, r)
+                numerator += real(term)
+            ratio = numerator / real(minus_error[r * 2 * layers + r])
+            result[0] = if_less(ratio, 0, 0, ratio + 0)  # NaN stays, and -0 does not
+            for lane in range(lanes):
+                pointer(DOUBLE, sinr)[own[start + lane, r]] = pointer(DOUBLE, result)[lane]
+    release((matrix, vectors, snr))
+
+
+@compiled
+def _gather_columns(
+    out: Pointer,
+    vectors: Pointer,
+    snr: Pointer,
+    first_column: int,
+    stop_column: int,
+    lanes: int,
+    first_entry: int,
+    stop_entry: int,
+) -> None:
+    """A block of [Z, S]: some entries of some received vectors, each times sqrt(power / noise).
+
+    Args:
+        out: COMPLEX_DOUBLES (column, entry) of the block.
+        vectors: int64 (column, DOUBLE_LANES): addresses of complex64 vectors, `lanes` in a column.
+        snr: DOUBLES (column,): power / noise.
+    """
+    for column in range(first_column, stop_column):
+        target = after(out, (column - first_column) * (stop_entry - first_entry))
+        addresses = after(vectors, column * DOUBLE_LANES)
+        gather_doubles(target, addresses, lanes, first_entry, stop_entry, sqrt(snr[column]))
