@@ -3,14 +3,14 @@
 import time
 
 from csistore.api.schemas.requests import NewCompression
-from csistore.channel.sample import NOISE_POWER, sample_arrays
+from csistore.channel.synthetic import NOISE_POWER, sample_arrays
 from csistore.errors import NotFoundError
-from csistore.formats.containers import Container
+from csistore.formats.containers.detection import Container
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.drops import Choices, read_drop
-from csistore.formats.workspace import Workspace
 from csistore.store import compressions, datasets, imports
 from csistore.store.catalogue.records import Compression
-from csistore.store.home import Store
+from csistore.store.store import Store
 
 NAME = "sample network (synthetic)"
 

@@ -15,7 +15,7 @@ from csistore.api.middleware.access import Access
 from csistore.errors import SetupError
 from csistore.jobs.process import supervised_workers
 from csistore.settings import Settings
-from csistore.store.home import open_store
+from csistore.store.store import open_store
 
 _DRAIN_SECONDS = 30
 

@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 
 from csistore import Client, errors
-from csistore.formats.containers import Container
+from csistore.formats.containers.detection import Container
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.drops import Choices, read_drop
-from csistore.formats.workspace import Workspace
 from csistore.settings import Settings
 from csistore.store import imports
-from csistore.store.home import open_store
+from csistore.store.store import open_store
 from tests.support.backends import Postgres
 from tests.support.data import noise, npy, npz
 from tests.support.files import mat

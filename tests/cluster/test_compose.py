@@ -7,7 +7,7 @@ import pytest
 from csistore.errors import SetupError, UnavailableError
 from csistore.settings import Settings
 from csistore.store.catalogue.database import catalogue_url
-from csistore.store.home import open_store
+from csistore.store.store import open_store
 from tests.cluster.compose import PASSWORD, add_catalogue, catalogue_variables
 from tests.support.backends import Postgres
 

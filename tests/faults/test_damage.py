@@ -13,8 +13,8 @@ from csistore.errors import DamagedError
 from csistore.settings import Settings
 from csistore.sinr import Conditions, Schedule, sinr
 from csistore.store import compressions
-from csistore.store.home import open_store
 from csistore.store.reader import Compressed
+from csistore.store.store import open_store
 from csistore.store.verify import compression_faults
 from tests.support.data import CONDITIONS, ROOT, code_blocks, tensors
 from tests.support.series import moving, rebuilt, response

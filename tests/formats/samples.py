@@ -13,9 +13,9 @@ import safetensors.numpy
 import scipy.sparse
 import zarr
 
-from csistore.formats.containers import read_container
+from csistore.formats.containers.detection import read_container
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.drops import Choices, read_drop
-from csistore.formats.workspace import Workspace
 from csistore.limits import Limits
 from tests.support.data import npy, npz
 from tests.support.files import DELAYS, RAGGED, X, cells, hdf5, mat, mat73

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from csistore.errors import InvalidInputError
-from csistore.formats.containers import Container
+from csistore.formats.containers.detection import Container
 from tests.formats.series import read_series
 from tests.support.data import noise
 from tests.support.files import matlab_shape

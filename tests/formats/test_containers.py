@@ -16,9 +16,9 @@ import scipy.io
 import scipy.sparse
 
 from csistore.errors import InvalidInputError, TooLargeError, UnreadableError
-from csistore.formats.containers import read_container
+from csistore.formats.containers.detection import read_container
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.sandbox import without_paths
-from csistore.formats.workspace import Workspace
 from tests.formats.samples import FURTHER, deepmimo, read, records, v73, vector, zarr_zip, zipped
 from tests.support.data import ROOT, npy
 from tests.support.files import DELAYS, PRESENT, X, form, hdf5, mat

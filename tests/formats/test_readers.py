@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from csistore.formats import lazy
-from csistore.formats.containers import read_container
+from csistore.formats.containers.detection import read_container
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.drops import Choices, read_drop
-from csistore.formats.workspace import Workspace
 from tests.support import reference
 from tests.support.data import ROOT, noise, npy, npz
 from tests.support.files import DELAYS, READABLE, X, cells, form, hdf5, mat, sionna

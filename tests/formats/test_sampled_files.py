@@ -10,9 +10,9 @@ import pytest
 from csistore.channel import Sampling
 from csistore.errors import InvalidInputError, TooLargeError
 from csistore.formats import lazy
-from csistore.formats.containers import Container, read_container
+from csistore.formats.containers.detection import Container, read_container
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.drops import Choices, read_drop
-from csistore.formats.workspace import Workspace
 from tests.formats.samples import vector
 from tests.formats.series import read_series
 from tests.support.data import ROOT, noise, npy, npz

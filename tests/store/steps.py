@@ -4,13 +4,13 @@ import threading
 
 from csistore.api.schemas.requests import NewCompression
 from csistore.channel import Runner
-from csistore.formats.containers import Container
+from csistore.formats.containers.detection import Container
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.drops import Choices, read_drop
-from csistore.formats.workspace import Workspace
 from csistore.jobs import worker
 from csistore.jobs.pool import Compute
 from csistore.store import compressions, datasets, imports
-from csistore.store.networks import Networks
+from csistore.store.cache import NetworkCache
 from tests.support.data import noise, tensors
 
 X = noise(2, 2, 2, 3, 2)
@@ -44,12 +44,12 @@ def compress(store, dataset):
 
 
 def source(store, dataset):
-    with Networks(store, Runner()).source(datasets.find(store, dataset.id)) as network:
+    with NetworkCache(store, Runner()).source(datasets.find(store, dataset.id)) as network:
         return tensors(network)
 
 
 def rebuilt(store, job):
-    with Networks(store, Runner()).compressed(compressions.finished(store, job.id)) as network:
+    with NetworkCache(store, Runner()).compressed(compressions.finished(store, job.id)) as network:
         return tensors(network)
 
 

@@ -18,10 +18,10 @@ from csistore.errors import ConflictError, DamagedError, InvalidInputError, NotF
 from csistore.jobs import worker
 from csistore.settings import Settings
 from csistore.store import compressions, datasets, uploads
+from csistore.store.cache import NetworkCache
 from csistore.store.catalogue import garbage, queue, rows, tables
 from csistore.store.catalogue.database import catalogue_url
-from csistore.store.home import open_store
-from csistore.store.networks import Networks
+from csistore.store.store import open_store
 from csistore.store.verify import verify
 from tests.store.steps import EXACT, X, compress, drop, files, rebuilt, source, upload, work
 from tests.support.backends import S3, Postgres
@@ -240,7 +240,7 @@ def test_a_data_set_that_is_deleted_after_its_lookup_does_not_read_as_zeros(stor
     compressions.enqueue(store, (dataset := upload(store)).id, EXACT)
     sealed = datasets.find(store, dataset.id)
     datasets.delete(store, dataset.id)
-    with pytest.raises(NotFoundError), Networks(store, Runner()).source(sealed):
+    with pytest.raises(NotFoundError), NetworkCache(store, Runner()).source(sealed):
         pass
 
 

@@ -14,9 +14,9 @@ from csistore.settings import Settings
 from csistore.sinr import Conditions
 from csistore.store import compressions
 from csistore.store.arrays import Ragged, RowReader, RowWriter
-from csistore.store.home import open_store
 from csistore.store.objects import Folder
 from csistore.store.reader import Compressed
+from csistore.store.store import open_store
 from csistore.store.writer import GroupWriter
 from csistore.tucker import Ranks, Request
 from csistore.tucker.pipeline import compress_into

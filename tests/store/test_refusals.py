@@ -8,7 +8,7 @@ from csistore.errors import NotFoundError, StoreRefusedError
 from csistore.jobs.worker import Worker
 from csistore.settings import Settings
 from csistore.store import compressions, datasets, s3_client
-from csistore.store.home import open_store
+from csistore.store.store import open_store
 from tests.store.steps import EXACT, Inline, compress, files, upload, work
 from tests.support.backends import SeaweedFS
 from tests.support.data import noise, npz

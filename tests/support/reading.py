@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from csistore.formats.containers import read_container
+from csistore.formats.containers.detection import read_container
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.drops import Choices, read_drop
-from csistore.formats.workspace import Workspace
 
 
 @dataclass

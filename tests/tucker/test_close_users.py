@@ -9,11 +9,11 @@ from csistore.channel import Grid, MemoryNetwork, Runner, from_arrays
 from csistore.channel.instants import Scattered
 from csistore.sinr import Conditions, slot_sinr
 from csistore.tucker import Request, compress
-from csistore.tucker.targets.check import sinr_in
-from csistore.tucker.targets.geometry import Geometry
-from csistore.tucker.targets.joining import joined_slots
-from csistore.tucker.targets.trials import draw_cases
-from csistore.tucker.targets.uses import USES
+from csistore.tucker.validation.check import sinr_in
+from csistore.tucker.validation.geometry import Geometry
+from csistore.tucker.validation.joining import joined_slots
+from csistore.tucker.validation.trials import draw_cases
+from csistore.tucker.validation.uses import USES
 from tests.support import reference
 from tests.support.data import noise, tensors
 from tests.support.rays import close_users, pairs_of_users, uncalibrated

@@ -11,7 +11,7 @@ from csistore.store.objects import Folder
 from csistore.store.writer import GroupWriter
 from csistore.tucker import Ranks, Request, compress
 from csistore.tucker.pipeline import compress_into
-from csistore.tucker.targets.uses import SCOPES, USES
+from csistore.tucker.validation.uses import SCOPES, USES
 from tests.support import reference
 from tests.support.data import CLUSTERS, CONDITIONS, ROOT, load, tensors
 from tests.support.rays import city, uncalibrated

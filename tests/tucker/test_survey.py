@@ -3,12 +3,12 @@ import pytest
 
 from csistore.channel import Bases, Runner, from_arrays
 from csistore.sinr import Conditions
-from csistore.tucker.targets import turning
-from csistore.tucker.targets.check import Comparisons, sinr_in
-from csistore.tucker.targets.geometry import Geometry
-from csistore.tucker.targets.survey import survey
-from csistore.tucker.targets.trials import Trials
-from csistore.tucker.targets.uses import USES, VARIANTS
+from csistore.tucker.rate_control import serving_sensitivity as turning
+from csistore.tucker.rate_control.sensitivity import survey
+from csistore.tucker.validation.check import Comparisons, sinr_in
+from csistore.tucker.validation.geometry import Geometry
+from csistore.tucker.validation.trials import Trials
+from csistore.tucker.validation.uses import USES, VARIANTS
 from tests.support.data import noise
 
 X = noise(4, 2, 3, 6, 5)

@@ -9,7 +9,7 @@ from csistore.channel import Factored, Grid, from_arrays, sample_arrays
 from csistore.errors import InvalidInputError
 from csistore.sinr import Conditions, Schedule, sinr
 from csistore.tucker import Ranks, Request, compress
-from csistore.tucker.targets import plan
+from csistore.tucker.rate_control import plan
 from tests.support import reference
 from tests.support.data import CLUSTERS, CONDITIONS, RAYS, UMI, dense_rays, load, noise, tensors
 from tests.support.rays import uncalibrated

@@ -18,11 +18,11 @@ from csistore.api.problems import describe
 from csistore.api.schemas.uploads import FileOptions, NewSnapshots
 from csistore.channel import Sampling
 from csistore.errors import InvalidInputError, TooLargeError, UnreadableError
-from csistore.formats.containers import UNNAMED, Container, read_container
+from csistore.formats.containers.detection import UNNAMED, Container, read_container
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.drops import Drop, read_drop
 from csistore.formats.fields import as_fields
 from csistore.formats.multipart import read_parts
-from csistore.formats.workspace import Workspace
 
 M = TypeVar("M", bound=BaseModel)
 Options = TypeVar("Options", bound=FileOptions)

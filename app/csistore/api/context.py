@@ -10,8 +10,8 @@ from csistore.api.metrics import Metrics
 from csistore.api.middleware.access import Access
 from csistore.api.warm_up import WarmUp
 from csistore.channel import Runner
-from csistore.store.home import Store
-from csistore.store.networks import Networks
+from csistore.store.cache import NetworkCache
+from csistore.store.store import Store
 
 
 class Service:
@@ -19,7 +19,7 @@ class Service:
         self.store, self.settings, self.access = store, store.settings, access
         self.threads = ThreadPoolExecutor(self.settings.cores, "query")
         self.runner = Runner(self.threads, self.settings.cores)
-        self.networks = Networks(store, self.runner)
+        self.networks = NetworkCache(store, self.runner)
         self.metrics = Metrics(store, self.networks)
         # More queries at once would only queue for the cores, and slow the probes.
         self.computing = threading.Semaphore(2 * self.settings.cores)

@@ -7,14 +7,14 @@ from prometheus_client import CollectorRegistry, Counter, Histogram, Metric, Pro
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from csistore.store.cache import NetworkCache
 from csistore.store.catalogue import rows
 from csistore.store.catalogue.records import Status
-from csistore.store.home import Store
-from csistore.store.networks import Networks
+from csistore.store.store import Store
 
 
 class Metrics(Collector):
-    def __init__(self, store: Store, networks: Networks) -> None:
+    def __init__(self, store: Store, networks: NetworkCache) -> None:
         self._store, self._networks, self.registry = store, networks, CollectorRegistry()
         self._requests = Counter(
             "csistore_requests",

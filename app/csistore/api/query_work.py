@@ -24,7 +24,7 @@ from csistore.store.catalogue.records import Compression, Dataset, repeated
 from csistore.store.reader import Compressed
 from csistore.store.source import Source
 from csistore.tucker import Request
-from csistore.tucker.targets.caveats import channel_warnings
+from csistore.tucker.validation.query_warnings import channel_warnings
 
 
 def link(

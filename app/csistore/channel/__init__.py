@@ -21,8 +21,8 @@ from csistore.channel.link import Link
 from csistore.channel.network import Bases, MemoryNetwork, Network, Shape
 from csistore.channel.rebuild import channels, gains
 from csistore.channel.runner import Runner
-from csistore.channel.sample import sample_arrays
 from csistore.channel.samples.sampling import Sampling
+from csistore.channel.synthetic import sample_arrays
 
 __all__ = [
     "Bases",

@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from csistore.errors import InvalidInputError
-from csistore.formats.containers import UNNAMED, read_container
+from csistore.formats.containers.detection import UNNAMED, read_container
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.fields import as_fields
-from csistore.formats.variables import arrays_of
-from csistore.formats.workspace import Workspace
+from csistore.formats.inference.variables import arrays_of
 
 
 def read_query(path: Path) -> dict[str, Any]:

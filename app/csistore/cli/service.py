@@ -68,7 +68,7 @@ def worker(
 def verify(data_dir: DataDir = None) -> None:
     """Read the whole store back, and name whatever is damaged."""
     from csistore.store import verify
-    from csistore.store.home import open_store
+    from csistore.store.store import open_store
 
     settings, damaged = _settings(data_dir=data_dir), 0
     if not (settings.database_url or (settings.data_dir / "catalogue.sqlite").exists()):

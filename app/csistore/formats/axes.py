@@ -10,9 +10,9 @@ import numpy as np
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
 from csistore.formats import lazy
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.lazy import Lazy
 from csistore.formats.transposition import transposed
-from csistore.formats.workspace import Workspace
 
 Axes: TypeAlias = tuple[str, ...]
 # From user, station and snapshots to an array of that link, with those snapshots as its last axis.

@@ -10,8 +10,8 @@ import numpy as np
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
 from csistore.formats.axes import CHANNEL, PAIR, Axes, Named, Part, choose, fitted
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.lazy import is_assembled
-from csistore.formats.workspace import Workspace
 
 
 class Cells:

@@ -9,10 +9,10 @@ import numpy as np
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
 from csistore.formats.assumptions import Assumption
+from csistore.formats.inference.variables import field_of, is_timing
 from csistore.formats.inventory import Inventory
 from csistore.formats.lazy import loaded
 from csistore.formats.stated_units import parse_unit, stated_unit
-from csistore.formats.variables import field_of, is_timing
 
 
 class Coordinate(NamedTuple):

@@ -12,8 +12,8 @@ from csistore.formats import coordinates, layouts
 from csistore.formats.assumptions import Assumption
 from csistore.formats.cells import Cells
 from csistore.formats.coordinates import FREQUENCIES
+from csistore.formats.inference.variables import CHANNELS, field_of
 from csistore.formats.orders import Order
-from csistore.formats.variables import CHANNELS, field_of
 
 _RESPONSE = re.compile("freq|cfr|ofdm|subcarrier|^hf$|^hfd$")
 _PATHS = re.compile("path|tap|^cir|cir$|^coeff$|^a$")

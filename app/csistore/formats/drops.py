@@ -11,12 +11,14 @@ from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
 from csistore.formats import coordinates, directions, domains, doubts, gains, layouts, quadriga
 from csistore.formats.axes import CHANNEL, CHOSEN, PAIR, Axes, Part, choose, parse_axes
-from csistore.formats.choices import Choices
-from csistore.formats.containers import Container
+from csistore.formats.containers.detection import Container
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.coordinates import TIMES
 from csistore.formats.dimensions import contradictions, named_axes
+from csistore.formats.inference.variables import CHANNELS, TIMING, is_timing, only_candidate, select
 from csistore.formats.inventory import Inventory
 from csistore.formats.links import Drop
+from csistore.formats.options import Choices
 from csistore.formats.orders import Evidence, Order, hint
 from csistore.formats.padding import Padding, check_not_all_nan
 from csistore.formats.responses import is_response, response_order
@@ -24,8 +26,6 @@ from csistore.formats.samples import Samples
 from csistore.formats.serving import read_serving
 from csistore.formats.timing import Offer, chosen_offer, converted, found_offer
 from csistore.formats.units import PathValues, check_linear
-from csistore.formats.variables import CHANNELS, TIMING, is_timing, only_candidate, select
-from csistore.formats.workspace import Workspace
 
 __all__ = ["Choices", "Drop", "read_drop"]
 

@@ -3,10 +3,10 @@
 from typing import Any
 
 from csistore.errors import InvalidInputError
-from csistore.formats.containers import Container
+from csistore.formats.containers.detection import Container
+from csistore.formats.inference.variables import arrays_of
 from csistore.formats.lazy import loaded
 from csistore.formats.stated_units import stated_unit
-from csistore.formats.variables import arrays_of
 
 _LONGEST_LIST = 1 << 20
 _UNITS = {

@@ -19,9 +19,9 @@ import scipy.sparse
 from csistore.channel.linalg import Array
 from csistore.errors import UnreadableError
 from csistore.formats import deepmimo
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.lazy import Lazy, Slab
 from csistore.formats.records import numbers_or_words
-from csistore.formats.workspace import Workspace
 
 Variables = Iterator[tuple[str, Any]]
 

@@ -10,10 +10,10 @@ from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
 from csistore.formats.axes import CHANNEL, PAIR, Axes, Named, Part, fitted
 from csistore.formats.cells import Tensor
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.dimensions import named_axes
 from csistore.formats.inventory import Inventory
 from csistore.formats.lazy import joined
-from csistore.formats.workspace import Workspace
 
 _FACTORS = {"left": ("path", "rx", "rank"), "right": ("path", "rank", "tx")}
 

@@ -13,9 +13,9 @@ from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError, UnreadableError
 from csistore.formats import deepmimo
 from csistore.formats.attributes import decoded, text_of
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.foreign import SAVE_OBJECTS, Variables, cells_of, dense
 from csistore.formats.lazy import Lazy, Slab, loaded
-from csistore.formats.workspace import Workspace
 
 # netCDF4 stores a dimension that has no coordinates as a data set of zeros with this name.
 _BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"

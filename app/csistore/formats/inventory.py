@@ -2,10 +2,10 @@
 
 from csistore.formats.assumptions import Assumption
 from csistore.formats.cells import Tensor
-from csistore.formats.choices import Choices
-from csistore.formats.containers import Container
+from csistore.formats.containers.detection import Container
 from csistore.formats.dimensions import with_our_names
-from csistore.formats.variables import arrays_of, check_unused, is_timing, listing
+from csistore.formats.inference.variables import arrays_of, check_unused, is_timing, listing
+from csistore.formats.options import Choices
 
 
 class Inventory:

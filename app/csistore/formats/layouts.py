@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from csistore.formats.axes import CHANNEL, PAIR, Axes
-from csistore.formats.variables import CHANNELS, field_of
+from csistore.formats.inference.variables import CHANNELS, field_of
 
 
 class Layout(NamedTuple):

@@ -7,7 +7,7 @@ from python_multipart.exceptions import FormParserError
 from python_multipart.multipart import parse_options_header
 
 from csistore.errors import UnreadableError
-from csistore.formats.workspace import Workspace
+from csistore.formats.containers.workspace import Workspace
 
 _MAX_PARTS = 32
 

@@ -12,9 +12,9 @@ from csistore.errors import InvalidInputError
 from csistore.formats import layouts
 from csistore.formats.axes import PAIR, Axes, Named, fitted
 from csistore.formats.cells import Cells, Tensor, cell_depth, named_cells
+from csistore.formats.inference.variables import CHANNELS, field_of, listing
 from csistore.formats.layouts import Layout
 from csistore.formats.timing import Offer
-from csistore.formats.variables import CHANNELS, field_of, listing
 
 _PATHS_A = (
     "is real with two halves first, as np.array(paths.a) of Sionna RT is. paths.a lacks the "

@@ -6,11 +6,11 @@ from typing import Any
 from csistore.errors import InvalidInputError
 from csistore.formats import coordinates, domains, layouts
 from csistore.formats.axes import PAIR, Axes, fitted
-from csistore.formats.choices import Choices
 from csistore.formats.coordinates import FREQUENCIES, TIMES
+from csistore.formats.inference.variables import CHANNELS, field_of
 from csistore.formats.layouts import Layout
+from csistore.formats.options import Choices
 from csistore.formats.orders import Evidence, Order
-from csistore.formats.variables import CHANNELS, field_of
 
 
 def is_response(

@@ -12,9 +12,9 @@ from pydantic import BaseModel, Field, ValidationError
 
 from csistore.channel.linalg import Array
 from csistore.errors import UnreadableError
+from csistore.formats.containers.json_text import read_json
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.lazy import Lazy, Slab, in_file
-from csistore.formats.text import read_json
-from csistore.formats.workspace import Workspace
 
 _LENGTH_BYTES = 8
 _NOTES = "__metadata__"

@@ -20,9 +20,9 @@ import numpy as np
 from csistore import errors
 from csistore.errors import CsiStoreError, TooLargeError, UnreadableError, without_paths
 from csistore.formats import foreign
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.hdf5 import Hdf5
 from csistore.formats.lazy import as_lazy, in_file, is_assembled
-from csistore.formats.workspace import Workspace
 from csistore.formats.zipped_zarr import zarr_variables
 from csistore.limits import Limits
 

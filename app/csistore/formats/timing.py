@@ -14,8 +14,8 @@ from csistore.formats.assumptions import Assumption
 from csistore.formats.axes import CHANNEL, CHOSEN, PAIR, Axes, Named, Part, fitted
 from csistore.formats.cells import Cells, Tensor
 from csistore.formats.dimensions import axes_like
+from csistore.formats.inference.variables import TIMING, field_of, listing, select
 from csistore.formats.stated_units import Unit, stated_unit
-from csistore.formats.variables import TIMING, field_of, listing, select
 
 NONE = "none"  # as the parameter delays or dopplers: do without them
 

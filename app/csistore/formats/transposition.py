@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from csistore.channel.linalg import Array
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.lazy import Lazy, Slab, first_item, in_file
-from csistore.formats.workspace import Workspace
 
 
 def transposed(array: Lazy, order: Sequence[int], workspace: Workspace) -> Lazy:

@@ -15,8 +15,8 @@ from zarr.storage import StorePath, ZipStore
 
 from csistore.errors import UnreadableError
 from csistore.formats.attributes import decoded
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.lazy import Lazy
-from csistore.formats.workspace import Workspace
 from csistore.formats.zips import ZARR_DOCUMENTS
 
 # A file names its own codecs, and among those that are installed is pickle.

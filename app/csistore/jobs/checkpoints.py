@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from csistore.channel.linalg import Array
 from csistore.formats.answers import encode
-from csistore.formats.npy import load_npz
+from csistore.formats.containers.npy import load_npz
 from csistore.store.objects import Objects
 from csistore.version import __version__
 

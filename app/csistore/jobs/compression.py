@@ -12,8 +12,8 @@ import numpy as np
 from csistore.channel import Runner
 from csistore.store import datasets
 from csistore.store.catalogue.records import Compression
-from csistore.store.home import Store
 from csistore.store.source import Source
+from csistore.store.store import Store
 from csistore.store.writer import GroupWriter
 from csistore.tucker import Request
 from csistore.tucker.pipeline import compress_into

@@ -6,7 +6,7 @@ from csistore.errors import TooLargeError
 from csistore.sinr.kernel import caching
 from csistore.store.source import Source
 from csistore.tucker import Request
-from csistore.tucker.targets.uses import variants
+from csistore.tucker.validation.uses import variants
 
 _INTERPRETER = 130 << 20  # with NumPy, SciPy, Zarr and a shard's buffers
 _KERNEL = 45 << 20  # in each process that has loaded it

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from csistore.jobs.pool import Compute, LocalPool
 from csistore.jobs.worker import Worker
 from csistore.settings import Settings, require
-from csistore.store.home import open_store
+from csistore.store.store import open_store
 
 log = logging.getLogger(__name__)
 

@@ -18,7 +18,7 @@ from csistore.store.catalogue import garbage, queue
 from csistore.store.catalogue.records import Compression
 from csistore.store.faults import understood
 from csistore.store.heartbeat import heartbeat
-from csistore.store.home import Store
+from csistore.store.store import Store
 from csistore.tucker import Request
 
 log = logging.getLogger(__name__)

@@ -10,10 +10,10 @@ from csistore.limits import Limits
 from csistore.store.catalogue import garbage, rows
 from csistore.store.catalogue.records import Compression, repeated
 from csistore.store.catalogue.request_keys import RequestKey
-from csistore.store.home import Store
 from csistore.store.source import check_complete, check_kept, missing_links, serving_of
+from csistore.store.store import Store
 from csistore.tucker import Request
-from csistore.tucker.targets.caveats import Promise
+from csistore.tucker.validation.query_warnings import Promise
 from csistore.wording import counted
 
 

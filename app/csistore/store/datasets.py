@@ -10,9 +10,9 @@ from csistore.store.catalogue import garbage, rows, upload_warnings
 from csistore.store.catalogue.records import Compression, Dataset, LinkFile, LinkTotal
 from csistore.store.catalogue.request_keys import RequestKey
 from csistore.store.compressions import discard_files
-from csistore.store.home import Store
 from csistore.store.link_files import source_prefix
 from csistore.store.source import summed_energies
+from csistore.store.store import Store
 from csistore.store.verify import compression_faults
 
 

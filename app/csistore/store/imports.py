@@ -10,8 +10,8 @@ from csistore.store.catalogue import claims, garbage, rows
 from csistore.store.catalogue.records import Dataset, ImportStatus, maxima_of, new_id
 from csistore.store.catalogue.request_keys import is_used
 from csistore.store.datasets import find, insert, request_key
-from csistore.store.home import Store
 from csistore.store.link_files import content_checksum, source_prefix
+from csistore.store.store import Store
 from csistore.store.uploads import pieces, warnings_of, write_pieces
 
 _POLL_SECONDS = 0.2

@@ -12,9 +12,9 @@ from csistore.channel import Factored, Link, Shape
 from csistore.channel.linalg import Array
 from csistore.channel.waves.ports import Ports
 from csistore.store.arrays import Ragged
-from csistore.tucker.coding.integers import Quantised, basis_from
-from csistore.tucker.coding.waves import wave_tensors, waves_from
 from csistore.tucker.destination import Encoded
+from csistore.tucker.quantisation.integers import Quantised, basis_from
+from csistore.tucker.quantisation.waves import wave_tensors, waves_from
 
 FORMAT_VERSION = 2
 

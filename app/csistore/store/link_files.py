@@ -9,7 +9,7 @@ from csistore.channel import Dense, Factored, Link, Shape
 from csistore.channel.linalg import Array
 from csistore.channel.waves.recovery import find_waves
 from csistore.formats.answers import encode
-from csistore.formats.npy import load_npz
+from csistore.formats.containers.npy import load_npz
 from csistore.store import ray_records
 from csistore.store.catalogue.records import LinkFile
 from csistore.store.objects import Objects, checksum

@@ -11,7 +11,7 @@ from zarr.abc.store import Store
 from zarr.storage import LocalStore
 
 from csistore.errors import DamagedError
-from csistore.formats.workspace import need_room
+from csistore.formats.containers.workspace import need_room
 
 
 class Objects(ABC):

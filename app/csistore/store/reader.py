@@ -15,7 +15,7 @@ from csistore.formats.answers import Piece, zipped_files
 from csistore.store.arrays import CheckedStore, RowReader
 from csistore.store.layout import FORMAT_VERSION, RAGGED, Layout, link_checksum, unpack, unzigzag
 from csistore.store.objects import Objects, damaged
-from csistore.tucker.coding.integers import basis_from
+from csistore.tucker.quantisation.integers import basis_from
 
 SERIES_ATTRIBUTES = "segment_length", "has_delays", "has_dopplers"
 

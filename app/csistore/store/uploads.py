@@ -15,8 +15,8 @@ from csistore.store.catalogue import garbage, rows, upload_warnings
 from csistore.store.catalogue.records import Dataset, LinkFile, Warnings, maxima_of, new_id
 from csistore.store.catalogue.request_keys import RequestKey
 from csistore.store.datasets import check_open
-from csistore.store.home import Store
 from csistore.store.link_files import content_checksum, link_key, upload_key, write_link
+from csistore.store.store import Store
 from csistore.wording import counted, in_full
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from csistore.errors import DamagedError, FormatVersionError, NotFoundError
 from csistore.store.catalogue import rows
 from csistore.store.catalogue.records import Compression
-from csistore.store.home import Store
 from csistore.store.link_files import link_key
 from csistore.store.reader import Compressed
+from csistore.store.store import Store
 
 
 def verify(store: Store) -> Iterator[tuple[str, list[str]]]:

@@ -7,7 +7,7 @@ from typing import Generic, Protocol, TypeVar
 
 from csistore.channel import Bases, Link, MemoryNetwork, Network, Runner
 from csistore.channel.waves.plane_waves import PlaneWaves
-from csistore.tucker.coding.integers import Quantised
+from csistore.tucker.quantisation.integers import Quantised
 
 Receipt = TypeVar("Receipt")
 Result = TypeVar("Result", bound=Network)

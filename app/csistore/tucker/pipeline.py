@@ -12,11 +12,11 @@ from csistore.tucker.fit.bases import fit_bases
 from csistore.tucker.fit.fixed_ranks import FixedRanks
 from csistore.tucker.fit.shares import link_shares
 from csistore.tucker.output import Output, write
+from csistore.tucker.rate_control.plan import meet_targets
 from csistore.tucker.request import Ranks, Request, storage_ratio
-from csistore.tucker.targets.check import CHECK_PASSES, Check, SinrError, UseError
-from csistore.tucker.targets.geometry import Geometry
-from csistore.tucker.targets.plan import meet_targets
-from csistore.tucker.targets.uses import Use
+from csistore.tucker.validation.check import CHECK_PASSES, Check, SinrError, UseError
+from csistore.tucker.validation.geometry import Geometry
+from csistore.tucker.validation.uses import Use
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from csistore.errors import InvalidInputError
 from csistore.sinr import Conditions
 from csistore.sinr.checks import choice
 from csistore.sinr.schedule import check_streams
-from csistore.tucker.targets.uses import SCOPES, Scope, Use
+from csistore.tucker.validation.uses import SCOPES, Scope, Use
 
 Model: TypeAlias = Literal["groupwise", "shared", "individual"]
 Weighting: TypeAlias = Literal["sinr", "uniform"]

@@ -14,7 +14,7 @@ from csistore.api.schemas.views import DatasetView, LinkView, Page
 from csistore.store import compressions, datasets, uploads
 from csistore.store.catalogue.records import Dataset
 from csistore.store.catalogue.request_keys import RequestKey
-from csistore.tucker.targets.caveats import uncovered_warnings
+from csistore.tucker.validation.query_warnings import uncovered_warnings
 
 router = APIRouter(prefix="/v1/datasets", tags=["data sets"])
 

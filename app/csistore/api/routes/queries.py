@@ -13,7 +13,7 @@ from csistore.api.schemas.fields import Index
 from csistore.api.schemas.queries import ChannelQuery, SinrQuery
 from csistore.api.schemas.views import ChannelAnswer, GainAnswer, LinkAnswer, SinrAnswer
 from csistore.store import compressions, datasets
-from csistore.tucker.targets.caveats import gain_warnings, sinr_warnings
+from csistore.tucker.validation.query_warnings import gain_warnings, sinr_warnings
 
 router = APIRouter(prefix="/v1", tags=["queries"])
 

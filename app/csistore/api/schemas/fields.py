@@ -17,7 +17,7 @@ from pydantic import (
 )
 
 from csistore.channel.linalg import Array
-from csistore.formats.text import json_array
+from csistore.formats.containers.json_text import json_array
 from csistore.sinr.checks import weights
 
 T = TypeVar("T")

@@ -22,7 +22,7 @@ from csistore.sinr import Conditions
 from csistore.sinr.schedule import Interference
 from csistore.store.catalogue.records import Status
 from csistore.tucker.request import Model, Request, Weighting
-from csistore.tucker.targets.uses import Scope
+from csistore.tucker.validation.uses import Scope
 
 
 class Strict(BaseModel):

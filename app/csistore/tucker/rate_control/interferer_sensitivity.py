@@ -20,8 +20,8 @@ from csistore.sinr.link_batches import link_batches
 from csistore.sinr.lmmse import filters, lmmse
 from csistore.sinr.signals import Transmission
 from csistore.sinr.streams import StreamIndex
-from csistore.tucker.targets.turning import Pulls
-from csistore.tucker.targets.uses import Use, sinr_floor
+from csistore.tucker.rate_control.serving_sensitivity import Pulls
+from csistore.tucker.validation.uses import Use, sinr_floor
 
 
 def interfering_costs(

@@ -6,7 +6,7 @@ import numpy as np
 
 from csistore.channel import Network
 from csistore.channel.linalg import Array
-from csistore.tucker.coding.spectra import Profiles
+from csistore.tucker.quantisation.spectra import Profiles
 
 _BANDS = 4, 12  # the forecast lumps the columns of A and of B into so many
 _ROUNDING = 1 / 6  # the weighted squared error that rounding leaves in an entry

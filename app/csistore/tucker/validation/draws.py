@@ -9,7 +9,7 @@ from csistore.channel import Grid, Network, RandomPhases
 from csistore.channel.instants import Instants, Scattered
 from csistore.channel.linalg import Array
 from csistore.channel.samples.sampling import Samples
-from csistore.tucker.targets.geometry import Geometry
+from csistore.tucker.validation.geometry import Geometry
 
 # The promise holds at each kind of instant on its own:
 # - `random`: independent phases on every path of every link;

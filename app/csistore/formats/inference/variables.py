@@ -9,9 +9,9 @@ import numpy as np
 
 from csistore.errors import InvalidInputError
 from csistore.formats import halves
-from csistore.formats.containers import UNNAMED, Container
+from csistore.formats.containers.detection import UNNAMED, Container
+from csistore.formats.containers.json_text import json_array
 from csistore.formats.lazy import Lazy, is_assembled
-from csistore.formats.text import json_array
 
 CHANNELS = "channels", "channel"
 # In lower case and without underscores, the likeliest first.

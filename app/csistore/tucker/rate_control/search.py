@@ -7,11 +7,11 @@ import numpy as np
 
 from csistore.channel import Bases, Link, Network, Runner
 from csistore.channel.linalg import Array
-from csistore.tucker.coding.link_coder import LinkCoder
-from csistore.tucker.targets.check import Comparisons, sinr_in
-from csistore.tucker.targets.trials import Case
-from csistore.tucker.targets.uses import Use, variants
-from csistore.tucker.targets.weights import Weights
+from csistore.tucker.quantisation.link_coder import LinkCoder
+from csistore.tucker.rate_control.weights import Weights
+from csistore.tucker.validation.check import Comparisons, sinr_in
+from csistore.tucker.validation.trials import Case
+from csistore.tucker.validation.uses import Use, variants
 
 _SEARCH_LINKS = 1000  # a larger network is searched on a sample of its receivers
 _TRIALS = 8

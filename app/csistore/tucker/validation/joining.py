@@ -9,7 +9,7 @@ import numpy as np
 from csistore.channel import RandomPhases
 from csistore.channel.instants import Joined, Scattered
 from csistore.sinr import Slot
-from csistore.tucker.targets.trials import Case
+from csistore.tucker.validation.trials import Case
 
 
 def joined_slots(

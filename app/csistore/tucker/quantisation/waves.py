@@ -7,8 +7,8 @@ import numpy as np
 from csistore.channel.linalg import Array, squared
 from csistore.channel.waves.plane_waves import PlaneWaves
 from csistore.channel.waves.ports import Ports
-from csistore.tucker.coding.cheapest_form import BIT_PRICE, PATH_BITS, round_rows
-from csistore.tucker.coding.integers import Quantised, exponent_of, step_of
+from csistore.tucker.quantisation.cheapest_form import BIT_PRICE, PATH_BITS, round_rows
+from csistore.tucker.quantisation.integers import Quantised, exponent_of, step_of
 
 # However little a ray counts, it keeps this energy in squared steps: it must still point somewhere.
 _COARSEST = 16

@@ -12,10 +12,10 @@ from numpy.lib import format as npy_format
 
 from csistore.channel.linalg import Array
 from csistore.errors import UnreadableError
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.lazy import Lazy, in_file
 from csistore.formats.records import as_complex
 from csistore.formats.stated_units import as_counts
-from csistore.formats.workspace import Workspace
 from csistore.formats.zips import ZIP_FAULTS
 
 # Headers go through Python's parser, which two threads at once can crash in early 3.11 and 3.12.

@@ -26,10 +26,10 @@ from csistore.sinr.partition import (
 )
 from csistore.sinr.signals import Transmission
 from csistore.sinr.streams import StreamIndex
-from csistore.tucker.targets.joining import joined_slots
-from csistore.tucker.targets.listening import interfering_costs
-from csistore.tucker.targets.trials import Case
-from csistore.tucker.targets.turning import LinkCosts, Pulls, serving_costs
+from csistore.tucker.rate_control.interferer_sensitivity import interfering_costs
+from csistore.tucker.rate_control.serving_sensitivity import LinkCosts, Pulls, serving_costs
+from csistore.tucker.validation.joining import joined_slots
+from csistore.tucker.validation.trials import Case
 
 _LARGEST_SNR = 1e11  # of a link's whole energy; past that, derivatives drown in rounding
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from typing import IO, Any
 
 from csistore.errors import InvalidInputError, UnreadableError
+from csistore.formats.containers.json_text import read_json
+from csistore.formats.containers.npy import read_npy, read_npz
+from csistore.formats.containers.workspace import Workspace
 from csistore.formats.multipart import read_parts
-from csistore.formats.npy import read_npy, read_npz
 from csistore.formats.others import FIELD_BYTES, TAR, is_tar, refusal_for
 from csistore.formats.safetensors import is_safetensors, read_safetensors
 from csistore.formats.sandbox import Kind, read_foreign
-from csistore.formats.text import read_json
-from csistore.formats.workspace import Workspace
 from csistore.formats.zips import holds_zarr
 
 UNNAMED = ""  # the name of the only array of a file that has no names

@@ -14,14 +14,14 @@ from csistore.errors import ConflictError, DamagedError
 from csistore.sinr.decoded import Decoded
 from csistore.store import compressions, datasets
 from csistore.store.catalogue.records import Compression, Dataset
-from csistore.store.home import Store
 from csistore.store.reader import Compressed
 from csistore.store.source import Source, check_complete, check_kept, missing_links
+from csistore.store.store import Store
 
 _Key: TypeAlias = tuple[str, int, int]  # id, revision and segment
 
 
-class Networks:
+class NetworkCache:
     """Callers look a record up for every query, so nothing deleted is served from the cache."""
 
     def __init__(self, store: Store, runner: Runner) -> None:

@@ -12,10 +12,10 @@ from csistore.channel import Network, Runner
 from csistore.channel.linalg import Array, decibels
 from csistore.sinr.engine import sinr_of_slots
 from csistore.tucker.request import Request
-from csistore.tucker.targets.geometry import Geometry
-from csistore.tucker.targets.joining import joined_slots
-from csistore.tucker.targets.trials import Case, draw_cases
-from csistore.tucker.targets.uses import TAIL_FACTOR, TAIL_SHARE, USES, VARIANTS, Use, sinr_floor
+from csistore.tucker.validation.geometry import Geometry
+from csistore.tucker.validation.joining import joined_slots
+from csistore.tucker.validation.trials import Case, draw_cases
+from csistore.tucker.validation.uses import TAIL_FACTOR, TAIL_SHARE, USES, VARIANTS, Use, sinr_floor
 
 # The standard errors that are kept to spare by a use, and by each of its variants alone.
 STANDARD_ERRORS, _VARIANT_ERRORS = 3, 2

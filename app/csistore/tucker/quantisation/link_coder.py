@@ -8,13 +8,13 @@ import numpy as np
 from csistore.channel import Bases, Link, Runner, Sampling
 from csistore.channel.linalg import Array
 from csistore.channel.waves.recovery import all_waves
-from csistore.tucker.coding.basis_codes import basis_codes
-from csistore.tucker.coding.integers import basis_from, unscaled
-from csistore.tucker.coding.projected import Projected
-from csistore.tucker.coding.secant import coarsest
-from csistore.tucker.coding.spectra import Profiles, link_spectra
 from csistore.tucker.destination import Encoded
 from csistore.tucker.fit.bases import alone, hosvd
+from csistore.tucker.quantisation.basis_codes import basis_codes
+from csistore.tucker.quantisation.integers import basis_from, unscaled
+from csistore.tucker.quantisation.projected import Projected
+from csistore.tucker.quantisation.secant import coarsest
+from csistore.tucker.quantisation.spectra import Profiles, link_spectra
 
 
 @dataclass(frozen=True)

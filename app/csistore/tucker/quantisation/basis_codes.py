@@ -4,8 +4,8 @@ import numpy as np
 
 from csistore.channel import Bases
 from csistore.channel.linalg import Array, padded
-from csistore.tucker.coding.integers import LARGEST_CODE, rounded
-from csistore.tucker.coding.spectra import Profiles
+from csistore.tucker.quantisation.integers import LARGEST_CODE, rounded
+from csistore.tucker.quantisation.spectra import Profiles
 
 # In squared steps. Both optima are flat: a factor of two moves the total size by a few percent.
 _WORTH = 8  # the energy along a column, for each of its entries, at which it is kept

@@ -9,12 +9,12 @@ from csistore.channel import Link, Sampling
 from csistore.channel.forms import Form, normalised, numbers
 from csistore.channel.linalg import Array
 from csistore.channel.waves.plane_waves import PlaneWaves
-from csistore.tucker.coding.cheapest_form import Coding, best_coding
-from csistore.tucker.coding.integers import LARGEST_CODE, Quantised, exponent_of, step_of
-from csistore.tucker.coding.sampled import SampledCoding, best_sampled_coding
-from csistore.tucker.coding.waves import WaveCoding, wave_coding, waves_from
 from csistore.tucker.destination import Encoded
 from csistore.tucker.link_error import link_error
+from csistore.tucker.quantisation.cheapest_form import Coding, best_coding
+from csistore.tucker.quantisation.integers import LARGEST_CODE, Quantised, exponent_of, step_of
+from csistore.tucker.quantisation.sampled import SampledCoding, best_sampled_coding
+from csistore.tucker.quantisation.waves import WaveCoding, wave_coding, waves_from
 
 # Plane waves are `projected` on shared bases when they are loaded. They need none of their own, and
 # so stand `beside` a core on those; and where a network stores no bases they are the `only` way.

@@ -9,8 +9,8 @@ import numpy as np
 from csistore.channel.linalg import Array, decibels, squared
 from csistore.sinr import Conditions, Slot
 from csistore.tucker.request import Request
-from csistore.tucker.targets.trials import neighbours
-from csistore.tucker.targets.uses import USES, Use, narrowest_scope
+from csistore.tucker.validation.trials import neighbours
+from csistore.tucker.validation.uses import USES, Use, narrowest_scope
 
 _SAME_NOISE = 0.99  # noise that was rounded differently, or given in dBm, is the same noise
 _LIGHT_LOAD = 0.5  # the share of the cells that are on, at most

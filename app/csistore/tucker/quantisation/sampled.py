@@ -13,7 +13,7 @@ import numpy as np
 from csistore.channel import Dense, Factored, Link
 from csistore.channel.linalg import Array, adjoint, leading_eigenpairs, row_gram
 from csistore.channel.samples import series
-from csistore.tucker.coding.cheapest_form import (
+from csistore.tucker.quantisation.cheapest_form import (
     BIT_PRICE,
     NEGLIGIBLE,
     PATH_BITS,
@@ -23,7 +23,7 @@ from csistore.tucker.coding.cheapest_form import (
     round_partners,
     round_rows,
 )
-from csistore.tucker.coding.integers import Quantised
+from csistore.tucker.quantisation.integers import Quantised
 
 
 class SampledCoding(NamedTuple):

@@ -17,9 +17,9 @@ from csistore.sinr.partition import cell_tasks, slot_groups
 from csistore.sinr.signals import serving_links
 from csistore.sinr.slot import Precoder
 from csistore.sinr.streams import StreamIndex
-from csistore.tucker.targets.draws import Draws, InstantKind, instant_kinds
-from csistore.tucker.targets.geometry import Geometry
-from csistore.tucker.targets.uses import NEIGHBOURS, VARIANTS, Use
+from csistore.tucker.validation.draws import Draws, InstantKind, instant_kinds
+from csistore.tucker.validation.geometry import Geometry
+from csistore.tucker.validation.uses import NEIGHBOURS, VARIANTS, Use
 
 _LIGHT_CELLS = 0.1, 0.5  # the share of the cells that are on under light load
 _LIGHT_BACK_OFF_DB = 20

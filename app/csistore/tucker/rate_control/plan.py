@@ -9,22 +9,22 @@ import numpy as np
 from csistore.channel import Bases, Link, Network, Runner
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
-from csistore.tucker.coding.basis_codes import basis_codes
-from csistore.tucker.coding.integers import basis_from
-from csistore.tucker.coding.link_coder import LinkCoder
-from csistore.tucker.coding.spectra import Profiles, link_spectra, only_waves
 from csistore.tucker.destination import Destination, Encoded, Encoder, Result
 from csistore.tucker.fit.bases import hosvd
 from csistore.tucker.output import Output, write
+from csistore.tucker.quantisation.basis_codes import basis_codes
+from csistore.tucker.quantisation.integers import basis_from
+from csistore.tucker.quantisation.link_coder import LinkCoder
+from csistore.tucker.quantisation.spectra import Profiles, link_spectra, only_waves
+from csistore.tucker.rate_control.costs import costs, link_bounds
+from csistore.tucker.rate_control.search import CAUTION, search
+from csistore.tucker.rate_control.sensitivity import Survey, survey
+from csistore.tucker.rate_control.weights import Weights
 from csistore.tucker.request import Request
-from csistore.tucker.targets.check import CHECK_PASSES, CHECKED_STREAMS, Check
-from csistore.tucker.targets.costs import costs, link_bounds
-from csistore.tucker.targets.geometry import Geometry
-from csistore.tucker.targets.search import CAUTION, search
-from csistore.tucker.targets.survey import Survey, survey
-from csistore.tucker.targets.trials import draw_cases
-from csistore.tucker.targets.uses import variants
-from csistore.tucker.targets.weights import Weights
+from csistore.tucker.validation.check import CHECK_PASSES, CHECKED_STREAMS, Check
+from csistore.tucker.validation.geometry import Geometry
+from csistore.tucker.validation.trials import draw_cases
+from csistore.tucker.validation.uses import variants
 
 _SEARCH_SEED, _SURVEY_SEED = 0, 1 << 20  # the checks draw with the seeds 1, 2, ...
 _SURVEYED_STREAMS = 4096

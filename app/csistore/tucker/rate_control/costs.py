@@ -5,9 +5,9 @@ import numpy as np
 from csistore.channel import Network
 from csistore.channel.linalg import Array
 from csistore.sinr import Conditions
+from csistore.tucker.rate_control.sensitivity import Survey
 from csistore.tucker.request import Request
-from csistore.tucker.targets.survey import Survey
-from csistore.tucker.targets.uses import variants
+from csistore.tucker.validation.uses import variants
 
 # These shares of a link's cost are spread evenly over its columns. A receiver hardly listens where
 # it nulls an interferer, but it would if that interferer were rounded away.

@@ -12,7 +12,7 @@ import numpy as np
 from csistore.channel import Dense, Factored
 from csistore.channel.forms import Form, numbers
 from csistore.channel.linalg import Array, adjoint, leading_eigenpairs, squared
-from csistore.tucker.coding.integers import Quantised, exponent_of, rounded, step_of
+from csistore.tucker.quantisation.integers import Quantised, exponent_of, rounded, step_of
 
 # Rounding a complex number leaves a squared error of 1/6, and each further bit halves that.
 BIT_PRICE = np.log(2) / 6

@@ -1,0 +1,1 @@
+"""What named arrays mean: their axes, domain, timing and units."""
