@@ -99,12 +99,13 @@ def queries(use, source, rng):
     return uplink if use == "uplink" else [{"streams": 2}]
 
 
-def fresh_errors(use, source, network, seed):
+def fresh_errors(use, source, network, seed, at_origin=False):
     """For each variant, the errors of its streams. Frequencies far apart have unrelated phases."""
     rng, found = np.random.default_rng(seed), []
     for fields in queries(use, source, rng):
         times = rng.uniform(0, 100) if source.link(0, source.serving[0]).dopplers is not None else 0
         grid = Grid.of(times, rng.uniform(-1e10, 1e10, TRIALS))
+        grid = Grid.of(0, np.zeros(TRIALS)) if at_origin else grid
         slot = Slot.of(source, grid, noise_power=NOISE, **fields)
         exact, ours = slot_sinr(source, slot), slot_sinr(network, slot)
         counted = (exact > 0) & ((slot.stations != source.serving) | (use != "handover"))[:, None]
@@ -154,8 +155,14 @@ def test_a_few_users_of_a_city_get_their_true_sinr():
 def test_the_report_measures_uses_outside_the_scope_too():
     source, network, report = compressed("clusters", "full_load")
     for use in "one_per_cell", "multi_user", "uplink":
-        measured = np.concatenate(fresh_errors(use, source, network, seed=0)).mean()
-        assert report.uses[use].mean == pytest.approx(measured, rel=0.25)
+        kinds = (fresh_errors(use, source, network, 0, at_origin) for at_origin in (False, True))
+        measured = [np.concatenate(errors).mean() for errors in kinds]
+        if use == "multi_user":  # everyone at once, too
+            precoders = "rzf", "rzf_antennas", "conjugate"
+            slots = [Slot.of(source, Grid.of(), precoder=x, **CONDITIONS) for x in precoders]
+            exact, ours = (np.array([slot_sinr(x, y) for y in slots]) for x in (source, network))
+            measured.append(np.mean(np.abs(ours - exact) / np.maximum(exact, 0.01)))
+        assert report.uses[use].mean == pytest.approx(max(measured), rel=0.25), (use, measured)
 
 
 @pytest.mark.parametrize(
