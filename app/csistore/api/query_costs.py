@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from csistore.channel import Grid, Network
-from csistore.channel.impulse_responses import READING_WORK
 from csistore.channel.linalg import Array
 from csistore.channel.samples.sampling import RESPONSE_RANK
 from csistore.sinr import Slot
+from csistore.sinr.impulse_responses import READING_WORK
 from csistore.store.reader import Compressed
 from csistore.store.source import Source
 

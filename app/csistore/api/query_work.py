@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from csistore import channel
 from csistore.api import query_costs
 from csistore.api.answers import Answerer
 from csistore.api.averaging import averaging_warnings
@@ -15,11 +14,11 @@ from csistore.api.schemas.queries import ChannelQuery, InstantFields, SinrQuery
 from csistore.api.units import query_warnings
 from csistore.channel import Network
 from csistore.channel.averaging import Averaging
-from csistore.channel.impulse_responses import check_paths, impulse_responses, work_of
 from csistore.channel.linalg import Array, decibels
 from csistore.channel.network import indices, selection
-from csistore.sinr import Slot, checks, effective_sinr, slot_sinr
+from csistore.sinr import Slot, checks, effective_sinr, reconstruction, slot_sinr
 from csistore.sinr.effective import transmitted_streams
+from csistore.sinr.impulse_responses import check_paths, impulse_responses, work_of
 from csistore.store.catalogue.records import Compression, Dataset, repeated
 from csistore.store.reader import Compressed
 from csistore.store.source import Source
@@ -58,7 +57,7 @@ def channels(
     answer.expect(2 * links * numbers, width=4)
     _expect_work(service, query_costs.channels(network, grid, links))
     with service.computing:
-        found = channel.channels(network, users, stations, grid, service.runner)
+        found = reconstruction.channels(network, users, stations, grid, service.runner)
     return {"channels": grid.unflatten(found), "users": users, "stations": stations}
 
 
@@ -71,7 +70,7 @@ def paths(service: Service, answer: Answerer, network: Network, query: PathQuery
     answer.expect(2 * links * shape.paths * (shape.rx * shape.tx * len(grid) + 1), width=4)
     _expect_work(service, links * work_of(network, grid), "times, users or stations")
     with service.computing:
-        a, tau = impulse_responses(network, users, stations, grid, service.runner)
+        a, tau, _ = impulse_responses(network, users, stations, grid, service.runner)
     return {"a": a, "tau": tau, "users": users, "stations": stations}
 
 
@@ -90,7 +89,7 @@ def gains(
     _expect_work(service, query_costs.gains(stored, grid, links))
     network = service.networks.decoded(*version, stored)
     with service.computing:
-        found = channel.gains(network, users, stations, grid, service.runner)
+        found = reconstruction.gains(network, users, stations, grid, service.runner)
     return {"gains": grid.unflatten(found), "users": users, "stations": stations}
 
 

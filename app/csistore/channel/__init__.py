@@ -19,7 +19,6 @@ from csistore.channel.instants import Grid, RandomPhases
 from csistore.channel.intake import make_link, make_sampled_link
 from csistore.channel.link import Link
 from csistore.channel.network import Bases, MemoryNetwork, Network, Shape
-from csistore.channel.rebuild import channels, gains
 from csistore.channel.runner import Runner
 from csistore.channel.samples.sampling import Sampling
 from csistore.channel.synthetic import sample_arrays
@@ -50,7 +49,16 @@ __all__ = [
     "slot_sinr",
 ]
 
-_IN_SINR = "Conditions", "Schedule", "Slot", "effective_sinr", "sinr", "slot_sinr"
+_IN_SINR = (
+    "Conditions",
+    "Schedule",
+    "Slot",
+    "channels",
+    "effective_sinr",
+    "gains",
+    "sinr",
+    "slot_sinr",
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from csistore.channel.blocks import LinkBlock, span_indices
 from csistore.channel.linalg import Array
 from csistore.channel.link import Link
 from csistore.errors import InvalidInputError
@@ -22,12 +23,13 @@ class Coordinates(NamedTuple):
     seconds: Array | None
     hertz: Array | None
     samples: Array | None = None
+    needs_timing: bool = True  # if not, delays and Dopplers that a link lacks are taken as 0
 
     def check(self, lacking: Collection[str]) -> None:
         """Refuse what cannot be known without the delays or the Dopplers that a link lacks."""
         needs = ("dopplers", "times", self.seconds), ("delays", "frequencies", self.hertz)
         for name, asked, values in needs:
-            if name in lacking and values is not None and values.any():
+            if self.needs_timing and name in lacking and values is not None and values.any():
                 raise InvalidInputError(f"{asked} other than 0 need {name}, and a link has none.")
 
 
@@ -68,6 +70,18 @@ class Instants(ABC):
         self, link: Link, user: Array | int, station: int, at: Array | slice = ALL
     ) -> Array:
         """c as (instant, path), over the paths that the link lists, at the positions `at`."""
+
+    def block_coefficients(self, block: LinkBlock, links: Array, at: Array) -> Array:
+        """c of some links of a block that is no time series, each at an instant of its own.
+
+        `links` and `at` are (pair,): positions in the block and in these instants. The pairs of
+        one link follow each other. The result is flat: one pair's listed paths after another's.
+        """
+        found = [np.zeros(0, np.complex64)]
+        for run in runs_of(links) if len(links) else ():
+            link, user = block.link(links[run[0]]), int(block.users[links[run[0]]])
+            found.append(self.coefficients(link, user, block.station, at[run]).ravel())
+        return np.concatenate(found)
 
 
 @dataclass(frozen=True)
@@ -119,6 +133,25 @@ class Grid(Instants):
             coefficients *= self.gains[time[at, None], user, station, link.paths]
         return coefficients
 
+    def block_coefficients(self, block: LinkBlock, links: Array, at: Array) -> Array:
+        (time, coordinates), counts = self._moments, block.sizes.paths[links]
+        rows = {"delays": block.sizes.delay_rows, "dopplers": block.sizes.doppler_rows}
+        coordinates.check([name for name in rows if not rows[name][links].all()])
+
+        def of_each_path(name: str) -> Array:
+            return np.asarray(block.arrays[name][span_indices(block.offsets[name][links], counts)])
+
+        turns = np.zeros(counts.sum())
+        if coordinates.seconds is not None and coordinates.seconds.any():
+            turns += coordinates.seconds[at].repeat(counts) * of_each_path("dopplers")
+        if coordinates.hertz is not None and coordinates.hertz.any():
+            turns -= coordinates.hertz[at].repeat(counts) * of_each_path("delays")
+        coefficients = phasors(turns)
+        if self.gains is not None:
+            times, users = time[at].repeat(counts), block.users[links].repeat(counts)
+            coefficients *= self.gains[times, users, block.station, of_each_path("paths")]
+        return coefficients
+
 
 @dataclass(frozen=True)
 class RandomPhases(Instants):
@@ -150,6 +183,12 @@ class Scattered(Instants):
 
     times: Array
     frequencies: Array
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        span = slice(self.span.start, self.span.stop)
+        seconds, hertz = (np.array(x[span], np.float64) for x in (self.times, self.frequencies))
+        return Coordinates(seconds, hertz, needs_timing=False)
 
     def coefficients(
         self, link: Link, user: Array | int, station: int, at: Array | slice = ALL

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from csistore.channel.averaging import Averaging
-from csistore.channel.linalg import Array
+from csistore.channel.blocks import LinkBlock, in_blocks
+from csistore.channel.linalg import Array, adjoint
 from csistore.channel.link import Link
 from csistore.channel.samples.sampling import Sampling
 from csistore.errors import InvalidInputError
@@ -48,6 +49,12 @@ class Bases:
         """Only what one station's links need, which is less to send to another process."""
         return Bases(self.rx, self.tx[station % len(self.tx)][None])
 
+    @cached_property
+    def as_factors(self) -> tuple[Array, Array]:
+        """A as (user, rx, rank) and B^H as (station, rank, tx), both complex64 in C order."""
+        rx, tx = (np.ascontiguousarray(x, np.complex64) for x in (self.rx, adjoint(self.tx)))
+        return rx, tx
+
 
 def _used(basis: Array) -> Array:
     return basis[:, : np.count_nonzero(basis.any(axis=0))]
@@ -82,11 +89,12 @@ class Network(ABC):
             return self.shape.rx, self.shape.tx
         return self.bases.rx.shape[2], self.bases.tx.shape[2]
 
-    def rx_basis(self, user: int) -> Array:
-        """The user's A, as (rx, rx rank). It is the identity where links share no bases."""
+    def rx_bases(self, users: Array) -> Array:
+        """A of these users, as (user, rx, rx rank): the identity where links share no bases."""
         if (bases := self.bases) is None:
-            return np.eye(self.ranks[0], dtype=np.complex64)
-        return np.asarray(bases.rx[user % len(bases.rx), :, : self.ranks[0]])
+            rank = self.ranks[0]
+            return np.broadcast_to(np.eye(rank, dtype=np.complex64), (len(users), rank, rank))
+        return np.asarray(bases.rx[users % len(bases.rx), :, : self.ranks[0]])
 
     def tx_basis(self, station: int) -> Array:
         """The station's B, as (tx, tx rank). It is the identity where links share no bases."""
@@ -111,6 +119,15 @@ class Network(ABC):
         """The links from one station to `users`, each with its user."""
         for user in users.tolist():
             yield user, self.link(user, station)
+
+    def blocks(self, station: int, users: Array | None = None) -> Iterator[LinkBlock]:
+        """The station's links that are not silent, in blocks, by ascending user. No block is empty.
+
+        `users` are distinct and ascending; by default all. A network that stores blocks overrides
+        this, so that nothing is done link by link.
+        """
+        chosen = np.arange(self.shape.users) if users is None else users
+        return in_blocks(station, self.column(chosen, station))
 
     def antenna_link(self, user: int, station: int) -> Link:
         """The link in antenna coordinates."""
@@ -161,18 +178,41 @@ class MemoryNetwork(Network):
 
 
 class CachedLinks(Network):
-    """Keeps the links that it reads, until they take `room` bytes."""
+    """Some links of a network, read once and kept in memory, if they take at most `room` bytes.
 
-    def __init__(self, network: Network, room: int) -> None:
+    The links are given by their `users` and `stations`, each (link,). No others may be asked for.
+    """
+
+    def __init__(self, network: Network, users: Array, stations: Array, room: int) -> None:
         self.shape, self.serving, self.sampling = network.shape, network.serving, network.sampling
-        self._network, self._room, self._links = network, room, dict[tuple[int, int], Link]()
+        self._network, self._users, self._stations, self._room = network, users, stations, room
+        self._kept = dict[int, list[LinkBlock] | None]()  # by station; None if they do not fit
 
     def link(self, user: int, station: int) -> Link:
-        if (link := self._links.get((user, station))) is None:
-            link = self._network.link(user, station)
-            if link.nbytes <= self._room:
-                self._links[user, station], self._room = link, self._room - link.nbytes
-        return link
+        if (blocks := self._blocks_of(station)) is None:
+            return self._network.link(user, station)
+        links = (block.link_of(user) for block in blocks)
+        return next(filter(None, links), None) or Link.silent(0, 0)
+
+    def blocks(self, station: int, users: Array | None = None) -> Iterator[LinkBlock]:
+        if (blocks := self._blocks_of(station)) is None:
+            return self._network.blocks(station, users)
+        return filter(len, (x if users is None else x.of_users(users) for x in blocks))
+
+    def _blocks_of(self, station: int) -> list[LinkBlock] | None:
+        if station not in self._kept:
+            blocks, room = list[LinkBlock](), self._room
+            users = np.unique(self._users[self._stations == station])
+            self._kept[station] = None
+            for block in self._network.blocks(station, users):
+                # If the first block is a guide, the others will not fit: do not read them twice.
+                if (room := room - block.nbytes) < 0 or (
+                    block.nbytes * len(users) > self._room * (users <= block.users[-1]).sum()
+                ):
+                    return None
+                blocks.append(block)
+            self._kept[station], self._room = blocks, room
+        return self._kept[station]
 
     @property
     def bases(self) -> Bases | None:

@@ -1,12 +1,13 @@
 """A network, or one link, as it comes out of a file."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from csistore.channel import Link, Sampling, Shape, make_link
 from csistore.channel.averaging import Averaging
+from csistore.channel.blocks import LinkBlock, in_blocks
 from csistore.channel.intake import make_sampled_link
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
@@ -59,6 +60,11 @@ class Drop:
             if not places:
                 raise
             raise InvalidInputError(f"{', '.join(places).capitalize()}: {error}") from error
+
+    def blocks(self, station: int, snapshots: range | None = None) -> Iterator[LinkBlock]:
+        """The station's links that are not silent, by ascending user. Otherwise like `link`."""
+        users = range(self.shape.users)
+        return in_blocks(station, ((x, self.link(x, station, snapshots)) for x in users))
 
     def _paths(self, user: int, station: int, snapshots: range) -> tuple[Link, Averaging]:
         gains = {name: part(user, station, snapshots) for name, part in self.gains.items()}

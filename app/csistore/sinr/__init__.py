@@ -21,7 +21,17 @@ Start reading at `engine`, which goes through the steps in order.
 
 from csistore.sinr.effective import effective_sinr
 from csistore.sinr.engine import sinr, slot_sinr
+from csistore.sinr.reconstruction import channels, gains
 from csistore.sinr.schedule import Conditions, Schedule
 from csistore.sinr.slot import Slot
 
-__all__ = ["Conditions", "Schedule", "Slot", "effective_sinr", "sinr", "slot_sinr"]
+__all__ = [
+    "Conditions",
+    "Schedule",
+    "Slot",
+    "channels",
+    "effective_sinr",
+    "gains",
+    "sinr",
+    "slot_sinr",
+]

@@ -9,7 +9,8 @@ With H the channel from a stream's transmitter to a receiver, and p the stream's
 
 Steps 1 and 2 (`transmit`) need only a cell's serving links. Steps 3 and 4 (`receive`) need the
 precoders of all cells, and the links that end at one receiver. How that work is cut up and shared
-among threads or processes is the business of `partition` alone.
+among threads or processes is the business of `partition` alone. In a downlink with very many
+streams, `covariances` does steps 3 and 4 without taking each stream to each user.
 
 All vectors are in the coordinates of the network's bases A and B, which cancel in SINR. So a
 vector has as many entries as the network has ranks, and no antenna channel is ever formed.
@@ -26,6 +27,7 @@ from csistore.channel.network import Network
 from csistore.channel.runner import Runner
 from csistore.errors import InvalidInputError
 from csistore.sinr import partition
+from csistore.sinr.covariances import sinr_from_covariances
 from csistore.sinr.equalisation import equalise
 from csistore.sinr.interference import received_interference
 from csistore.sinr.precoding import form_precoders
@@ -106,6 +108,15 @@ def receive(
     For each slot in `indexes` it gives a stream table of SINR, with 0 for other receivers' streams.
     """
     tables = [np.zeros(streams.count + 1) for streams in indexes]
-    for number, interference in received_interference(network, indexes, transmissions, receivers):
-        equalise(interference, transmissions[number].signals, out=tables[number])
+    stream_by_stream = []  # the numbers of the slots that have few enough streams for that
+    for number, (streams, sent) in enumerate(zip(indexes, transmissions, strict=True)):
+        if streams.has_many_streams(network.ranks[1]):
+            sinr_from_covariances(network, streams, sent.precoders, receivers, out=tables[number])
+        else:
+            stream_by_stream.append(number)
+
+    indexes = [indexes[number] for number in stream_by_stream]
+    transmissions = [transmissions[number] for number in stream_by_stream]
+    for k, interference in received_interference(network, indexes, transmissions, receivers):
+        equalise(interference, transmissions[k].signals, out=tables[stream_by_stream[k]])
     return tables

@@ -15,6 +15,7 @@ from csistore.sinr.interference import ReceivedInterference
 from csistore.sinr.lmmse import lmmse
 
 _LARGEST_KERNEL_MATRIX = 256  # rows; LAPACK is faster on a larger one
+_FEW_LAYERS = 16
 _MOST_BATCH_ENTRIES = 1 << 18  # of the received vectors that NumPy takes at once
 
 
@@ -46,7 +47,9 @@ def equalise(interference: ReceivedInterference, signals: Array, out: Array) -> 
     """
     streams, problems = interference.streams, _problems(interference)
     _, columns, rank = interference.vectors.shape
-    if min(columns, rank) + problems.own.shape[1] > _LARGEST_KERNEL_MATRIX:
+    layers = problems.own.shape[1]
+    is_crowded = layers > max(2 * rank, _FEW_LAYERS)  # the kernel's work grows with their cube
+    if is_crowded or min(columns, rank) + layers > _LARGEST_KERNEL_MATRIX:
         for inputs in equaliser_inputs(interference, signals):
             out[inputs.numbers[:, : inputs.own]] = lmmse(inputs.vectors, inputs.own)
         return

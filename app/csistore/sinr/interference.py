@@ -38,7 +38,7 @@ class ReceivedInterference:
         self.rows = rows = ReceiverRows(streams, receivers)
         receiving, transmitting = rows.interfering_links()
         users, stations = slot.users_and_stations(transmitter=transmitting, receiver=receiving)
-        self.required = RequiredLinks(streams, slot.instants, users, stations)
+        self.required = RequiredLinks(slot.instants, users, stations, streams.instants_of_users)
         self._links = rows.active_links(receiving, transmitting)
 
         columns, rank = streams.interfering_columns.shape[1], transmission.signals.shape[1]
@@ -77,8 +77,8 @@ class ReceivedInterference:
         links = ActiveLink(*(field[positions] for field in self._links))
         rows, columns, rank = self.vectors.shape
         kernel.load().apply_channels(
-            batch.table.records,
-            table_of(links._replace(link=batch.table_rows[in_span])),
+            batch.records.table,
+            table_of(links._replace(link=batch.rows[in_span])),
             batch.coordinates,
             self.streams.slot.uplink,
             self._row_table,

@@ -9,7 +9,7 @@ Orthonormal bases that a user's or a station's links share cancel in this, so th
 
 import numpy as np
 
-from csistore.channel.linalg import Array, adjoint
+from csistore.channel.linalg import Array, adjoint, squared
 
 # Noise is kept above this share of the interference, so that covariances stay invertible.
 NOISE_FLOOR = 1e-15
@@ -24,17 +24,49 @@ def lmmse(vectors: Array, own: int) -> Array:
     does not cancel when SINR is small. With fewer streams than rank, all of them are taken as S.
     """
     _, streams, rank = vectors.shape
+    if own > 2 * rank:
+        return _of_many_streams(vectors, own)
     if streams < rank or streams == own:
-        gain = vectors @ adjoint(vectors)
-    else:
-        wanted, others = vectors[:, :own], vectors[:, own:]
-        covariance = adjoint(others) @ others
-        diagonal = np.einsum("nii->ni", covariance)
-        diagonal += np.maximum(1, NOISE_FLOOR * diagonal.real.sum(1, keepdims=True))
-        gain = wanted @ np.linalg.solve(covariance, adjoint(wanted))
+        return _from_gain(vectors @ adjoint(vectors), own)
+    wanted, others = vectors[:, :own], vectors[:, own:]
+    return lmmse_from_covariance(wanted, others.mT @ others.conj())
+
+
+def lmmse_from_covariance(signals: Array, interference: Array) -> Array:
+    """The linear SINR of each of n receivers' own streams, as (n, stream).
+
+    Args:
+        signals: Those streams as they arrive, over the noise amplitude: (n, stream, rank).
+        interference: The sum of s s^H over the other streams, likewise: (n, rank, rank).
+    """
+    covariance = _with_noise_floor(interference)
+    return _from_gain(signals.conj() @ np.linalg.solve(covariance, signals.mT), signals.shape[1])
+
+
+def _from_gain(gain: Array, own: int) -> Array:
+    """[F E]_rr / E_rr for the first `own` streams, from F (n, stream, stream)."""
     error = np.linalg.solve(_plus_noise(gain), np.eye(gain.shape[1], own)[None])
     passed = np.einsum("nij,nji->ni", gain[:, :own], error).real
     return np.asarray(passed / np.einsum("nii->ni", error[:, :own]).real).clip(0)
+
+
+def _of_many_streams(vectors: Array, own: int) -> Array:
+    """`lmmse` for a receiver with far more streams than dimensions, as in a crowded uplink.
+
+    One factorisation L L^H of the covariance of all that arrives serves every stream s. With
+    q = |L^-1 s|^2, its SINR is q / (1 - q).
+    """
+    lower = np.linalg.cholesky(_with_noise_floor(vectors.mT @ vectors.conj()))
+    q = squared(vectors[:, :own] @ np.linalg.inv(lower).mT).sum(2)
+    return np.asarray(q / np.maximum(1 - q, NOISE_FLOOR))
+
+
+def _with_noise_floor(covariances: Array) -> Array:
+    """Covariances (n, rank, rank) plus I, or plus the noise floor if that is more."""
+    shifted = covariances.copy()
+    diagonal = np.einsum("nii->ni", shifted)
+    diagonal += np.maximum(1, NOISE_FLOOR * diagonal.real.sum(1, keepdims=True))
+    return shifted
 
 
 def filters(vectors: Array) -> Array:

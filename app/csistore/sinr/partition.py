@@ -189,8 +189,17 @@ def _transmit_each(
     slots: Sequence[Slot],
     cache_bytes: int,
 ) -> list[Transmission]:
-    links = network if network.resident_bytes else CachedLinks(network, cache_bytes)
+    links = serving_links_of(network, slots, cache_bytes)
     return [transmit(links, csi_network or links, StreamIndex(slot)) for slot in slots]
+
+
+def serving_links_of(network: Network, slots: Sequence[Slot], cache_bytes: int) -> Network:
+    """A network for many passes over these slots' serving links, which keeps them if they fit."""
+    if network.resident_bytes:
+        return network
+    users = np.concatenate([slot.users[slot.on.any(0)] for slot in slots])
+    stations = np.concatenate([slot.stations[slot.on.any(0)] for slot in slots])
+    return CachedLinks(network, users, stations, cache_bytes)
 
 
 def cell_tasks(group: SlotGroup, runner: Runner) -> list[CellTask]:
@@ -210,7 +219,7 @@ def over_receivers(
     receive: Receive, group: SlotGroup, transmissions: Sequence[Transmission], runner: Runner
 ) -> list[Array]:
     """A stream table of SINR for each part of the group, worked out a few receivers at a time."""
-    indexes, blocks = group.indexes, receiver_blocks(group, runner)
+    indexes, blocks = group.indexes, receiver_blocks(group, runner, covariances=True)
     step = partial(receive, group.network, indexes, transmissions)
     tasks = (partial(_nonzero_entries, step, block) for block in blocks)
     tables = [np.zeros(streams.count + 1) for streams in indexes]
@@ -227,15 +236,21 @@ def _nonzero_entries(
     return [(numbers := np.flatnonzero(table), table[numbers]) for table in step(receivers)]
 
 
-def receiver_blocks(group: SlotGroup, runner: Runner) -> list[Array]:
-    """The receivers whose SINR is wanted, in ascending blocks whose interference fits in memory."""
+def receiver_blocks(group: SlotGroup, runner: Runner, covariances: bool = False) -> list[Array]:
+    """The receivers whose SINR is wanted, in ascending blocks whose interference fits in memory.
+
+    With `covariances`, slots with many streams are taken to keep those, and not each stream.
+    """
     network, indexes = group.network, group.indexes
     ends = indexes[0].slot.ends
     rank = ends(*network.ranks).receiver
     nbytes = np.zeros(ends(network.shape.users, network.shape.stations).receiver, np.int64)
     for streams in indexes:
         slot = streams.slot
-        row_bytes = 8 * max((streams.interfering_columns.shape[1] + 1) * rank, 1)
+        if covariances and streams.has_many_streams(network.ranks[1]):
+            row_bytes = 64 * max(rank, 1) * (rank + slot.power.shape[2])
+        else:
+            row_bytes = 8 * max((streams.interfering_columns.shape[1] + 1) * rank, 1)
         wanted = slot.on if slot.listeners is None else slot.on & slot.listeners
         np.add.at(nbytes, slot.receivers, row_bytes * wanted.sum(0))
     receivers = np.flatnonzero(nbytes)
@@ -247,6 +262,17 @@ def receiver_blocks(group: SlotGroup, runner: Runner) -> list[Array]:
     count = runner.block_count(len(receivers), int(nbytes.sum()) // len(receivers))
     block_of = (nbytes.cumsum() - nbytes) * count // nbytes.sum()
     return np.split(receivers, np.flatnonzero(np.diff(block_of)) + 1)
+
+
+def link_shares(network: Network, links: Array, instants: int, runner: Runner) -> list[Array]:
+    """Links (station, user) as tasks: one for each station if they must be read, and else few."""
+    if not network.resident_bytes:
+        return list(links)
+    share = links.size / (network.shape.users * network.shape.stations)
+    expansion = network.shape.rx * network.shape.tx * 8 * links.size
+    if (share * network.resident_bytes + expansion) * instants < _WORTH_THREADS // 16:
+        return [links.ravel()]
+    return _thread_shares(links.ravel(), runner)
 
 
 def _thread_shares(items: Array, runner: Runner) -> list[Array]:

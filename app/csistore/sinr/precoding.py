@@ -52,10 +52,10 @@ class Directions(NamedTuple):
 
 
 class JointStreams(NamedTuple):
-    """The streams that zero forcing keeps apart from each other, at each instant that has any."""
+    """The streams that zero forcing keeps apart from each other, wherever there are any."""
 
-    numbers: Array  # (instant, layer): rows of a stream table
-    alpha: Array  # (instant,): the regularisation
+    numbers: Array  # (set of streams, layer): rows of a stream table
+    alpha: Array  # (set of streams,): the regularisation
 
 
 def form_precoders(network: Network, streams: StreamIndex) -> tuple[Array, Array | None]:
@@ -91,10 +91,8 @@ def stream_directions(network: Network, streams: StreamIndex) -> Directions:
         return found
 
     # In the coordinates of the user's basis A, its antenna r is the conjugate of row r of A.
-    stream_count = slot.power.shape[2]
-    for connection, user in enumerate(slot.users.tolist()):
-        at_user[streams.numbers[:, connection]] = network.rx_basis(user)[:stream_count].conj()
-    at_user[streams.padding] = 0
+    _, connections, antennas = np.nonzero(slot.sent)  # of each stream
+    at_user[:-1] = network.rx_bases(slot.users)[connections, antennas].conj()
     d = apply_serving_channels(network, streams, slot.measured, at_user, to_station=True)
     d = d.astype(np.complex128)
     return Directions(at_user, unit(d).astype(np.complex64), norms(d)[:, 0])
@@ -105,8 +103,8 @@ def _svd_in_kernel(network: Network, streams: StreamIndex, out: Directions) -> N
     for batch in link_batches(network, [required_serving_links(streams, slot.measured)]):
         connections = streams.active_connections[batch.positions]
         kernel.load().singular_vectors(
-            batch.table.records,
-            batch.table_rows,
+            batch.records.table,
+            batch.rows,
             connections,
             batch.coordinates,
             streams.numbers,
@@ -114,11 +112,9 @@ def _svd_in_kernel(network: Network, streams: StreamIndex, out: Directions) -> N
             out.at_station,
             out.norms,
         )
-        if network.bases is None:  # then each link may have bases of its own
-            for connection in connections.tolist():
-                pair = int(slot.users[connection]), int(slot.stations[connection])
-                if link := batch.table.links.get(pair):
-                    _expand_in_own_bases(link, streams.numbers[:, connection], out)
+        for position in np.flatnonzero(batch.records.has_own_bases(batch.rows)).tolist():
+            link = batch.records.link(batch.rows[position])
+            _expand_in_own_bases(link, streams.numbers[:, connections[position]], out)
 
 
 def _svd_in_lapack(network: Network, streams: StreamIndex, out: Directions) -> None:
@@ -174,39 +170,44 @@ def unnormalised_precoders(streams: StreamIndex, directions: Array) -> Array:
 
 
 def jointly_precoded(streams: StreamIndex) -> Iterator[JointStreams]:
-    """Each cell's streams, or each user's where users do not interfere with each other.
+    """Each cell's streams at each instant, or each user's where users do not interfere.
 
     Unless the slot gives it, alpha is the sum of the streams' noise over the sum of their powers.
     """
     slot = streams.slot
     noise = streams.table_of(slot.noise, 0)
-    for cell in streams.cells.values():
-        for connections in cell[:, None] if slot.interference == "none" else [cell]:
-            instants = streams.on[:, connections].any(1)
-            numbers = streams.as_layers(streams.numbers[:, connections][instants])
-            if slot.regularization is None:
-                alpha = noise[numbers].sum(1) / streams.power[numbers].sum(1)
-            else:
-                alpha = np.full(len(numbers), float(slot.regularization))
-            yield JointStreams(numbers, alpha)
+    if slot.interference == "none":
+        groups = [streams.numbers[streams.on]] if streams.count else []
+    else:
+        by_cell = (
+            (streams.numbers[:, cell], streams.on[:, cell]) for cell in streams.cells.values()
+        )
+        groups = [numbers[on.any(1)] for numbers, on in by_cell]
+    for numbers in map(streams.as_layers, groups):
+        if slot.regularization is None:
+            alpha = noise[numbers].sum(1) / streams.power[numbers].sum(1)
+        else:
+            alpha = np.full(len(numbers), float(slot.regularization))
+        yield JointStreams(numbers, alpha)
 
 
 def _from_codebook(network: Network, streams: StreamIndex, codebook: Array, index: Array) -> Array:
-    """B^H W, or A^H conj(W) in the uplink, worked out once for each entry that a transmitter uses.
+    """B^H W, worked out once for each entry that a station uses. In the uplink, A^H conj(W).
 
     `codebook` is (entry, transmit antenna, stream), and `index` is (instant, connection).
     """
     slot = streams.slot
     precoders = streams.zero_table(slot.ends(*network.ranks).transmitter)
     for station, cell in streams.cells.items():
-        for connections in cell[:, None] if slot.uplink else [cell]:  # those of one transmitter
-            on = streams.on[:, connections]
-            entries, entry_of = np.unique(index[:, connections][on], return_inverse=True)
-            weights = codebook[entries].mT  # (entry, stream, antenna)
-            if slot.uplink:
-                projected = (weights @ network.rx_basis(slot.users[connections[0]])).conj()
-            else:
-                projected = weights @ network.tx_basis(station).conj()
-            precoders[streams.numbers[:, connections][on]] = projected[entry_of]
+        on = streams.on[:, cell]
+        numbers, entries = streams.numbers[:, cell][on], index[:, cell][on]
+        if slot.uplink:
+            bases = network.rx_bases(slot.users[cell[np.nonzero(on)[1]]])
+            precoders[numbers] = (codebook[entries].mT @ bases).conj()
+        else:
+            distinct, entry_of = np.unique(entries, return_inverse=True)
+            precoders[numbers] = (codebook[distinct].mT @ network.tx_basis(station).conj())[
+                entry_of
+            ]
     precoders[streams.padding] = 0
     return precoders

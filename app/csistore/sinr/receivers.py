@@ -36,19 +36,18 @@ class ReceiverRows:
         receivers, instants, groups: (row,): the receiver, the instant, and its own group.
         equalisers: What is to be solved in these rows.
         group_of_connection: (connection,): the group that its streams belong to.
-        by_transmitter: All connections, ordered by their transmitter.
+        by_transmitter: The connections that ever interfere, ordered by their transmitter.
     """
 
     def __init__(self, streams: StreamIndex, receivers: Array) -> None:
         self.streams, slot = streams, streams.slot
         by_user = slot.interference == "all" and not slot.uplink
         self.group_of_connection = slot.users if by_user else slot.stations
-        self.by_transmitter = np.argsort(slot.transmitters, kind="stable")
+        self._interfering = (streams.interfering != streams.padding).any(2)  # (instant, connection)
+        senders = np.flatnonzero(self._interfering.any(0))
+        self.by_transmitter = senders[np.argsort(slot.transmitters[senders], kind="stable")]
 
-        wanted = (receivers[0] <= slot.receivers) & (slot.receivers <= receivers[-1])
-        if slot.listeners is not None:
-            wanted &= slot.listeners
-        self._wanted = np.flatnonzero(wanted)  # connections
+        self._wanted = streams.connections_received_by(receivers)
         instants, positions = np.nonzero(streams.on[:, self._wanted])
         connections = self._wanted[positions]
         keys = slot.receivers[connections] * len(slot.instants) + instants
@@ -73,7 +72,7 @@ class ReceiverRows:
         """
         streams, slot, wanted = self.streams, self.streams.slot, self._wanted
         receiving = streams.on[:, wanted].astype(np.float32)  # (instant, wanted connection)
-        interfering = (streams.interfering != streams.padding).any(2).astype(np.float32)
+        interfering = self._interfering.astype(np.float32)
         stations, cell_of = np.unique(slot.stations, return_inverse=True)
         in_cell = (cell_of[:, None] == np.arange(len(stations))).astype(np.float32)
         if slot.uplink:  # a station is disturbed by other cells' users who send while it receives

@@ -56,22 +56,23 @@ def apply_serving_channels(
         ReceiverRow(np.arange(count), output=np.zeros(count, int), own_group=np.full(count, -1))
     )
     places = table_of(StreamPlace(column=np.arange(rows), group=np.zeros(rows, int)))
+    all_connections = np.arange(len(streams.slot.users))
     for batch in link_batches(network, [required_serving_links(streams, instants)]):
         connections = streams.active_connections[batch.positions]
         active = ActiveLink(
-            link=batch.table_rows,
+            link=batch.rows,
             first_row=np.zeros(len(connections), int),
             stop_row=np.full(len(connections), count),
             first_connection=connections,
             stop_connection=connections + 1,
         )
         kernel.load().apply_channels(
-            batch.table.records,
+            batch.records.table,
             table_of(active),
             batch.coordinates,
             to_station,
             receiver_rows,
-            np.arange(len(streams.slot.users)),
+            all_connections,
             streams.numbers,
             places,
             vectors,
@@ -84,7 +85,9 @@ def apply_serving_channels(
 def required_serving_links(streams: StreamIndex, instants: Instants) -> RequiredLinks:
     """The link of each of `streams.active_connections`, in that order."""
     slot, active = streams.slot, streams.active_connections
-    return RequiredLinks(streams, instants, slot.users[active], slot.stations[active])
+    return RequiredLinks(
+        instants, slot.users[active], slot.stations[active], streams.instants_of_users
+    )
 
 
 def serving_links(

@@ -11,6 +11,9 @@ import numpy as np
 from csistore.channel.linalg import Array
 from csistore.sinr.slot import Slot
 
+# The kernel is some times faster for each stream than NumPy is for each dimension, in doubles.
+_MANY_STREAMS, _STREAMS_PER_DIMENSION = 256, 4
+
 
 class StreamIndex:
     """Numbers the sent streams from 0, in the order of (instant, connection, stream).
@@ -60,6 +63,24 @@ class StreamIndex:
         rows = numbers.reshape(len(numbers), -1)
         layers = (rows != self.padding).sum(1).max(initial=0)
         return np.ascontiguousarray(np.sort(rows)[:, :layers])
+
+    def connections_received_by(self, receivers: Array) -> Array:
+        """The connections whose SINR is wanted, of some consecutive, ascending receivers."""
+        slot = self.slot
+        wanted = (receivers[0] <= slot.receivers) & (slot.receivers <= receivers[-1])
+        return np.flatnonzero(wanted if slot.listeners is None else wanted & slot.listeners)
+
+    def instants_of_users(self, users: Array) -> Array:
+        """When each of these users of the slot is on, over any connection: bool (user, instant)."""
+        return np.asarray(self._on_by_user[users])
+
+    def has_many_streams(self, tx_rank: int) -> bool:
+        """Whether this is a downlink whose interference is cheaper by transmit covariances."""
+        if self.slot.uplink or self.slot.interference != "all" or self.count < _MANY_STREAMS:
+            return False
+        dimensions = len(self.cells) * tx_rank
+        fullest_instant = self.slot.sent.sum((1, 2)).max()
+        return bool(fullest_instant >= max(_MANY_STREAMS, _STREAMS_PER_DIMENSION * dimensions))
 
     @cached_property
     def users(self) -> Array:
@@ -115,6 +136,13 @@ class StreamIndex:
         columns[self.interfering_columns] = np.arange(width)
         columns[self.padding] = width
         return columns
+
+    @cached_property
+    def _on_by_user(self) -> Array:
+        on = np.zeros((self.slot.users.max(initial=0) + 1, len(self.on)), bool)
+        instants, connections = np.nonzero(self.on)
+        on[self.slot.users[connections], instants] = True
+        return on
 
     @cached_property
     def _connections(self) -> Array:

@@ -1,7 +1,8 @@
 """A time series as a network for each of its segments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
+from csistore.channel.blocks import LinkBlock
 from csistore.channel.linalg import Array
 from csistore.channel.link import Link
 from csistore.channel.network import Bases, Network
@@ -19,6 +20,9 @@ class Segmented(Network):
 
     def link(self, user: int, station: int) -> Link:
         return self.segment(0).link(user, station)
+
+    def blocks(self, station: int, users: Array | None = None) -> Iterator[LinkBlock]:
+        return self.segment(0).blocks(station, users)
 
     @property
     def bases(self) -> Bases | None:

@@ -7,6 +7,7 @@
 | `links`, `applying` | One link at some instants: its channels, and vectors taken through it. |
 | `hermitian`, `eigen` | Gram matrices, elimination and eigenvectors, a problem in each lane. |
 | `precoding`, `reception` | The entry points, for the steps of `sinr.engine`. |
+| `channels` | The entry points that form channel matrices and their energies. |
 | `records`, `signatures` | What Python hands to the kernel, and its types in Numba. |
 | `compiler`, `shortcuts` | The decorators for all of the above, and what halves Numba's time. |
 | `caching`, `manifest` | The folder that spares compiling twice, and its files' checksums. |
@@ -20,7 +21,7 @@ from types import SimpleNamespace
 POOLED = 16  # so many small problems fill the lanes of any processor
 
 # The modules whose functions are marked with `compiler.entry`.
-ENTRY_MODULES = tuple(f"{__name__}.{module}" for module in ("precoding", "reception"))
+ENTRY_MODULES = tuple(f"{__name__}.{module}" for module in ("precoding", "reception", "channels"))
 
 _LOADING = threading.Lock()
 

@@ -103,6 +103,22 @@ def _phasor_lanes(
 
 
 @compiled
+def for_link(coordinates: CoordinateRecord, row: int) -> CoordinateRecord:
+    """The coordinates as everything else here takes them: with the coefficients of a single link.
+
+    Given coefficients are then one address for each instant. `row` is in the table of links.
+    """
+    own = pointer(INDEX, coordinates.coefficients)[row] if coordinates.coefficients else 0
+    return CoordinateRecord(
+        snapshot=coordinates.snapshot,
+        seconds=coordinates.seconds,
+        hertz=coordinates.hertz,
+        samples=coordinates.samples,
+        coefficients=own,
+    )
+
+
+@compiled
 def is_dense_sum(link: LinkRecord, coordinates: CoordinateRecord) -> bool:
     """Whether H~ is a weighted sum of dense slices: neither one stored slice nor path factors."""
     return link.rank == 0 and (link.path_basis != 0 or coordinates.samples == 0)
@@ -151,7 +167,7 @@ def path_coefficients(
 def slice_weights(
     out: Pointer, link: LinkRecord, coordinates: CoordinateRecord, instants: Pointer, count: int
 ) -> None:
-    """The weights c C, as complex64 (count, slice). A frequency response must have a C."""
+    """The weights c C, as complex64 (count, slice). For stored samples there must be a C."""
     path_basis, slices = pointer(COMPLEX, link.path_basis), link.slices
     if coordinates.samples:
         for row in range(count):
@@ -283,6 +299,14 @@ def core_channels(
 ) -> None:
     """H~ at each instant, as complex64 (count, rx, tx). A time series needs `merge_taps` first."""
     entries, core = link.rx * link.tx, pointer(COMPLEX, link.core)
+    if coordinates.samples and not link.path_basis and link.rank:
+        ones = allocate(COMPLEX, link.slices)
+        for row in range(count):
+            sample = pointer(INDEX, coordinates.samples)[instants[row]]
+            ones[sample] = 1
+            sum_slices(after(out, row * entries), link, ones, sample, sample + 1)
+        release((ones,))
+        return
     if coordinates.samples and not link.path_basis:
         for row in range(count):
             picked = after(core, pointer(INDEX, coordinates.samples)[instants[row]] * entries)

@@ -38,6 +38,7 @@ from csistore.sinr.kernel.lanes import (
 )
 from csistore.sinr.kernel.links import (
     core_channels,
+    for_link,
     is_dense_sum,
     merge_taps,
     run_length,
@@ -126,7 +127,7 @@ def singular_vectors(
         right: The stream table that gets v, complex64 (stream, tx rank).
         values: The stream table that gets sigma, float64 (stream,), as a linear amplitude gain.
 
-    The caller guarantees that every link has passed `link_table.checked` for these ranks, that
+    The caller guarantees that every link comes from a `LinkTable` for these ranks, that
     the arrays behind all addresses are alive, and that every index is in bounds. The three tables
     are equally long and start as zeros, since what a silent or narrow link lacks is not written.
     """
@@ -143,6 +144,7 @@ def singular_vectors(
             continue
         stored = pointer(LINK_RECORD, links)[link_rows[position]]
         connection = connections[position]
+        own = for_link(coordinates, link_rows[position])
 
         # A subband starts wherever the connection sends over another channel than before.
         subbands = 0
@@ -151,7 +153,7 @@ def singular_vectors(
             for stream in range(streams):
                 is_on |= numbers[instant, connection, stream] != padding
             if is_on and (
-                subbands == 0 or not _coincide(coordinates, subband_starts[subbands - 1], instant)
+                subbands == 0 or not _coincide(own, subband_starts[subbands - 1], instant)
             ):
                 subband_starts[subbands] = instant
                 subbands += 1
@@ -160,14 +162,14 @@ def singular_vectors(
         start = 0
         while start < subbands:
             instants = after(subband_starts, start)
-            stop = start + run_length(stored, coordinates, instants, subbands - start)
-            link = merge_taps(stored, coordinates, instants, stop - start, stored.rx)
+            stop = start + run_length(stored, own, instants, subbands - start)
+            link = merge_taps(stored, own, instants, stop - start, stored.rx)
 
             # While this link has enough channels to fill the lanes, they are formed there.
-            while stop - start > DOUBLE_LANES and is_dense_sum(link, coordinates):
+            while stop - start > DOUBLE_LANES and is_dense_sum(link, own):
                 count = min(stop - start, LANES)
                 instants = after(subband_starts, start)
-                _svd_of_link(link, coordinates, connection, instants, count, tables)
+                _svd_of_link(link, own, connection, instants, count, tables)
                 start += count
 
             # The rest are queued, to share the lanes with the channels of other links.
@@ -177,7 +179,7 @@ def singular_vectors(
                 queue_end = after(queue, queued * rx * tx)
                 is_narrow = link.rx != rx or link.tx != tx
                 formed = unpadded if is_narrow else queue_end
-                core_channels(formed, link, coordinates, instants, count)
+                core_channels(formed, link, own, instants, count)
                 if is_narrow:
                     _zero_pad(queue_end, count, rx, tx, unpadded, link.rx, link.tx)
                 _list_subbands(after(queue_subbands, queued), connection, instants, count)

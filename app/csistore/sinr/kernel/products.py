@@ -158,8 +158,27 @@ def matmul(
         else:
             np.dot(carray(left, (count, height)), matrix, carray(out, (count, width)))
         return
+    wide = width // (4 * TILE) * 4 * TILE
     for row in range(count):
-        for start in range(0, width, TILE):
+        # Four registers at a time, since a single sum would wait for its own last term.
+        for start in range(0, wide, 4 * TILE):
+            real_a = real_b = real_c = real_d = filled(FLOATS, 0)
+            imaginary_a = imaginary_b = imaginary_c = imaginary_d = filled(FLOATS, 0)
+            for k in range(height):
+                factor, at = left[row * height + k], after(right, k * width + start)
+                a, b = load(at, TILE), load(after(at, TILE), TILE)
+                c, d = load(after(at, 2 * TILE), TILE), load(after(at, 3 * TILE), TILE)
+                x, y = factor.real, factor.imag
+                real_a, imaginary_a = fma(x, a, real_a), fma(y, a, imaginary_a)
+                real_b, imaginary_b = fma(x, b, real_b), fma(y, b, imaginary_b)
+                real_c, imaginary_c = fma(x, c, real_c), fma(y, c, imaginary_c)
+                real_d, imaginary_d = fma(x, d, real_d), fma(y, d, imaginary_d)
+            at = after(out, row * width + start)
+            store(at, TILE, real_a + times_j(imaginary_a))
+            store(after(at, TILE), TILE, real_b + times_j(imaginary_b))
+            store(after(at, 2 * TILE), TILE, real_c + times_j(imaginary_c))
+            store(after(at, 3 * TILE), TILE, real_d + times_j(imaginary_d))
+        for start in range(wide, width, TILE):
             by_real = by_imaginary = filled(FLOATS, 0)
             for k in range(height):
                 factor = left[row * height + k]

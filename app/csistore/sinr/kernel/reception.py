@@ -31,6 +31,7 @@ from csistore.sinr.kernel.lanes import (
     real,
     sqrt,
 )
+from csistore.sinr.kernel.links import for_link
 from csistore.sinr.kernel.memory import (
     COMPLEX,
     DOUBLE,
@@ -103,7 +104,7 @@ def apply_channels(
             zeros: other rows, and the entries past a narrow link's own width, are not written.
         first_output: The output that row 0 of `out` stands for.
 
-    The caller guarantees that every link has passed `link_table.checked` for these ranks, that
+    The caller guarantees that every link comes from a `LinkTable` for these ranks, that
     the arrays behind all addresses are alive, and that every index and range is in bounds. The
     receiver rows of one link have different instants, and no two results share a row of `out`.
     """
@@ -148,9 +149,8 @@ def apply_channels(
             _pad_to_layers(sources, layer_counts, used_instants, layers, listed)
             _pad_to_layers(targets, layer_counts, used_instants, layers, listed)
             link = pointer(LINK_RECORD, links)[active.link]
-            apply_link(
-                link, coordinates, instants, used_instants, layers, to_station, sources, targets
-            )
+            own = for_link(coordinates, active.link)
+            apply_link(link, own, instants, used_instants, layers, to_station, sources, targets)
         release((sources,))
 
 

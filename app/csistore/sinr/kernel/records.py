@@ -48,13 +48,16 @@ class CoordinateRecord(NamedTuple):
 
     They are given by `seconds` and `hertz`, or by `samples`, or by `coefficients`. The other
     addresses are 0.
+
+    `coefficients` leads to a link's own through two arrays of addresses: one with an entry for each
+    row of the table of links, and then one for each instant. They are complex64 (path,).
     """
 
     snapshot: int  # its number within the segment
     seconds: int  # float64
     hertz: int  # float64, from the carrier
     samples: int  # int64: the numbers of stored frequencies
-    coefficients: int  # int64: the address of each instant's path coefficients, complex64 (path,)
+    coefficients: int  # see below
 
 
 class ActiveLink(NamedTuple, Generic[Field]):

@@ -46,14 +46,21 @@ def interfering_costs(
             pull.signals[each.numbers[:, : each.own]] = gradients[:, : each.own]
             hearing.vectors[each.rows] = gradients[:, each.own :]  # from here on, gradients
     costs = {}
-    for visit in link_batches(source, [hearing.required for hearing in hearings]):
+    batches = link_batches(source, [hearing.required for hearing in hearings])
+    for visit, position, row in (
+        (x, *y) for x in batches for y in zip(x.positions, x.rows, strict=True)
+    ):
         hearing, pull, traffic = (
             hearings[visit.request],
             pulls[visit.request],
             traffics[visit.request],
         )
-        (((user, station), link),) = visit.table.links.items()
-        rows, numbers = hearing.streams_over(visit.positions[0])
+        user, station = (
+            int(hearing.required.users[position]),
+            int(hearing.required.stations[position]),
+        )
+        link = visit.records.link(row).at(traffic.slot.instants.place[1])
+        rows, numbers = hearing.streams_over(position)
         is_sent = (numbers != traffic.padding)[..., None]
         arrivals = rows[:, None], traffic.column_of[numbers] * is_sent[..., 0]
         coefficients = traffic.slot.instants.coefficients(

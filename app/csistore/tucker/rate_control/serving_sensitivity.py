@@ -12,8 +12,8 @@ import numpy as np
 
 from csistore.channel import Bases, Factored, Network
 from csistore.channel.linalg import Array, adjoint
-from csistore.channel.network import CachedLinks
 from csistore.sinr import Slot
+from csistore.sinr.partition import serving_links_of
 from csistore.sinr.precoder_formulas import norms
 from csistore.sinr.precoding import jointly_precoded, stream_directions, unnormalised_precoders
 from csistore.sinr.signals import Transmission, apply_serving_channels, serving_links
@@ -54,7 +54,7 @@ def serving_costs(
     target: float,
     block_bytes: int,
 ) -> list[LinkCosts]:
-    links = CachedLinks(source, block_bytes)
+    links = serving_links_of(source, slots, block_bytes)
     return [
         _costs(links, bases, StreamIndex(slot), sent, pulled, target)
         for slot, sent, pulled in zip(slots, precoders, pulls, strict=True)

@@ -11,9 +11,8 @@ import scipy.fft
 
 from csistore.channel import Network, Runner
 from csistore.channel.linalg import Array, squared
-from csistore.channel.network import CachedLinks
 from csistore.sinr import Conditions, Slot
-from csistore.sinr.partition import cell_tasks, slot_groups
+from csistore.sinr.partition import cell_tasks, serving_links_of, slot_groups
 from csistore.sinr.signals import serving_links
 from csistore.sinr.slot import Precoder
 from csistore.sinr.streams import StreamIndex
@@ -264,7 +263,7 @@ def neighbours(energies: Array, serving: Array) -> Array:
 
 def _best_beams(source: Network, slots: list[Slot], room: int) -> list[Array]:
     """The DFT beams that reach each user best, as (instant, connection, stream) for each slot."""
-    links, found = CachedLinks(source, room), []
+    links, found = serving_links_of(source, slots, room), []
     for traffic in map(StreamIndex, slots):
         beams = np.zeros(traffic.count + 1, np.int64)
         for each in serving_links(links, traffic, traffic.slot.instants):
