@@ -24,6 +24,7 @@ class _Json(logging.Formatter):
 
 
 def start_logging() -> None:
+    """Send the log of this process to standard error, as a line of JSON for each entry."""
     handler = logging.StreamHandler()
     handler.setFormatter(_Json())
     logging.basicConfig(handlers=[handler])

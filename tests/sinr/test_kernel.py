@@ -20,14 +20,20 @@ from csistore.channel import (
     Shape,
     from_arrays,
 )
-from csistore.channel.samples.segments import Segmented
 from csistore.errors import InvalidInputError
 from csistore.sinr import Slot, equalisation, interference, kernel, partition, precoding, slot_sinr
 from csistore.sinr.decoded import Decoded
 from csistore.sinr.streams import StreamIndex
 from tests.support import reference
 from tests.support.data import tensors
-from tests.support.networks import BASES, gaussian, orthonormal, random_case, random_question
+from tests.support.networks import (
+    BASES,
+    decoded,
+    gaussian,
+    orthonormal,
+    random_case,
+    random_question,
+)
 from tests.support.slots import DOWNLINK
 
 USES = [*((x, "downlink") for x in DOWNLINK), ("svd", "uplink"), ("codebook", "uplink")]
@@ -45,11 +51,6 @@ def rng():
 def ours(network, times=0, frequencies=0, gains=None, runner=None, **fields):
     grid = Grid.of(times, frequencies, gains)
     return grid.unflatten(slot_sinr(network, Slot.of(network, grid, **fields), runner))
-
-
-def decoded(network):
-    parts = [Decoded(network.segment(x), Runner()) for x in range(network.sampling.segments)]
-    return Segmented(network, parts.__getitem__)
 
 
 def query_for(use, shape, streams, **fields):

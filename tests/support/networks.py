@@ -5,7 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csistore.channel import Bases, Dense, Factored, Link, MemoryNetwork, Sampling, Shape
+from csistore.channel import Bases, Dense, Factored, Link, MemoryNetwork, Runner, Sampling, Shape
+from csistore.channel.samples.segments import Segmented
+from csistore.sinr.decoded import Decoded
 from tests.support import reference
 from tests.support.slots import random_query
 
@@ -63,6 +65,11 @@ def random_case(rng, shape, bases="antennas", kind="paths", gain=1.0, timed=True
     network = MemoryNetwork(shape, segments[0], serving, shared, sampling, segments[1:])
     parts = map(network.segment, range(sampling.segments))
     return Case(network, [{x: part.antenna_link(*x) for x in segments[0]} for part in parts])
+
+
+def decoded(network):
+    parts = [Decoded(network.segment(x), Runner()) for x in range(network.sampling.segments)]
+    return Segmented(network, parts.__getitem__)
 
 
 def gaussian(rng, *shape):

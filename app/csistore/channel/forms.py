@@ -1,4 +1,7 @@
-"""The two forms of a tensor of rx x tx slices. Both answer the same questions."""
+"""The two forms of a tensor of (rx, tx) matrices, its *slices*: written out, or as path factors.
+
+Both have the same methods, so most code need not know which it has. Arrays are complex64.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,35 +31,42 @@ class Dense:
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """(slice, rx, tx)"""
         count, rx, tx = self.slices.shape
         return count, rx, tx
 
     @property
     def arrays(self) -> tuple[Array, ...]:
+        """The arrays that hold its numbers."""
         return (self.slices,)
 
     def dense(self) -> "Dense":
+        """The tensor with every slice written out."""
         return self
 
     def take(self, slices: Array | slice) -> "Dense":
+        """Only these slices, in this order."""
         return Dense(self.slices[slices])
 
     def corner(self, rx: int, tx: int) -> "Dense":
+        """Only the first `rx` rows and `tx` columns of each slice."""
         return Dense(np.ascontiguousarray(self.slices[:, :rx, :tx]))
 
     def weighted(self, rx: Array, tx: Array) -> "Dense":
-        """Each row and each column times a factor of its own."""
+        """Each row and each column times a real factor of its own: `rx` is (rx,), `tx` (tx,)."""
         return Dense(self.slices * np.outer(rx, tx).astype(np.float32))
 
     @cached_property
     def energy(self) -> float:
+        """The sum of |entry|^2, worked out in double precision."""
         return energy(self.slices)
 
     def scaled(self, factor: float) -> "Dense":
+        """Every entry times `factor`."""
         return Dense(self.slices * np.float32(factor))
 
     def project(self, rx_basis: Array | None = None, tx_basis: Array | None = None) -> "Dense":
-        """A^H X B for each slice X. None leaves that side as it is."""
+        """A^H X B for each slice X, with A (rx, rank) and B (tx, rank). None stands for I."""
         count, rx, tx = self.shape
         slices = self.slices
         if tx_basis is not None:
@@ -68,7 +78,10 @@ class Dense:
         return Dense(slices)
 
     def gram(self, side: Side, path_basis: Array | None = None) -> Array:
-        """The sum of X X^H (rx) or X^H X (tx) over the slices, after projecting on `path_basis`."""
+        """The sum over slices X of X X^H, as (rx, rx), or of X^H X, as (tx, tx).
+
+        With a `path_basis` C (slice, rank), the slices are first projected on its columns.
+        """
         slices = self.slices if path_basis is None else self.combine(adjoint(path_basis))
         count, rx, tx = slices.shape
         if side == "tx":
@@ -76,12 +89,12 @@ class Dense:
         return row_gram(slices.swapaxes(0, 1).reshape(rx, count * tx))
 
     def path_gram(self) -> Array:
-        """The inner products of the slices with each other."""
+        """The inner products of the slices with each other: (slice, slice)."""
         count, rx, tx = self.shape
         return row_gram(self.slices.reshape(count, rx * tx))
 
     def spectra(self) -> tuple[Array, Array, Array]:
-        """The energy in each slice, each row and each column."""
+        """The energy in each slice, row and column: (slice,), (rx,) and (tx,)."""
         power = squared(self.slices)
         by_row = power.sum(2)
         return by_row.sum(1), by_row.sum(0), power.sum((0, 1))
@@ -107,14 +120,19 @@ class Dense:
         sums: Array = adding @ self.slices.reshape(len(weights), rx * tx)
         return Dense(sums.reshape(count, rx, tx))
 
-    def carry(self, coefficients: Array, vectors: Array, transposed: bool = False) -> Array:
-        """`combine`, or its transpose, times each of the vectors (instant, stream, rank)."""
+    def apply_to_rows(self, coefficients: Array, vectors: Array, transposed: bool = False) -> Array:
+        """H v, or H^T v, where H is what `combine` makes of coefficients (instant, slice).
+
+        The vectors v are rows: (instant, stream, tx) gives (instant, stream, rx), or the reverse.
+        """
         channels = self.combine(coefficients)
         return np.asarray(vectors @ (channels if transposed else channels.mT))
 
     def apply(self, coefficients: Array, precoders: Array) -> Array:
-        """`carry` by columns: precoders (tx, instant, stream) -> (instant, rx, stream)."""
-        return self.carry(coefficients, np.moveaxis(precoders, -3, -1)).mT
+        """`apply_to_rows` by columns: precoders (tx, instant, stream) -> (instant, rx, stream)."""
+        return self.apply_to_rows(coefficients, np.moveaxis(precoders, -3, -1)).mT
+
+    carry = apply_to_rows  # a released name
 
 
 @dataclass(frozen=True)
@@ -129,46 +147,57 @@ class Factored:
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """(slice, rx, tx)"""
         return len(self.left), self.left.shape[2], self.right.shape[2]
 
     @property
     def rank(self) -> int:
+        """How many outer products make each slice."""
         return int(self.left.shape[-2])
 
     @property
     def arrays(self) -> tuple[Array, ...]:
+        """The arrays that hold its numbers."""
         return self.left, self.right
 
     def dense(self) -> Dense:
+        """The tensor with every slice written out."""
         return Dense(self.left.mT @ self.right)
 
     def take(self, slices: Array | slice) -> "Factored":
+        """Only these slices, in this order."""
         return Factored(self.left[slices], self.right[slices])
 
     def corner(self, rx: int, tx: int) -> "Factored":
+        """Only the first `rx` rows and `tx` columns of each slice."""
         return Factored(*map(np.ascontiguousarray, (self.left[..., :rx], self.right[..., :tx])))
 
     def weighted(self, rx: Array, tx: Array) -> "Factored":
-        """Each row and each column times a factor of its own."""
+        """Each row and each column times a real factor of its own: `rx` is (rx,), `tx` (tx,)."""
         return Factored(self.left * rx.astype(np.float32), self.right * tx.astype(np.float32))
 
     @cached_property
     def energy(self) -> float:
+        """The sum of |entry|^2, worked out in double precision."""
         left, right = (_slice_grams(side.astype(np.complex128)) for side in self.arrays)
         return max(float((left * right).sum().real), 0.0)
 
     def scaled(self, factor: float) -> "Factored":
+        """Every entry times `factor`."""
         return Factored(self.left * np.float32(factor), self.right)
 
     def project(self, rx_basis: Array | None = None, tx_basis: Array | None = None) -> "Factored":
-        """A^H X B for each slice X. None leaves that side as it is."""
+        """A^H X B for each slice X, with A (rx, rank) and B (tx, rank). None stands for I."""
         return Factored(
             self.left if rx_basis is None else times(self.left, rx_basis.conj()),
             self.right if tx_basis is None else times(self.right, tx_basis),
         )
 
     def gram(self, side: Side, path_basis: Array | None = None) -> Array:
-        """The sum of X X^H (rx) or X^H X (tx) over the slices, after projecting on `path_basis`."""
+        """The sum over slices X of X X^H, as (rx, rx), or of X^H X, as (tx, tx).
+
+        With a `path_basis` C (slice, rank), the slices are first projected on its columns.
+        """
         outer, inner = (self.left, self.right) if side == "rx" else (self.right, self.left)
         if path_basis is None:
             weighted = _rows(_slice_grams(inner) @ outer.conj())
@@ -179,13 +208,13 @@ class Factored:
         return gram if side == "rx" else gram.conj()
 
     def path_gram(self) -> Array:
-        """The inner products of the slices with each other."""
+        """The inner products of the slices with each other: (slice, slice)."""
         products = row_gram(_rows(self.left)) * row_gram(_rows(self.right))
         by_rows = sum(products[i :: self.rank] for i in range(self.rank))
         return np.asarray(sum(np.asarray(by_rows)[:, i :: self.rank] for i in range(self.rank)))
 
     def spectra(self) -> tuple[Array, Array, Array]:
-        """The energy in each slice, each row and each column."""
+        """The energy in each slice, row and column: (slice,), (rx,) and (tx,)."""
         rows = (self.left * (_slice_grams(self.right) @ self.left.conj())).real.sum(1)
         columns = (self.right * (_slice_grams(self.left) @ self.right.conj())).real.sum((0, 1))
         return rows.sum(1).clip(0), rows.sum(0).clip(0), columns.clip(0)
@@ -198,28 +227,28 @@ class Factored:
         left = _rows(self.left) * weights
         return np.asarray(left.mT @ _rows(self.right))
 
-    def carry(self, coefficients: Array, vectors: Array, transposed: bool = False) -> Array:
-        """`combine`, or its transpose, times each of the vectors (instant, stream, rank).
-
-        For few streams it is cheapest from the right, as two products that form no channel.
-        """
+    def apply_to_rows(self, coefficients: Array, vectors: Array, transposed: bool = False) -> Array:
+        """As `Dense.apply_to_rows`. For few streams it takes two products that form no channel."""
         (_, rx, tx), (instants, streams) = self.shape, vectors.shape[-3:-1]
         if rx * tx * (instants + 4 * self.rank) < instants * streams * self.rank * (rx + tx):
-            return self.dense().carry(coefficients, vectors, transposed)
-        near, far = (self.left, self.right) if transposed else (self.right, self.left)
-        by_path = times(vectors, _rows(near).mT)  # (instant, stream, slice * rank)
+            return self.dense().apply_to_rows(coefficients, vectors, transposed)
+        first, second = (self.left, self.right) if transposed else (self.right, self.left)
+        by_path = times(vectors, _rows(first).mT)  # (instant, stream, slice * rank)
         by_path *= coefficients.repeat(self.rank, -1)[..., None, :]
-        return times(by_path, _rows(far))
+        return times(by_path, _rows(second))
 
     def apply(self, coefficients: Array, precoders: Array) -> Array:
-        """`carry` by columns: precoders (tx, instant, stream) -> (instant, rx, stream)."""
-        return self.carry(coefficients, np.moveaxis(precoders, -3, -1)).mT
+        """`apply_to_rows` by columns: precoders (tx, instant, stream) -> (instant, rx, stream)."""
+        return self.apply_to_rows(coefficients, np.moveaxis(precoders, -3, -1)).mT
+
+    carry = apply_to_rows  # a released name
 
 
 Form: TypeAlias = Dense | Factored
 
 
 def numbers(form: Form) -> int:
+    """How many complex numbers the form holds."""
     return sum(array.size for array in form.arrays)
 
 

@@ -65,6 +65,7 @@ class Link:
 
     @property
     def nbytes(self) -> int:
+        """The memory that its arrays take."""
         arrays = *self.tensors, self.paths, self.delays, self.dopplers, self.owners
         return sum(array.nbytes for array in arrays if array is not None)
 
@@ -98,12 +99,6 @@ class Link:
         delays, dopplers = (None if x is None else x[owners] for x in rows)
         return replace(link, core=core, paths=self.paths[owners], delays=delays, dopplers=dopplers)
 
-    def by_columns(self) -> "Link":
-        """The same link with C stored column by column."""
-        if self.path_basis is None:
-            return self
-        return replace(self, path_basis=np.ascontiguousarray(self.path_basis.mT).mT)
-
     def core_channels(self, coefficients: Array) -> Array:
         """H~ for path coefficients (instant, path), as (instant, rx rank, tx rank)."""
         return self.core.combine(self._mixed(coefficients))
@@ -128,27 +123,35 @@ class Link:
             tensor[:, :, self.paths] = slices.transpose(1, 2, 0)
         return tensor
 
-    def carry(self, coefficients: Array, vectors: Array, to_station: bool = False) -> Array:
-        """H v, or H^H v `to_station`, for vectors (instant, stream, rank) and in the same layout.
+    def apply_to_rows(self, coefficients: Array, vectors: Array, to_station: bool = False) -> Array:
+        """H v for each vector v, or H^H v `to_station`.
 
         A core that is narrower than the vectors is zero in the remaining columns.
+
+        Args:
+            coefficients: The path coefficients of H, as (instant, path).
+            vectors: (instant, stream, tx), or (instant, stream, rx) `to_station`.
+
+        Returns:
+            (instant, stream, rx), or (instant, stream, tx) `to_station`.
         """
-        near, far = (self.rx_basis, self.tx_basis)[:: 1 if to_station else -1]
-        if to_station:  # H^H v is the conjugate of H^T conj(v)
-            vectors = vectors.conj()
-        if near is None:
-            vectors = vectors[..., : self.core.shape[1 if to_station else 2]]
-        else:
-            vectors = times(vectors, near) if to_station else times(vectors.conj(), near).conj()
-        found = self.core.carry(self._mixed(coefficients), vectors, to_station)
-        found = found.conj() if to_station else found
-        return found if far is None else times(found, far.mT)
+        (_, rx, tx), a, b = self.core.shape, self.rx_basis, self.tx_basis
+        if to_station:  # H^H v = B conj(H~^T conj(A^H v))
+            inner = vectors[..., :rx].conj() if a is None else times(vectors.conj(), a)
+            found = self.core.apply_to_rows(self._mixed(coefficients), inner, transposed=True)
+            return found.conj() if b is None else times(found.conj(), b.mT)
+        inner = vectors[..., :tx] if b is None else times(vectors, b.conj())
+        found = self.core.apply_to_rows(self._mixed(coefficients), inner)
+        return found if a is None else times(found, a.mT)
+
+    carry = apply_to_rows  # a released name
 
     def apply(self, coefficients: Array, precoders: Array) -> Array:
-        """`carry` by columns: precoders (tx, instant, stream) -> (instant, rx, stream)."""
-        return self.carry(coefficients, np.moveaxis(precoders, -3, -1)).mT
+        """`apply_to_rows` by columns: precoders (tx, instant, stream) -> (instant, rx, stream)."""
+        return self.apply_to_rows(coefficients, np.moveaxis(precoders, -3, -1)).mT
 
     def _mixed(self, coefficients: Array) -> Array:
+        """The weight of each slice of the core, c C, as (instant, slice)."""
         if self.path_basis is None:
             return coefficients
         if coefficients.dtype.kind == "i":
@@ -156,5 +159,6 @@ class Link:
         return np.asarray(coefficients @ self.path_basis)
 
     def _expanded(self, core: Form) -> Array:
+        """A X B^H for each slice X of `core`, as (slice, rx, tx)."""
         rx, tx = (None if x is None else adjoint(x) for x in (self.rx_basis, self.tx_basis))
         return core.project(rx, tx).dense().slices

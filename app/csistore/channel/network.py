@@ -20,6 +20,8 @@ from csistore.wording import counted, in_full
 
 
 class Shape(NamedTuple):
+    """The axes of a network's dense tensors. In a frequency response, `paths` are its samples."""
+
     users: int
     stations: int
     rx: int
@@ -43,6 +45,7 @@ class Bases:
     tx: Array
 
     def of(self, user: int, station: int) -> tuple[Array, Array]:
+        """A (rx, rank) and B (tx, rank) of one link, without their unused columns."""
         return _used(self.rx[user % len(self.rx)]), _used(self.tx[station % len(self.tx)])
 
     def for_station(self, station: int) -> "Bases":

@@ -29,6 +29,7 @@ class Runner:
         return np.array_split(items, self.block_count(len(items), item_bytes))
 
     def block_count(self, items: int, item_bytes: int) -> int:
+        """Into how many blocks `split` cuts so many items."""
         rounds = -(-items // (self.workers * max(1, self.block_bytes // item_bytes)))
         return min(items, rounds * self.workers)
 
@@ -55,6 +56,7 @@ class Runner:
     # A job's runner overrides the rest, to report progress, keep checkpoints and be stopped.
 
     def wait(self, future: Future[T]) -> T:
+        """The result of one task, once it has one."""
         return future.result()
 
     def remember(self, name: str, compute: Callable[[], Sequence[Array]]) -> Sequence[Array]:

@@ -19,6 +19,7 @@ _GRID_AXES = "time", "frequency", "user", "stream"
 
 
 def choice(name: str, value: str, choices: Sequence[str]) -> None:
+    """Refuse a `value` of the field `name` that is not among the `choices`."""
     if value not in choices:
         raise InvalidInputError(f"{name} is {value!r}, but must be one of {', '.join(choices)}.")
 
@@ -30,6 +31,7 @@ def precoding(
     codebook: ArrayLike | None,
     codebook_index: ArrayLike | None,
 ) -> None:
+    """Refuse a precoder that does not go with the direction, or with the other fields."""
     if uplink and precoder not in ("svd", "codebook"):
         raise InvalidInputError(f"precoder is {precoder!r}, but the uplink has svd and codebook.")
     if precoder == "codebook" and codebook is None:
@@ -61,13 +63,17 @@ def stream_count(
 
 
 def power(values: ArrayLike, shape: tuple[int, ...]) -> Array:
-    """As (instant, user, stream)."""
+    """The watts of each stream, from a number or (time, frequency, user, stream).
+
+    The result is (instant, user, stream).
+    """
     watts = _real("stream_power", values)
     _check_watts("stream_power", watts[watts != 0], "0 or ")
     return _repeated("stream_power", watts, shape)
 
 
 def noise(values: ArrayLike, count: int, receivers: str) -> Array:
+    """The noise power in watts of each of `count` receivers, which errors call `receivers`."""
     watts = _one_or_each("noise_power", values, count, receivers)
     _check_watts("noise_power", watts)
     return watts
@@ -96,7 +102,7 @@ def weights(name: str, values: Array) -> Array:
 
 
 def codebook_index(values: ArrayLike | None, shape: tuple[int, ...], entries: int) -> Array:
-    """As (instant, user)."""
+    """Each user's entry in the codebook, as (instant, user). `shape` is (time, frequency, user)."""
     if shape[2] and not entries:
         raise InvalidInputError("codebook is empty, but the scheduled users need an entry.")
     if values is None and entries > 1 and shape[2]:
@@ -133,6 +139,7 @@ def csi(grid: Grid, times: ArrayLike | None, frequencies: ArrayLike | None) -> G
 
 
 def eesm_beta(values: ArrayLike, users: int) -> Array:
+    """EESM's beta of each user, as (user,)."""
     beta = _one_or_each("eesm_beta", values, users, "users")
     if not ((beta > 0) & np.isfinite(beta)).all():
         raise InvalidInputError("eesm_beta must be positive and finite.")

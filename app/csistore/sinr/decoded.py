@@ -1,4 +1,7 @@
-"""A network decoded in memory, so that the kernel goes through all of its links in one call."""
+"""A network decoded in memory, so that the kernel goes through all of its links in one call.
+
+This is what the service's cache holds.
+"""
 
 from collections.abc import Iterator
 from functools import partial

@@ -146,6 +146,7 @@ def work_of(network: Network, grid: Grid) -> int:
 
 
 def check_paths(sampling: Sampling) -> None:
+    """Refuse a network that has no paths, because it is a frequency response."""
     if sampling.is_response:
         raise InvalidInputError(
             f"This is {sampling.kind}, which has no paths. Ask for channels instead."

@@ -47,13 +47,16 @@ class Conditions:
         return self.noise_power / self.stream_power
 
     def check_antennas(self, shape: Shape) -> None:
+        """Refuse more streams than a network of this shape has antennas."""
         self.check_streams(shape.rx, shape.tx, "antennas")
 
     def check_streams(self, rx: int, tx: int, limit: str) -> None:
+        """Refuse more streams than `rx` or `tx`, which the message calls `limit`."""
         check_streams(self.streams, rx, tx, limit)
 
 
 def check_streams(streams: int, rx: int, tx: int, limit: str) -> None:
+    """Refuse fewer than 1 stream, or more than `rx` or `tx`, which the message calls `limit`."""
     if streams < 1:
         raise InvalidInputError(f"streams must be at least 1, but is {streams}.")
     if streams > min(rx, tx):
@@ -102,7 +105,7 @@ class Schedule:
 
     @cached_property
     def interferers(self) -> dict[int, Array]:
-        """The users of each cell whose streams others hear."""
+        """The users of each cell whose streams interfere with others."""
         count = {"all": None, "first_user": 1, "none": 0}[self.conditions.interference]
         return {station: users[:count] for station, users in self.cells.items()}
 

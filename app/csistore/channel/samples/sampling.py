@@ -61,18 +61,22 @@ class Sampling:
 
     @property
     def is_response(self) -> bool:
+        """Whether links are frequency responses, and not paths."""
         return self.frequencies is not None
 
     @property
     def is_series(self) -> bool:
+        """Whether links have a time axis."""
         return self.times is not None
 
     @property
     def is_sampled(self) -> bool:
+        """Whether links are stored at given frequencies, or times, or both."""
         return self.is_response or self.is_series
 
     @property
     def kind(self) -> str:
+        """What such a network is called in a message."""
         if self.is_response:
             return (
                 "a time series of frequency responses" if self.is_series else "a frequency response"
@@ -80,6 +84,7 @@ class Sampling:
         return "a time series of paths" if self.is_series else "one snapshot of paths"
 
     def has_frequencies_of(self, other: "Sampling") -> bool:
+        """Whether both have the same frequencies, to within their rounding to float32."""
         ours, theirs = (
             np.zeros(1) if x.frequencies is None else x.frequencies for x in (self, other)
         )
@@ -87,6 +92,7 @@ class Sampling:
 
     @property
     def snapshots(self) -> int:
+        """How many times are stored. It is 1 for a network that is no time series."""
         return 1 if self.times is None else len(self.times)
 
     @property
@@ -96,6 +102,7 @@ class Sampling:
 
     @property
     def segments(self) -> int:
+        """Into how many segments the snapshots are cut."""
         return -(-self.snapshots // self.segment_length)
 
     def span(self, segment: int) -> range:
