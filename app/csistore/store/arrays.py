@@ -1,7 +1,6 @@
 """Zarr arrays that are checked when read, and ragged rows inside them."""
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -21,6 +20,7 @@ _CHUNKS_PER_SHARD = 16
 
 
 def _codecs(level: int, bits: bool = False) -> list[Any]:
+    """Zstandard after a shuffle of bytes, or of `bits`, and then a checksum."""
     return [
         BloscCodec(cname="zstd", clevel=level, shuffle="bitshuffle" if bits else "shuffle"),
         Crc32cCodec(),
@@ -75,6 +75,7 @@ class CheckedStore(PlainStore):
         self._check_writable()
 
     def array(self, name: str) -> zarr.Array[Any]:
+        """One array of the group, to be read through this store."""
         return zarr.open_array(StorePath(self, name), mode="r", zarr_format=3)
 
 
@@ -88,12 +89,13 @@ class Ragged:
     name: str
     dimension: str
     dtype: str
-    chunk: int
-    level: int
+    chunk: int  # items that are compressed together
+    level: int  # of Zstandard
     bits: bool = False  # small integers take less when they are shuffled bit by bit
 
     @property
     def shard(self) -> int:
+        """How many items a file holds."""
         return self.chunk * _CHUNKS_PER_SHARD
 
     def declare(self, store: Store, columns: int, length: int) -> zarr.Array[Any]:
@@ -122,6 +124,7 @@ class RowWriter:
         self._written = self._filled = 0
 
     def append(self, values: Array) -> None:
+        """Add items (item,) to the end of the row."""
         while len(values):
             part, values = np.split(values, [len(self._buffer) - self._filled])
             self._buffer[self._filled : self._filled + len(part)] = part
@@ -146,44 +149,26 @@ class RowReader:
         self._start, self._window = 0, np.empty(0, ragged.dtype)
 
     def read(self, start: int, stop: int) -> Array:
+        """The items from `start` up to `stop`. They are a view, which must not be changed."""
         if not self._start <= start <= stop <= self._start + len(self._window):
             chunk, shard = self._ragged.chunk, self._ragged.shard
-            first, last = start // chunk * chunk, -(-stop // chunk) * chunk
+            first, last = start // chunk * chunk, -(-stop // chunk) * chunk  # whole chunks
             kept = self._window[first - self._start :] if first >= self._start else self._window[:0]
-            edges = [
-                first + len(kept),
-                *range(((first + len(kept)) // shard + 1) * shard, last, shard),
-                last,
-            ]
+            missing = first + len(kept)
+            edges = [missing, *range((missing // shard + 1) * shard, last, shard), last]
             parts = [self._fetch(a, b) for a, b in pairwise(edges)]
             self._start, self._window = first, np.concatenate([kept, *parts])
         return self._window[start - self._start : stop - self._start]
 
-    def key(self, item: int) -> str:
-        """The file that holds an item."""
-        return f"{self._prefix}{self._ragged.name}/c/{self._column}/{item // self._ragged.shard}"
-
     def _fetch(self, start: int, stop: int) -> Array:
-        with _naming(self.key(start)):
+        """A span within one shard. If that is damaged, the error names its file."""
+        try:
             return np.asarray(self._array[self._column, start:stop])
-
-
-@contextmanager
-def _naming(key: str) -> Iterator[None]:
-    try:
-        with _singly():
-            yield
-    except (ValueError, RuntimeError) as error:
-        raise damaged(key, "is truncated or altered") from error
-
-
-@contextmanager
-def _singly() -> Iterator[None]:
-    """Zarr reads the parts of a shard at once, and raises their errors as a group."""
-    try:
-        yield
-    except ExceptionGroup as group:
-        first: Exception = group
-        while isinstance(first, ExceptionGroup):
-            first = first.exceptions[0]
-        raise first from None
+        except (ExceptionGroup, ValueError, RuntimeError) as raised:
+            error: Exception = raised
+            while isinstance(error, ExceptionGroup):  # zarr reads the parts of a shard at once
+                error = error.exceptions[0]
+            if not isinstance(error, ValueError | RuntimeError):
+                raise error from None
+            file = f"{self._ragged.name}/c/{self._column}/{start // self._ragged.shard}"
+            raise damaged(self._prefix + file, "is truncated or altered") from error

@@ -16,8 +16,12 @@ _SMALL = 1e-3
 def link_error(source: Link, compressed: Link, projected: Form | None = None) -> float:
     """|X - X~| / |X| for a compressed link in antenna coordinates.
 
-    `projected` is the source at unit norm on the link's rx and tx bases. It is not needed if X~
-    is an orthogonal projection of X. Only a small error is measured on the rebuilt slices.
+    At |X| = 1 its square is 1 - 2 Re <X, X~> + |X~|^2, which needs only the cores. A small error
+    is measured on the rebuilt slices instead.
+
+    Args:
+        projected: A^H X B / |X|, on the bases of `compressed`. It is not needed if X~ is an
+            orthogonal projection of X, for then <X, X~> = |X~|^2.
     """
     total = source.core.energy
     if total == 0:
@@ -44,19 +48,18 @@ def _sampled_error(source: Link, link: Link, projected: Form | None) -> float:
     if (outside := 1 - projected.energy) < _SMALL:
         rebuilt = projected.project(*(None if x is None else adjoint(x) for x in bases))
         outside = energy(source.core.dense().slices - rebuilt.dense().slices)
-    theirs, ours = by_owner(replace(source, core=projected)), by_owner(link)
+    exact, approximate = by_owner(replace(source, core=projected)), by_owner(link)
     if source.path_basis is not None and link.path_basis is not None:
+        # R of the QR of [C, -C~] gives the norms that they give, in fewer rows.
         both = np.hstack([source.path_basis, -link.path_basis]).astype(np.complex128)
-        mixing = np.asarray(
-            np.linalg.qr(both, mode="r"), np.complex64
-        )  # it keeps norms, in fewer rows
-        difference = remixed(np.concatenate([theirs, ours]), mixing)
+        mixing = np.asarray(np.linalg.qr(both, mode="r"), np.complex64)
+        difference = remixed(np.concatenate([exact, approximate]), mixing)
     else:
-        difference = (
-            theirs.copy() if source.path_basis is None else remixed(theirs, source.path_basis)
-        )
-        ours = ours if link.path_basis is None else remixed(ours, link.path_basis)
-        difference[np.searchsorted(source.paths, link.paths)] -= ours
+        if link.path_basis is not None:
+            approximate = remixed(approximate, link.path_basis)
+        basis = source.path_basis
+        difference = exact.copy() if basis is None else remixed(exact, basis)
+        difference[np.searchsorted(source.paths, link.paths)] -= approximate
     return float(np.sqrt(outside + energy(difference)))
 
 
@@ -73,6 +76,7 @@ def _inner(form: Form, link: Link) -> float:
 
 
 def _energy(link: Link) -> float:
+    """|X~|^2, where a quantised C need not be orthonormal."""
     if link.path_basis is None:
         return link.core.energy
     overlaps = adjoint(link.path_basis) @ link.path_basis
@@ -80,13 +84,14 @@ def _energy(link: Link) -> float:
 
 
 def _rebuilt_error(source: Form, link: Link, kept: Array) -> float:
+    """|X - X~|^2 slice by slice. `kept` are the positions of the link's paths in the source."""
     count, rx, tx = source.shape
     error = source.take(np.setdiff1d(np.arange(count), kept)).energy
     if isinstance(source, Factored) and isinstance(link.core, Factored):
         bases = (None if x is None else adjoint(x) for x in (link.rx_basis, link.tx_basis))
-        theirs, ours = source.take(kept), link.core.project(*bases)
-        difference = np.hstack([theirs.left, -ours.left]), np.hstack([theirs.right, ours.right])
-        return error + Factored(*difference).energy
+        exact, rebuilt = source.take(kept), link.core.project(*bases)
+        left = np.hstack([exact.left, -rebuilt.left])  # factors of the difference
+        return error + Factored(left, np.hstack([exact.right, rebuilt.right])).energy
     step = max(1, (1 << 21) // (rx * tx))
     for start in range(0, len(kept), step):
         part = slice(start, start + step)

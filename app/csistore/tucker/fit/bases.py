@@ -14,6 +14,7 @@ import numpy as np
 from csistore.channel import Bases, Link, MemoryNetwork, Network, Runner, Shape
 from csistore.channel.forms import Form, Side, normalised
 from csistore.channel.linalg import Array, adjoint, leading_eigenpairs
+from csistore.tucker.fit.tiles import tiles as tiles
 from csistore.tucker.request import Ranks
 
 # Sweeps stop once one lowers the objective by less than this share of it.
@@ -26,7 +27,12 @@ ROUNDING = 1e-6
 def fit_bases(
     source: Network, shares: Array, ranks: Ranks, shared: bool, max_sweeps: int, runner: Runner
 ) -> tuple[Bases, list[float]]:
-    """The bases, and the objective at the start and after each sweep (empty with no sweep)."""
+    """The bases at fixed ranks, and the objective at the start and after each sweep.
+
+    Args:
+        shares: (user, station), how much each link counts. They sum to 1.
+        shared: Whether one A and one B serve all links, in place of one for each user and station.
+    """
     shape = source.shape
     sizes: dict[Side, int] = {"rx": shape.rx, "tx": shape.tx}
     wanted = {side: getattr(ranks, side) for side in sizes if getattr(ranks, side) < sizes[side]}
@@ -58,13 +64,18 @@ def fit_bases(
 
 
 def converged(before: float, after: float) -> bool:
+    """Whether a sweep that took the objective from `before` to `after` should be the last."""
     return before - after < TOLERANCE * before + ROUNDING
 
 
 def hosvd(
     source: Network, shares: Array, ranks: dict[Side, int], shared: bool, runner: Runner
 ) -> Bases:
-    """The leading directions of each side that `ranks` names. Any other side keeps its antennas."""
+    """The higher-order SVD: the leading eigenvectors of each side that `ranks` names.
+
+    A is from the sum of share X X^H / |X|^2 over a user's links and their slices X, and B from
+    that of share X^H X / |X|^2 over a station's. Any other side gets the identity.
+    """
     shape = source.shape
     users, stations = (1, 1) if shared else shape[:2]
     bases = {
@@ -96,18 +107,6 @@ def project(core: Form, rx_basis: Array | None, tx_basis: Array | None) -> Form:
     """`core.project` for the bases of a fit, in which a square basis is the identity."""
     rx, tx = (None if x is None or x.shape[0] == x.shape[1] else x for x in (rx_basis, tx_basis))
     return core.project(rx, tx)
-
-
-def tiles(source: Network, runner: Runner) -> list[tuple[Network, Array, int]]:
-    """The segment, users and station of each task of a pass. Few are split among workers."""
-    (users, stations), segments = source.shape[:2], source.sampling.segments
-    parts = min(users, -(-4 * runner.workers // (stations * segments))) if runner.workers > 1 else 1
-    return [
-        (segment, part, station)
-        for segment in map(source.segment, range(segments))
-        for station in range(stations)
-        for part in np.array_split(np.arange(users), parts)
-    ]
 
 
 def unit_core(segment: Network, link: Link, user: int, station: int) -> tuple[Form, float]:

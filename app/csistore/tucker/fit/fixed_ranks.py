@@ -25,30 +25,33 @@ class FixedRanks:
     basis_codes: None = None
 
     def for_station(self, station: int) -> "FixedRanks":
+        """An encoder for that station's links alone."""
         return replace(self, bases=self.bases and self.bases.for_station(station))
 
     def encode(self, link: Link, user: int, station: int) -> Encoded:
+        """The core G[q] = sum over p of conj(C[p, q]) A^H X[p] B, with the link's best C."""
         unit, norm = normalised(link.core)
-        snapshots = 1 if link.time_basis is None else len(link.time_basis)
+        is_series = link.time_basis is not None
         if self.bases:
             rx_basis, tx_basis = self.bases.of(user, station)
             projected, objective = project(unit, rx_basis, tx_basis), list[float]()
-            mixing = path_basis(projected, self.ranks.path) if link.time_basis is None else None
+            mixing = None if is_series else path_basis(projected, self.ranks.path)
         else:
+            snapshots = 1 if link.time_basis is None else len(link.time_basis)
             ranks = self.ranks._replace(path=self.ranks.path * snapshots)
-            rx_basis, tx_basis, mixing, projected, objective = fit_link(
-                unit, ranks, self.max_sweeps
-            )
-        if link.time_basis is None:
-            core = (
-                projected.dense() if mixing is None else Dense(projected.combine(adjoint(mixing)))
-            )
-            bare = replace(link, core=core, path_basis=_composed(link.path_basis, mixing))
+            fit = fit_link(unit, ranks, self.max_sweeps)
+            rx_basis, tx_basis, mixing, projected, objective = fit
+        if is_series:
+            in_core = self._series(replace(link, core=projected))
+        elif mixing is None:
+            in_core = replace(link, core=projected.dense())
         else:
-            bare = self._series(replace(link, core=projected))
-        bare = replace(bare, core=bare.core.scaled(norm))
-        whole = replace(bare, rx_basis=rx_basis, tx_basis=tx_basis)
-        return Encoded(bare if self.bases else whole, link_error(link, whole), objective)
+            core = Dense(projected.combine(adjoint(mixing)))
+            in_core = replace(link, core=core, path_basis=_composed(link.path_basis, mixing))
+        in_core = replace(in_core, core=in_core.core.scaled(norm))
+        with_bases = replace(in_core, rx_basis=rx_basis, tx_basis=tx_basis)
+        stored = in_core if self.bases else with_bases
+        return Encoded(stored, link_error(link, with_bases), objective)
 
     def _series(self, link: Link) -> Link:
         """One C serves all snapshots of the segment, and each has a dense core."""
@@ -60,6 +63,7 @@ class FixedRanks:
 
 
 def _composed(first: Array | None, second: Array | None) -> Array | None:
+    """The product of two path bases, where None is the identity."""
     if first is None or second is None:
         return second if first is None else first
     return np.asarray(first @ second)

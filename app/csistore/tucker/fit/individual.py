@@ -18,11 +18,13 @@ _SMALL = 96  # up to this size an eigendecomposition costs next to nothing
 
 
 class LinkFit(NamedTuple):
-    rx_basis: Array
-    tx_basis: Array
-    path_basis: Array | None
-    projected: Form  # on the rx and tx bases
-    objective: list[float]
+    """The Tucker factors of one link."""
+
+    rx_basis: Array  # A (rx, rank)
+    tx_basis: Array  # B (tx, rank)
+    path_basis: Array | None  # C (path, rank); None if every path is kept
+    projected: Form  # A^H X B for each path's slice X
+    objective: list[float]  # the squared relative error, at the start and after each sweep
 
 
 def fit_link(unit: Form, ranks: Ranks, max_sweeps: int) -> LinkFit:
@@ -40,7 +42,8 @@ def fit_link(unit: Form, ranks: Ranks, max_sweeps: int) -> LinkFit:
 
 
 def _sweep(unit: Form, ranks: Ranks, fit: LinkFit) -> LinkFit:
-    rx_basis, tx_basis, path_basis = fit[:3]
+    """Improve A, B and C in turn, each from its Gram matrix with the other two applied."""
+    rx_basis, tx_basis, path_basis = fit.rx_basis, fit.tx_basis, fit.path_basis
     count, rx, tx = unit.shape
     gained = 0.0
     if ranks.rx < rx:
@@ -64,10 +67,12 @@ def _sweep(unit: Form, ranks: Ranks, fit: LinkFit) -> LinkFit:
 
 
 def _captured(basis: Array, gram: Array) -> float:
+    """trace(U^H R U): the energy that a basis U (n, rank) keeps of a Gram matrix R (n, n)."""
     return float((basis.conj() * (gram @ basis)).real.sum(dtype=np.float64))
 
 
 def _improved(basis: Array | None, gram: Array, rank: int) -> Array:
+    """A basis (n, rank) nearer to the leading eigenvectors of a Gram matrix (n, n)."""
     if basis is None or basis.shape[1] != rank or len(gram) <= _SMALL:
         return leading_eigenpairs(gram, rank)[1]
     return np.ascontiguousarray(

@@ -27,18 +27,19 @@ def _sinr_shares(source: Network, request: Request) -> Array:
 
     Serving links count far more, as their errors turn precoders and so become interference.
     """
-    users, stations, rx, tx, _ = source.shape
+    _, stations, rx, tx, _ = source.shape
     streams, noise = (
         (request.conditions.streams, request.conditions.noise) if request.conditions else (1, 0)
     )
     served = source.serving[:, None] == np.arange(stations)
-    senders = np.maximum(served.sum(0) - served, 1)  # a query may give any station a user
-    interference = source.energies * streams * senders * ~served
-    floor = interference.sum(1, keepdims=True) + noise * rx * tx
-    shares = np.divide(interference, floor, out=np.zeros((users, stations)), where=floor > 0)
+    scheduled = np.maximum(served.sum(0) - served, 1)  # a query may give any station a user
+    interference = source.energies * streams * scheduled * ~served  # (user, station)
+    with_noise = interference.sum(1, keepdims=True) + noise * rx * tx  # (user, 1)
+    shares = interference / np.where(with_noise > 0, with_noise, 1)
     return np.where(served, _SERVING_SHARE * (source.energies > 0), shares)
 
 
 def _unit_sum(values: Array) -> Array:
+    """The values scaled to a sum of 1, unless all are 0."""
     total = values.sum()
     return np.asarray(values / total) if total else values

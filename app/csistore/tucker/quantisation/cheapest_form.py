@@ -1,11 +1,15 @@
-"""The cheapest way to round one core.
+"""The cheapest way to round one core: dense, dense with a path basis C, or as path factors.
 
-The core arrives scaled so that an error costs the same in every entry, and so that rounding to
-whole numbers is the right precision. Each form is tried, and scored by the squared error that it
-saves, against storing nothing, less the price of its bits.
+The core arrives *scaled*: an error costs the same in every entry, and rounding to whole numbers is
+the right precision. Each form is tried, and the one with the highest rate-distortion score wins:
+
+    score = |G|^2 - |G - G~|^2 - BIT_PRICE x bits.
+
+Storing nothing scores 0. Energies and scores are in squared quantisation steps.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,129 +27,173 @@ NEGLIGIBLE = 4  # a slice, row or column with less energy rounds to next to noth
 
 
 @dataclass(frozen=True)
-class Coding:
-    """Codes over the `kept` paths, in one of three forms.
+class DenseCoding:
+    """A dense core's codes (slice, rx, tx), for the paths at the positions `kept`.
 
-    Dense: `first` is (path, rx, tx). Mixed: `first` is (rank, rx, tx) and `second` is C
-    transposed. Factored: they are (path, rank, rx) and (path, rank, tx). `exponents` scale the
-    rows of `second`.
+    With a `path_basis` C (kept path, slice), the slices are mixed. Otherwise each is a kept path.
     """
 
     score: float
     kept: Array
-    first: Array
-    second: Array | None = None
-    exponents: Array | None = None
+    core: Array
+    path_basis: Quantised | None = None
 
     def tensors(self, rx_exponents: Array, tx_exponents: Array) -> dict[str, Quantised]:
-        """The tensors with the core's scaling undone, and without trailing zero rows or columns."""
-        first, second = self.first, self.second
-        if second is not None and self.exponents is not None and second.ndim == 3:
-            rows, rx, tx = self.exponents.ravel(), extent(first, 2), extent(second, 2)
-            left, right = first[..., :rx].reshape(-1, rx), second[..., :tx].reshape(-1, tx)
-            return {
-                "left": Quantised(left, (0 * rows, rx_exponents[:rx])),
-                "right": Quantised(right, (rows, tx_exponents[:tx])),
-            }
-        rx, tx = extent(first, 1), extent(first, 2)
-        exponents = np.zeros(len(first), np.int16), rx_exponents[:rx], tx_exponents[:tx]
-        core = {"core": Quantised(first[:, :rx, :tx], exponents)}
-        if second is None or self.exponents is None:
-            return core
-        paths = np.zeros(len(self.kept), np.int16)
-        return {"path_basis": Quantised(second.T, (paths, self.exponents)), **core}
+        """What is stored, given the exponents (rx,) and (tx,) that undo the core's scaling."""
+        rx, tx = extent(self.core, 1), extent(self.core, 2)
+        exponents = np.zeros(len(self.core), np.int16), rx_exponents[:rx], tx_exponents[:tx]
+        core = {"core": Quantised(self.core[:, :rx, :tx], exponents)}
+        return {"path_basis": self.path_basis, **core} if self.path_basis else core
+
+
+@dataclass(frozen=True)
+class FactoredCoding:
+    """Codes `left` (kept path, rank, rx) and `right` (kept path, rank, tx) of path factors.
+
+    `exponents` (kept path, rank) scale the rows of `right`.
+    """
+
+    score: float
+    kept: Array
+    left: Array
+    right: Array
+    exponents: Array
+
+    def tensors(self, rx_exponents: Array, tx_exponents: Array) -> dict[str, Quantised]:
+        """What is stored, given the exponents (rx,) and (tx,) that undo the core's scaling."""
+        rows, rx, tx = self.exponents.ravel(), extent(self.left, 2), extent(self.right, 2)
+        left, right = self.left[..., :rx].reshape(-1, rx), self.right[..., :tx].reshape(-1, tx)
+        return {
+            "left": Quantised(left, (np.zeros_like(rows), rx_exponents[:rx])),
+            "right": Quantised(right, (rows, tx_exponents[:tx])),
+        }
+
+
+Coding = DenseCoding | FactoredCoding
 
 
 def best_coding(core: Form) -> Coding | None:
-    """None if storing nothing is best."""
+    """The best form for a scaled core (path, rx, tx), or None if storing nothing is best."""
     by_path, by_row, by_column = core.spectra()
-    rx, tx = (extent(energies > NEGLIGIBLE, 0) for energies in (by_row, by_column))
+    rx, tx = extent(by_row > NEGLIGIBLE, 0), extent(by_column > NEGLIGIBLE, 0)
     kept = np.flatnonzero(by_path > NEGLIGIBLE)
     if not (rx and tx and len(kept)):
         return None
     core = core.take(kept).corner(rx, tx)
+    codings: list[Coding] = [factored_coding(core, kept)] if isinstance(core, Factored) else []
     # Zeros are nearly free, so a form with up to twice the numbers may still be the cheapest.
-    codings = [factored_coding(core, kept)] if isinstance(core, Factored) else []
-    if len(kept) * rx * tx <= 2 * numbers(core):
-        codings.append(_dense(core.dense(), kept))
-    if mixed := _mixed(core, kept, max_rank=2 * numbers(core) // (rx * tx + len(kept))):
+    most_numbers = 2 * numbers(core)
+    if len(kept) * rx * tx <= most_numbers:
+        codings.append(_dense_coding(core.dense(), kept))
+    if mixed := _mixed_coding(core, kept, max_rank=most_numbers // (rx * tx + len(kept))):
         codings.append(mixed)
     best = max(codings, key=lambda coding: coding.score)
     return best if best.score > 0 else None
 
 
-def _dense(core: Dense, kept: Array) -> Coding:
+def _dense_coding(core: Dense, kept: Array) -> DenseCoding:
+    """Each path's slice rounded, or dropped if it is not worth its bits."""
     codes, costs = round_rows(core.slices.reshape(len(kept), -1))
     scores = squared(core.slices).sum((1, 2), np.float64) - costs - BIT_PRICE * PATH_BITS
-    worth = scores > 0
-    return Coding(scores[worth].sum(), kept[worth], codes.reshape(core.shape)[worth])
+    is_worth = scores > 0
+    return DenseCoding(scores[is_worth].sum(), kept[is_worth], codes.reshape(core.shape)[is_worth])
 
 
-def _mixed(core: Form, kept: Array, max_rank: int) -> Coding | None:
-    """A dense core with C, unless that needs more than `max_rank` slices or saves none."""
-    count, rx, tx = core.shape
-    if (max_rank := min(max_rank, count - 1)) < 1:
+def _mixed_coding(core: Form, kept: Array, max_rank: int) -> DenseCoding | None:
+    """A dense core with C, unless that needs more than `max_rank` slices or saves none.
+
+    The columns of C are the leading eigenvectors of the Gram matrix of the paths.
+    """
+    paths, rx, tx = core.shape
+    if (max_rank := min(max_rank, paths - 1)) < 1:
         return None
-    values, vectors = leading_eigenpairs(core.path_gram(), max_rank + 1)
-    rank = int((values > NEGLIGIBLE + count / 4).sum())
+    energies, vectors = leading_eigenpairs(core.path_gram(), max_rank + 1)
+    rank = int((energies > NEGLIGIBLE + paths / 4).sum())
     if not 0 < rank <= max_rank:
         return None
     slices = core.combine(adjoint(vectors[:, :rank])).reshape(rank, rx * tx)
-    first, second, exponents, scores = _round_products(slices, vectors[:, :rank].T)
-    worth = scores > 0
-    used = second[worth].any(0)
-    if worth.sum() >= used.sum():
+    products = round_products(slices, vectors[:, :rank].T)
+    is_worth = products.scores > 0  # (slice,)
+    columns = products.unit_codes[is_worth]  # (slice, path)
+    is_used = columns.any(0)
+    if is_worth.sum() >= is_used.sum():
         return None
-    score = scores[worth].sum() - BIT_PRICE * PATH_BITS * used.sum()
-    first, second = first[worth].reshape(-1, rx, tx), second[worth][:, used]
-    return Coding(score, kept[used], first, second, exponents[worth])
+    return DenseCoding(
+        score=products.scores[is_worth].sum() - BIT_PRICE * PATH_BITS * is_used.sum(),
+        kept=kept[is_used],
+        core=products.codes[is_worth].reshape(-1, rx, tx),
+        path_basis=as_columns(columns[:, is_used], products.exponents[is_worth]),
+    )
 
 
-def factored_coding(core: Factored, kept: Array) -> Coding:
-    first, second, exponents, scores = _round_products(*_singular_factors(core))
-    worth = scores > 0  # (path, rank)
-    by_path = (scores * worth).sum(1) - BIT_PRICE * PATH_BITS
-    used = by_path > 0
-    rank = extent(worth[used], 1)
-    first, second = ((codes * worth[..., None])[used, :rank] for codes in (first, second))
-    return Coding(by_path[used].sum(), kept[used], first, second, (exponents * worth)[used, :rank])
+def factored_coding(core: Factored, kept: Array) -> FactoredCoding:
+    """Each slice as its SVD, without the singular vectors and paths that are not worth their bits.
 
-
-def _singular_factors(core: Factored) -> tuple[Array, Array]:
-    """Each slice's SVD, through rank x rank matrices: orthogonal left rows, orthonormal right."""
+    `kept` (slice,) names the slices of `core`.
+    """
+    # The SVD, through rank x rank matrices: orthogonal left rows, and orthonormal right ones.
     left, right = (side.astype(np.complex128) for side in core.arrays)
     values, vectors = np.linalg.eigh(right @ adjoint(right))
     norms = np.sqrt(np.maximum(values, 1e-14 * values[:, -1:]))[..., None]
     left = (vectors.mT * norms) @ left
-    turn = np.linalg.eigh(left @ adjoint(left))[1][..., ::-1]
-    return adjoint(turn) @ left, (turn.mT @ (adjoint(vectors) / norms)) @ right
+    rotation = np.flip(np.linalg.eigh(left @ adjoint(left)).eigenvectors, -1)  # strongest first
+    left, right = adjoint(rotation) @ left, (rotation.mT @ (adjoint(vectors) / norms)) @ right
+
+    products = round_products(left, right)
+    is_worth = products.scores > 0  # (path, rank)
+    by_path = (products.scores * is_worth).sum(1) - BIT_PRICE * PATH_BITS
+    is_used = by_path > 0
+    rank = extent(is_worth[is_used], 1)
+    return FactoredCoding(
+        score=by_path[is_used].sum(),
+        kept=kept[is_used],
+        left=(products.codes * is_worth[..., None])[is_used, :rank],
+        right=(products.unit_codes * is_worth[..., None])[is_used, :rank],
+        exponents=(products.exponents * is_worth)[is_used, :rank],
+    )
 
 
-def _round_products(first: Array, second: Array) -> tuple[Array, Array, Array, Array]:
-    """Round a sum of orthogonal outer products of rows, in which those of `second` have norm 1.
+class RoundedProducts(NamedTuple):
+    """A sum of outer products of two rows each, rounded."""
 
-    A row of `second` is scaled up to its partner's norm, so that errors in both cost the same.
-    Returns both codes, the exponents that undo that scaling, and each product's score.
+    codes: Array  # (..., product, m), of the rows that carry the energy
+    unit_codes: Array  # (..., product, n), of the rows of norm 1
+    exponents: Array  # int16 (..., product), which scale `unit_codes` back to norm 1
+    scores: Array  # (..., product)
+
+
+def round_products(rows: Array, unit_rows: Array) -> RoundedProducts:
+    """Round orthogonal outer products of `rows` (..., product, m) and `unit_rows` of norm 1."""
+    energies = squared(rows).sum(-1, np.float64)
+    codes, costs = round_rows(rows)
+    unit_codes, exponents, unit_costs = round_unit_rows(unit_rows, energies)
+    return RoundedProducts(codes, unit_codes, exponents, energies - costs - unit_costs)
+
+
+def round_unit_rows(rows: Array, energies: Array) -> tuple[Array, Array, Array]:
+    """Round rows (..., n) of norm 1 that multiply tensors of these `energies` (...).
+
+    A row is first scaled up to that tensor's norm, so that errors in both cost the same.
+
+    Returns:
+        The codes (..., n), the exponents (...) that undo the scaling, and the costs (...).
     """
-    energies = squared(first).sum(-1, np.float64)
-    first, first_costs = round_rows(first)
-    second, exponents, second_costs = round_partners(second, energies)
-    return first, second, exponents, energies - first_costs - second_costs
-
-
-def round_partners(rows: Array, energies: Array) -> tuple[Array, Array, Array]:
-    """Rows of norm 1, scaled up to these energies: codes, exponents to undo that, and costs."""
     exponents = exponent_of(np.maximum(energies, 1) ** -0.5)
     codes, costs = round_rows(rows * step_of(-exponents)[..., None].astype(np.float32))
     return codes, exponents, costs
 
 
 def round_rows(rows: Array) -> tuple[Array, Array]:
-    """The codes, and for each row its squared error plus the price of its bits."""
+    """The codes of rows (..., n), and each row's cost (...): squared error + BIT_PRICE x bits."""
     rows = rows.astype(np.complex64, copy=False)
     codes = rounded(rows)
     bits = np.log2(1.1 + 15 * squared(codes))  # near the entropy of rounded Gaussian values
     return codes, squared(rows - codes).sum(-1, np.float64) + BIT_PRICE * bits.sum(-1, np.float64)
+
+
+def as_columns(rows: Array, exponents: Array) -> Quantised:
+    """The matrix (n, column) whose columns are the codes (column, n) of `round_unit_rows`."""
+    return Quantised(rows.T, (np.zeros(rows.shape[1], np.int16), exponents))
 
 
 def extent(values: Array, axis: int) -> int:

@@ -19,27 +19,34 @@ from csistore.tucker.quantisation.spectra import Profiles, link_spectra
 
 @dataclass(frozen=True)
 class LinkCoder:
-    """Encodes each link so that an error e in an entry of weight w has w e^2 of about 1/6.
+    """Quantises links so that an error e in a core's entry of weight w has w |e|^2 of about 1/6.
 
-    `weights` are for cores of norm 1. A link is also kept within its entry of `bounds`, and is left
-    unrounded if it is in `exact`. Without `bases`, every link gets bases of its own. If all links
-    are plane waves, none are needed: `directions` are then the complete bases of the weights.
+    Attributes:
+        bases: The A and B that links are stored on. With None, each link gets its own.
+        basis_codes: The codes that `bases` are decoded from.
+        weights: Entry (i, j) of a core of norm 1 has the weight rx[i] tx[j].
+        bounds: (user, station), the relative error that each link stays within. 1 is no bound.
+        exact: The links (user, station) that are left unrounded.
+        directions: Given if all links are plane waves, which are stored without bases. These are
+            the complete bases along which `weights` are meant.
     """
 
     bases: Bases | None
     basis_codes: Bases | None
     weights: Profiles | None
-    bounds: Array  # (user, station); 1 is no bound
+    bounds: Array
     exact: frozenset[tuple[int, int]]
     sampling: Sampling
     directions: Bases | None = None
 
     def for_station(self, station: int) -> "LinkCoder":
+        """A coder for that station's links alone, which is less to send to another process."""
         bases, directions = (x and x.for_station(station) for x in (self.bases, self.directions))
         weights = self.weights and self.weights.for_station(station)
         return replace(self, bases=bases, basis_codes=None, weights=weights, directions=directions)
 
     def encode(self, link: Link, user: int, station: int) -> Encoded:
+        """One source link, quantised, with its error."""
         pair, sampling = (user, station), self.sampling
         weights = self.weights.of(*pair) if self.weights else None
         if weights and link.time_basis is not None:  # a short segment has fewer channels to serve
@@ -69,6 +76,7 @@ class LinkCoder:
     def _own_bases(
         self, link: Link, weights: tuple[Array, Array] | None, bound: float
     ) -> tuple[Array, Array]:
+        """The codes of A (rx, rank) and B (tx, rank) from the HOSVD of this link alone."""
         network = alone(link)
         sizes = network.shape.rx, network.shape.tx
         complete = hosvd(
@@ -81,6 +89,7 @@ class LinkCoder:
     def _within_bound(
         self, core: Projected, weights: tuple[Array, Array] | None, pair: tuple[int, int]
     ) -> Encoded:
+        """The link at its weights, or if that misses its bound, with a floor under them."""
         _, rx, tx = core.unit.shape
         if core.norm == 0 or rx * tx == 0:
             return core.dropped()

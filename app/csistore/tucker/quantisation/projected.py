@@ -25,7 +25,14 @@ _WEIGHT_RANGE = 1e8  # between the entries of a profile; keeps every step within
 
 @dataclass(frozen=True)
 class Projected:
-    """`unit` is the source's core, brought to norm 1 and projected on `bases`."""
+    """A source link X, ready to be rounded at any precision.
+
+    Attributes:
+        unit: A^H X B / |X|, as (slice, rx rank, tx rank).
+        norm: |X|.
+        bases: A (rx, rx rank) and B (tx, tx rank).
+        waves: The link as plane waves, if every ray of it is one.
+    """
 
     source: Link
     unit: Form
@@ -44,6 +51,7 @@ class Projected:
         waves: PlaneWaves | None,
         wave_use: WaveUse,
     ) -> "Projected":
+        """Normalise and project a source link."""
         unit, norm = normalised(link.core)
         return cls(link, unit.project(*bases), norm, bases, sampling, waves, wave_use)
 
@@ -55,15 +63,22 @@ class Projected:
         )
 
     def dropped(self) -> Encoded:
+        """Nothing stored: the relative error is 1, unless the link is silent."""
         return Encoded(Link.silent(0, 0), float(self.norm > 0))
 
     def unrounded(self) -> Encoded:
+        """The projection itself, in complex64."""
         if self.waves:
             return self._as_waves(self.waves, np.arange(len(self.waves.gains)), None)
         core = self.unit.dense() if np.prod(self.unit.shape) < numbers(self.unit) else self.unit
         return self._measured(replace(self.source, core=core.scaled(self.norm)), None)
 
     def rounded(self, rx_weights: Array, tx_weights: Array) -> Encoded:
+        """The link in its cheapest form, at steps that give every entry's error the same cost.
+
+        A squared error in entry (i, j) of `unit` costs rx_weights[i] tx_weights[j], and its step is
+        the inverse root of that, to the nearest quarter of an octave on each side.
+        """
         heaviest = rx_weights.max() * tx_weights.max()
         if heaviest < 1:
             return self.dropped()
@@ -98,6 +113,7 @@ class Projected:
     def _cheapest(
         self, scaled: Form, even_weight: float
     ) -> Coding | SampledCoding | WaveCoding | None:
+        """The coding with the highest score, among those that the link may take."""
         if self.sampling.is_sampled:
             return best_sampled_coding(replace(self.source, core=scaled), self.sampling.is_response)
         codings: list[Coding | WaveCoding | None] = [
@@ -110,6 +126,7 @@ class Projected:
     def _as_waves(
         self, waves: PlaneWaves, kept: Array, codes: dict[str, Quantised] | None
     ) -> Encoded:
+        """The link stored as these waves, which are its rays at the positions `kept`."""
         if self.wave_use == "projected":
             link = self.source.with_core(waves.form().project(*self.bases), kept)
             return replace(self._measured(link, codes), waves=waves)
@@ -118,6 +135,7 @@ class Projected:
         return Encoded(link, error, codes=codes, waves=waves)
 
     def _measured(self, link: Link, codes: dict[str, Quantised] | None) -> Encoded:
+        """A link in the coordinates of `bases`, with its error against the source."""
         _, rx, tx = link.core.shape
         whole = replace(link, rx_basis=self.bases[0][:, :rx], tx_basis=self.bases[1][:, :tx])
         return Encoded(link, link_error(self.source, whole, self.unit.corner(rx, tx)), codes=codes)

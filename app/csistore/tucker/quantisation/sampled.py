@@ -18,32 +18,41 @@ from csistore.tucker.quantisation.cheapest_form import (
     NEGLIGIBLE,
     PATH_BITS,
     Coding,
+    DenseCoding,
+    as_columns,
     extent,
     factored_coding,
-    round_partners,
     round_rows,
+    round_unit_rows,
 )
 from csistore.tucker.quantisation.integers import Quantised
 
 
 class SampledCoding(NamedTuple):
+    """The codes of a sampled link, scored as in `cheapest_form`."""
+
     score: float
     core: Coding
     factors: dict[str, Quantised]  # C and the profiles, where there are any
     kept: Array  # positions among the link's paths
-    owners: Array | None
+    owners: Array | None  # (slice,) in a time series, as in `Link`
 
     def tensors(self, rx_exponents: Array, tx_exponents: Array) -> dict[str, Quantised]:
+        """What is stored, given the exponents (rx,) and (tx,) that undo the core's scaling."""
         return self.factors | self.core.tensors(rx_exponents, tx_exponents)
 
 
 def best_sampled_coding(link: Link, is_response: bool) -> SampledCoding | None:
-    """For a link whose core is scaled. None if storing nothing is best."""
-    rx, tx = (extent(energies > NEGLIGIBLE, 0) for energies in link.core.spectra()[1:])
+    """The best of up to four forms: with or without a new C, and new profiles in time.
+
+    The link's core is scaled. None if storing nothing is best.
+    """
+    _, by_row, by_column = link.core.spectra()
+    rx, tx = extent(by_row > NEGLIGIBLE, 0), extent(by_column > NEGLIGIBLE, 0)
     if not (rx and tx):
         return None
     link = replace(link, core=link.core.corner(rx, tx))
-    forms = (y for x in _over_frequency(link, is_response) for y in _over_time(x))
+    forms = (form for mixed in _over_frequency(link, is_response) for form in _over_time(mixed))
     codings = [_rounded(form, is_response) for form in forms if form.core.shape[0]]
     best = max(codings, key=lambda coding: coding.score, default=None)
     return best if best and best.score > 0 else None
@@ -91,44 +100,47 @@ def _over_time(link: Link) -> Iterator[Link]:
 
 
 def _rounded(link: Link, is_response: bool) -> SampledCoding:
-    core, energies = link.core, link.core.spectra()[0].astype(np.float64)
+    """Round a link in the form that it has, and drop what is not worth its bits.
+
+    A slice pays for its codes and its profile. The slices of one owner, which is a path or a
+    column of C, must together pay for that as well.
+    """
+    core, energies = link.core, link.core.spectra()[0].astype(np.float64)  # (slice,)
     owners = np.arange(len(energies)) if link.owners is None else link.owners
     scores = energies.copy()
     if link.time_basis is not None:
-        profiles, profile_exponents, costs = round_partners(link.time_basis.T, energies)
+        profiles, profile_exponents, costs = round_unit_rows(link.time_basis.T, energies)
         scores -= costs
     if isinstance(core, Dense):
         codes, costs = round_rows(core.slices.reshape(len(energies), -1))
         scores -= costs
-    worth = scores > 0
+    is_worth = scores > 0
+
     owner_costs = np.full(link.owner_count, 0 if is_response else BIT_PRICE * PATH_BITS)
     if link.path_basis is not None:
-        carried = np.bincount(owners, energies * worth, link.owner_count)
-        columns, column_exponents, owner_costs = round_partners(link.path_basis.T, carried)
-    worth &= (np.bincount(owners, scores * worth, link.owner_count) > owner_costs)[owners]
-    slices = np.flatnonzero(worth)
-    if isinstance(core, Factored) and len(slices):
+        owned_energy = np.bincount(owners, energies * is_worth, link.owner_count)
+        columns, column_exponents, owner_costs = round_unit_rows(link.path_basis.T, owned_energy)
+    is_worth &= (np.bincount(owners, scores * is_worth, link.owner_count) > owner_costs)[owners]
+
+    slices = np.flatnonzero(is_worth)
+    coding: Coding
+    if not len(slices):
+        coding, score = DenseCoding(0, slices, np.zeros(0)), 0.0
+    elif isinstance(core, Factored):
         coding = factored_coding(core.take(slices), slices)
         score = coding.score - (energies - scores)[coding.kept].sum()
     else:
         # With neither C nor profiles, nothing but its place says which frequency a slice is.
         listed = slices if link.path_basis is not None or link.owners is not None else owners
-        whole = (codes * worth[:, None]).reshape(core.shape) if len(slices) else np.zeros(0)
-        coding, score = (
-            Coding(0, listed, whole[listed] if len(slices) else whole),
-            scores[worth].sum(),
-        )
+        coding = DenseCoding(0, listed, (codes * is_worth[:, None]).reshape(core.shape)[listed])
+        score = scores[is_worth].sum()
 
     used, factors = np.unique(owners[coding.kept]), {}
     kept = np.arange(len(link.paths)) if is_response else used
     if link.path_basis is not None:
-        factors["path_basis"] = _columns(columns[used], column_exponents[used])
+        factors["path_basis"] = as_columns(columns[used], column_exponents[used])
     if link.time_basis is not None:
-        factors["time_basis"] = _columns(profiles[coding.kept], profile_exponents[coding.kept])
+        factors["time_basis"] = as_columns(profiles[coding.kept], profile_exponents[coding.kept])
     numbering = kept if link.path_basis is None else used
     renumbered = None if link.owners is None else numbering.searchsorted(owners[coding.kept])
     return SampledCoding(score - owner_costs[used].sum(), coding, factors, kept, renumbered)
-
-
-def _columns(rows: Array, exponents: Array) -> Quantised:
-    return Quantised(rows.T, (np.zeros(rows.shape[1], np.int16), exponents))

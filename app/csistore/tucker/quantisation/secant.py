@@ -13,7 +13,11 @@ _LONGEST_STEP = math.log(1e4)
 def coarsest(
     error_at: Callable[[float], float], goal: float, start: float, trials: int
 ) -> float | None:
-    """The largest level tried whose error is within the goal, by secants on logarithms."""
+    """The largest level tried whose error is within the goal, or None if there is none.
+
+    A *level* is a squared quantisation step. This is the secant method on the logarithms of level
+    and error, with bisection wherever it would leave the bracket between a good and a bad level.
+    """
     aim = math.log(goal * (1 + _CLOSE) / 2)
     good, bad = -math.inf, math.inf
     level, slope, previous = math.log(start), SLOPE, None

@@ -8,7 +8,8 @@ import numpy as np
 from csistore.channel import Bases, Network, Runner
 from csistore.channel.linalg import Array
 from csistore.channel.waves.recovery import all_waves
-from csistore.tucker.fit.bases import tiles, unit_core
+from csistore.tucker.fit.bases import unit_core
+from csistore.tucker.fit.tiles import tiles
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,8 @@ _COARSEST = 16
 
 
 class WaveCoding(NamedTuple):
+    """The `wave_tensors` of the rays at the positions `kept`, scored as in `cheapest_form`."""
+
     score: float
     kept: Array
     codes: dict[str, Quantised]
@@ -30,15 +32,18 @@ def wave_tensors(waves: PlaneWaves) -> dict[str, Array]:
 
 
 def waves_from(rx: Ports, tx: Ports, tensors: dict[str, Array]) -> PlaneWaves:
+    """The inverse of `wave_tensors`, between the arrays `rx` and `tx`."""
     gains = tensors["gains"].reshape(-1, rx.polarisations, tx.polarisations)
     return PlaneWaves(rx, tx, gains, np.ascontiguousarray(tensors["steps"]).view(np.float32))
 
 
 def wave_coding(waves: PlaneWaves, energies: Array, even_weight: float) -> WaveCoding | None:
-    """None if storing nothing is best.
+    """Each ray rounded at a precision of its own. None if storing nothing is best.
 
-    `energies` are the rays' own under the weights, which is what dropping them costs. A rounded ray
-    errs in other directions than its own, so it counts for at least the `even_weight` of an entry.
+    Args:
+        energies: (ray,), each ray's weighted energy in squared steps: what dropping it costs.
+        even_weight: The mean weight of an entry. A rounded ray errs in other directions than its
+            own, so each of its entries counts for at least this.
     """
     tensors = wave_tensors(waves)
     norms = np.sqrt(squared(tensors["gains"].astype(complex)).sum(1))
