@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from csistore import errors
-from csistore.client import handles, links
+from csistore.client import dataset as dataset_module
+from csistore.client import links
 from tests.support.series import FREQUENCIES, moving, response, snapshot, stored_channels
 
 PATHS = moving(70, users=3, rx=2, tx=4)
@@ -25,7 +26,7 @@ def during(arrays, start, stop):
 
 @pytest.fixture
 def small_requests(monkeypatch):
-    for module in links, handles:
+    for module in links, dataset_module:
         monkeypatch.setattr(module, "REQUEST_BYTES", 1)
 
 

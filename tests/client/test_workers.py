@@ -17,7 +17,7 @@ import numpy as np
 import pytest
 
 from csistore import Client, errors
-from csistore.client import handles
+from csistore.client import dataset as dataset_module
 from tests.support.service import Service, environment
 
 # One 1 x 1 link of gain 1: at a noise power of 1, the SINR is the stream's power.
@@ -141,7 +141,7 @@ def test_threads_get_their_own_answers_while_the_client_is_closed(service):
 
 def test_an_append_keeps_its_snapshots_when_another_thread_appends(client, monkeypatch):
     series = client.upload(UNIT_LINK[..., None], snapshot_interval=1)
-    monkeypatch.setattr(handles, "REQUEST_BYTES", 1)  # link by link
+    monkeypatch.setattr(dataset_module, "REQUEST_BYTES", 1)  # link by link
     send_link, others = series.send_link, []
 
     def let_another_in(*arguments):

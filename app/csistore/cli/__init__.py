@@ -20,6 +20,7 @@ app.add_typer(queries.commands)
 
 
 def main() -> None:
+    """Run the command. An expected failure prints its cause and notes, and no traceback."""
     try:
         app(prog_name="csistore")
     except (CsiStoreError, OSError) as error:

@@ -21,16 +21,19 @@ _LISTED = 24
 
 
 def show(info: dict[str, Any], as_json: bool) -> None:
+    """Print a description of a data set, a compression or an outcome, as JSON or as a table."""
     (print_json if as_json else print_record)(info)
 
 
 def print_json(value: Any) -> None:
+    """Print indented JSON."""
     print(json.dumps(value, indent=2))
 
 
 def print_table(
     header: Sequence[str], rows: Iterable[Sequence[object]], justify: Any = "left"
 ) -> None:
+    """Print columns. Off a terminal no row is folded, so that a script can read them."""
     table, console = Table(box=None, pad_edge=False, show_header=any(header)), Console()
     for title in header:
         table.add_column(
@@ -48,6 +51,7 @@ def _printable(value: object) -> str:
 
 
 def print_warnings(texts: Iterable[object]) -> None:
+    """Print each warning on a line of standard error."""
     for text in texts:
         print(f"warning: {_printable(text)}", file=sys.stderr)
 
@@ -94,6 +98,7 @@ def _short(value: Any) -> str:
 
 
 def print_listing(datasets: list[dict[str, Any]]) -> None:
+    """Print a row for each data set, and below it one for each of its `compressions`."""
     rows = []
     for each in datasets:
         shape = "{users} x {stations} links of {rx_antennas} x {tx_antennas} x {paths}".format(
@@ -126,6 +131,7 @@ def _outcome(job: dict[str, Any]) -> list[str]:
 def print_sinr(
     answer: dict[str, Any], times: Sequence[float], frequencies: Sequence[float]
 ) -> None:
+    """Print a SINR query's JSON answer in decibels. `times` are seconds, `frequencies` hertz."""
     streams = [f"stream {number} (dB)" for number in range(len(answer["sinr"][0][0][0]))]
     _print_grid(answer["sinr"], times, frequencies, answer["users"], streams)
     if effective := answer.get("effective_sinr"):
@@ -140,6 +146,7 @@ def print_sinr(
 def print_gains(
     answer: dict[str, Any], times: Sequence[float], frequencies: Sequence[float]
 ) -> None:
+    """Print a gain query's JSON answer in decibels. `times` are seconds, `frequencies` hertz."""
     stations = [f"station {number} (dB)" for number in answer["stations"]]
     _print_grid(answer["gains"], times, frequencies, answer["users"], stations)
 

@@ -20,10 +20,12 @@ FORMATS = ".npy", ".npz", ".mat", ".json"
 
 
 def connect(url: str) -> Client:
+    """A client that gives up sooner than a program would, since a person is waiting."""
     return Client(url, retries=4)
 
 
 def find(client: Client, id: str) -> Compression | Dataset:
+    """The compression or the data set with this id."""
     for lookup in client.compression, client.dataset:
         try:
             return lookup(id)
@@ -33,6 +35,7 @@ def find(client: Client, id: str) -> Compression | Dataset:
 
 
 def numbers(text: str | None) -> list[float] | None:
+    """The numbers in an option, separated by commas or spaces."""
     try:
         return None if text is None else [float(word) for word in text.replace(",", " ").split()]
     except ValueError:

@@ -20,9 +20,9 @@ from csistore.cli.options import (
     request_fields,
     value_of,
 )
-from csistore.client.queries import header_warnings
+from csistore.client.encoding import header_warnings
+from csistore.client.keywords import given
 from csistore.client.session import DEFAULT_URL
-from csistore.client.transport import given
 
 commands = typer.Typer()
 

@@ -12,6 +12,7 @@ from csistore.formats.inference.variables import arrays_of
 
 
 def read_query(path: Path) -> dict[str, Any]:
+    """All fields in a .npz, .mat or .json file."""
     with Workspace() as workspace, path.open("rb") as file:
         container = read_container(file, workspace)
         if UNNAMED in container.variables:

@@ -9,8 +9,8 @@ from typer import Argument, Option
 
 from csistore.cli import display
 from csistore.cli.options import Json, Url, connect, request_fields, value_of
+from csistore.client.keywords import given
 from csistore.client.session import DEFAULT_URL
-from csistore.client.transport import given
 from csistore.errors import InvalidInputError
 
 commands = typer.Typer()

@@ -6,7 +6,8 @@ compression = dataset.compress(noise_power=2.5e-14, streams=2)
 sinr = compression.sinr(frequencies=[0, 15e3])    # (time, frequency, user, stream)
 """
 
-from csistore.client.handles import Compression, Dataset
+from csistore.client.compression import Compression
+from csistore.client.dataset import Dataset
 from csistore.client.session import Client
 
 __all__ = ["Client", "Compression", "Dataset"]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from csistore.client.bars import bar
-from csistore.client.transport import given
+from csistore.client.keywords import given
 from csistore.errors import InvalidInputError
 
 Send: TypeAlias = Callable[[int, int, dict[str, Any]], object]  # user, station and fields
@@ -41,6 +41,7 @@ class Links:
 
     @property
     def nbytes(self) -> int:
+        """The size of all arrays together."""
         return sum(x.nbytes for x in self._arrays.values())
 
     def sample_at(self, frequencies: ArrayLike | None, is_response: bool) -> None:

@@ -1,45 +1,280 @@
-"""The fields of a query on their way to the service, and the warnings that come back."""
+"""The questions that a data set or a compression answers, however they reach it."""
 
-import json
 import warnings
-from collections.abc import Iterable
-from typing import Any
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Never
 
-import httpx
 import numpy as np
+from numpy.typing import ArrayLike
 
-from csistore.client.transport import npz, plain
+from csistore.client.keywords import (
+    Array,
+    ComplexArrayLike,
+    Direction,
+    Interference,
+    Precoder,
+    given,
+    given_keywords,
+)
 from csistore.errors import InvalidInputError, UnverifiedWarning
 
-_POWERS = "stream_power", "stream_power_dbm"
-_GRIDS = *_POWERS, "codebook", "codebook_index", "coefficients"
-
-CONDITIONS = *_POWERS, "noise_power", "noise_power_dbm", "streams", "interference"
+POWERS = "stream_power", "stream_power_dbm"
 
 
-def with_defaults(fields: dict[str, Any], conditions: dict[str, Any]) -> dict[str, Any]:
-    """Add the conditions that the query neither gives, in any unit, nor implies by its arrays."""
-    settled = {name.removesuffix("_dbm") for name in fields}
-    if "codebook" in fields or any(_array(x, fields.get(x, 0)).ndim == 4 for x in _POWERS):
-        settled.add("streams")
-    return {name: value for name, value in conditions.items() if name not in settled} | fields
+class Answer(NamedTuple):
+    """The arrays that a query asked for, in that order, and the warnings that concern it."""
+
+    arrays: list[Array]
+    warnings: list[str]
 
 
-def encoded(fields: dict[str, Any]) -> bytes:
-    """With a grid as .npz, which is leaner than JSON and holds complex numbers and infinity."""
-    if all(np.isscalar(fields.get(name, 0)) for name in _GRIDS):
-        return json.dumps(plain(fields)).encode()
-    arrays: dict[str, Any] = {}
-    for name, value in fields.items():
-        if isinstance(value, dict):  # a complex array as JSON spells it
-            arrays |= {f"{name}.{part}": _array(name, x) for part, x in value.items()}
-        else:
-            arrays[name] = _array(name, value)
-    return npz(arrays)
+class Queries(ABC):
+    """The query methods. A subclass says in `_answer` where a query goes.
+
+    Every method raises InvalidInputError for a wrong value, shape or keyword, and issues an
+    UnverifiedWarning for each warning of its answer. Indices count from 0.
+    """
+
+    @abstractmethod
+    def _answer(self, question: str, fields: dict[str, Any], arrays: Sequence[str]) -> Answer:
+        """Send one query.
+
+        Args:
+            question: "sinr", "gains", "channels", "paths" or "link".
+            fields: Those that were given, named as in the API. None of them is None.
+            arrays: The names of the answer's arrays that are wanted.
+        """
+
+    def _default_conditions(self) -> dict[str, Any]:
+        """The conditions of a SINR query that does not give its own."""
+        return {}
+
+    def sinr(
+        self,
+        *,
+        noise_power: ArrayLike | None = None,
+        noise_power_dbm: ArrayLike | None = None,
+        stream_power: ArrayLike | None = None,
+        stream_power_dbm: ArrayLike | None = None,
+        streams: int | None = None,
+        interference: Interference | None = None,
+        times: ArrayLike | None = None,
+        frequencies: ArrayLike | None = None,
+        coefficients: ComplexArrayLike | None = None,
+        users: ArrayLike | None = None,
+        serving: ArrayLike | None = None,
+        precoder: Precoder | None = None,
+        regularization: float | None = None,
+        codebook: ComplexArrayLike | None = None,
+        codebook_index: ArrayLike | None = None,
+        csi_times: ArrayLike | None = None,
+        csi_frequencies: ArrayLike | None = None,
+        direction: Direction | None = None,
+        eesm_beta: ArrayLike | None = None,
+        **unknown: Never,
+    ) -> Array:
+        """The linear SINR of each stream at an LMMSE receiver, as (time, frequency, user, stream).
+
+            sinr = dataset.sinr(noise_power_dbm=-106, streams=2, frequencies=[0, 360e3])
+
+        A user axis runs over `users`. On a compression, the noise, the stream power, `streams` and
+        `interference` default to the conditions that it was made for.
+
+        Args:
+            noise_power: Watts at each receive antenna. A number or (user,), and in the uplink a
+                number or (station,). This or `noise_power_dbm` is required.
+            noise_power_dbm: The same in dBm.
+            stream_power: Watts; 1 by default. A number, or (time, frequency, user, stream), in
+                which an axis of length 1 is repeated. A stream at 0 is not sent, and has SINR 0.
+            stream_power_dbm: The same in dBm, with -inf or None for a stream that is not sent.
+            streams: How many each user is sent. By default 1, or the length of the last axis of
+                `stream_power` or `codebook`.
+            interference: Whose streams interfere: "all" other scheduled users' (the default),
+                only those of the "first_user" of each other cell, or "none".
+            times: Seconds, (time,); the first snapshot by default. Times that are not stored
+                need Dopplers.
+            frequencies: Hertz from the carrier, (frequency,); the first sample, or 0, by default.
+                Paths need delays for any other.
+            coefficients: In place of `times`, a complex factor for each path of the whole
+                network, (time, user, station, path).
+            users: The scheduled users, (user,); all by default. The others are sent nothing.
+            serving: A station for every user of the network, in place of the stored ones.
+            precoder: "svd" (the default), "rzf", "rzf_antennas", "conjugate" or "codebook".
+            regularization: The alpha of regularised zero forcing; 0 is zero forcing. By default
+                the noise over the mean power of the station's streams.
+            codebook: Complex precoders, (entry, transmit antenna, stream), used as given.
+            codebook_index: Each user's entry, (time, frequency, user), in which an axis of length
+                1 is repeated. A codebook of one entry needs none.
+            csi_times: Seconds at which the precoders' channels were measured: a number or
+                (time,). `times` by default.
+            csi_frequencies: Hertz at which they were measured: a number or (frequency,).
+                `frequencies` by default.
+            direction: "downlink" (the default), or "uplink", whose channel is the transpose.
+            eesm_beta: Checked, but only `sinr_with_effective` returns what it adds.
+        """
+        (sinr,) = self._query("sinr", given_keywords(locals()), "sinr")
+        return sinr
+
+    def sinr_with_effective(
+        self,
+        eesm_beta: ArrayLike,
+        *,
+        noise_power: ArrayLike | None = None,
+        noise_power_dbm: ArrayLike | None = None,
+        stream_power: ArrayLike | None = None,
+        stream_power_dbm: ArrayLike | None = None,
+        streams: int | None = None,
+        interference: Interference | None = None,
+        times: ArrayLike | None = None,
+        frequencies: ArrayLike | None = None,
+        coefficients: ComplexArrayLike | None = None,
+        users: ArrayLike | None = None,
+        serving: ArrayLike | None = None,
+        precoder: Precoder | None = None,
+        regularization: float | None = None,
+        codebook: ComplexArrayLike | None = None,
+        codebook_index: ArrayLike | None = None,
+        csi_times: ArrayLike | None = None,
+        csi_frequencies: ArrayLike | None = None,
+        direction: Direction | None = None,
+        **unknown: Never,
+    ) -> tuple[Array, Array]:
+        """`sinr`, and from the same query the linear effective SINR as (time, user).
+
+            sinr, effective = dataset.sinr_with_effective(5, noise_power_dbm=-106)
+
+        The effective SINR is -beta ln mean exp(-SINR / beta), over the frequencies and streams
+        that the user is sent. `sinr` explains the keywords, and gives their defaults.
+
+        Args:
+            eesm_beta: The linear beta of that mapping: a number or (user,).
+            noise_power: Watts. A number or (user,), and in the uplink a number or (station,).
+            noise_power_dbm: The same in dBm.
+            stream_power: Watts. A number or (time, frequency, user, stream).
+            stream_power_dbm: The same in dBm.
+            streams: How many each user is sent.
+            interference: "all", "first_user" or "none".
+            times: Seconds, (time,).
+            frequencies: Hertz from the carrier, (frequency,).
+            coefficients: Complex, (time, user, station, path), in place of `times`.
+            users: The scheduled users, (user,).
+            serving: A station for every user of the network.
+            precoder: "svd", "rzf", "rzf_antennas", "conjugate" or "codebook".
+            regularization: The alpha of regularised zero forcing.
+            codebook: Complex, (entry, transmit antenna, stream).
+            codebook_index: Entries, (time, frequency, user).
+            csi_times: Seconds. A number or (time,).
+            csi_frequencies: Hertz from the carrier. A number or (frequency,).
+            direction: "downlink" or "uplink".
+        """
+        sinr, effective = self._query("sinr", given_keywords(locals()), "sinr", "effective_sinr")
+        return sinr, effective
+
+    def gains(
+        self,
+        *,
+        times: ArrayLike | None = None,
+        frequencies: ArrayLike | None = None,
+        coefficients: ComplexArrayLike | None = None,
+        users: ArrayLike | None = None,
+        stations: ArrayLike | None = None,
+        **unknown: Never,
+    ) -> Array:
+        """The mean of |H|^2 over antenna pairs, linear, as (time, frequency, user, station).
+
+            serving = dataset.gains()[0, 0].argmax(axis=1)
+
+        Args:
+            times: Seconds, (time,); the first snapshot by default.
+            frequencies: Hertz from the carrier, (frequency,); the first sample, or 0, by default.
+            coefficients: In place of `times`, a complex factor for each path of the whole
+                network, (time, user, station, path).
+            users: Their numbers, (user,); all by default.
+            stations: Their numbers, (station,); all by default.
+        """
+        (gains,) = self._query("gains", given_keywords(locals()), "gains")
+        return gains
+
+    def channels(
+        self,
+        *,
+        times: ArrayLike | None = None,
+        frequencies: ArrayLike | None = None,
+        coefficients: ComplexArrayLike | None = None,
+        users: ArrayLike | None = None,
+        stations: ArrayLike | None = None,
+        **unknown: Never,
+    ) -> Array:
+        """The downlink's matrices H, complex64, as (time, frequency, user, station, rx, tx).
+
+            h = dataset.channels(users=[3], frequencies=360e3 * np.arange(273))
+
+        Args:
+            times: Seconds, (time,); the first snapshot by default. Times that are not stored
+                need Dopplers.
+            frequencies: Hertz from the carrier, (frequency,); the first sample, or 0, by default.
+                Paths need delays for any other.
+            coefficients: In place of `times`, a complex factor for each path of the whole
+                network, (time, user, station, path).
+            users: Their numbers, (user,); all by default.
+            stations: Their numbers, (station,); all by default.
+        """
+        (channels,) = self._query("channels", given_keywords(locals()), "channels")
+        return channels
+
+    def paths(
+        self,
+        *,
+        times: ArrayLike | None = None,
+        users: ArrayLike | None = None,
+        stations: ArrayLike | None = None,
+        **unknown: Never,
+    ) -> tuple[Array, Array]:
+        """The impulse responses in Sionna's layout.
+
+            a, tau = dataset.paths(times=[0, 1e-3])
+
+        Args:
+            times: Seconds, (time,); the first snapshot by default. Times that are not stored
+                need Dopplers.
+            users: Their numbers, (user,); all by default.
+            stations: Their numbers, (station,); all by default.
+
+        Returns:
+            The complex gains `a` as (1, user, rx, station, tx, path, time), and the delays `tau`
+            in seconds as (1, user, station, path).
+        """
+        a, tau = self._query("paths", given_keywords(locals()), "a", "tau")
+        return a, tau
+
+    def link(self, user: int, station: int, snapshot: int | None = None) -> Array:
+        """One link as it is stored: complex64, (rx, tx, path or frequency).
+
+        In a time series the snapshots are a fourth axis, unless `snapshot` numbers one of them.
+        """
+        fields = given({"user": user, "station": station, "snapshot": snapshot})
+        (link,) = self._query("link", fields, "channel")
+        return link
+
+    def _query(self, question: str, fields: dict[str, Any], *arrays: str) -> list[Array]:
+        """The named arrays of an answer. Its warnings point at the public method's caller."""
+        answer = self._answer(question, self._with_defaults(question, fields), arrays)
+        warn(answer.warnings, stacklevel=3)
+        return answer.arrays
+
+    def _with_defaults(self, question: str, fields: dict[str, Any]) -> dict[str, Any]:
+        """Add the conditions that a SINR query neither gives, in any unit, nor implies."""
+        if question != "sinr" or not (conditions := self._default_conditions()):
+            return fields
+        settled = {name.removesuffix("_dbm") for name in fields}
+        if "codebook" in fields or any(as_array(x, fields.get(x, 0)).ndim == 4 for x in POWERS):
+            settled.add("streams")
+        return {name: value for name, value in conditions.items() if name not in settled} | fields
 
 
-def _array(name: str, value: Any) -> np.ndarray[Any, Any]:
-    """None in a list is what null is in JSON: off for a level in dBm, and otherwise NaN."""
+def as_array(name: str, value: Any) -> Array:
+    """A field's value. None in a list is as null in JSON: off for a level in dBm, or else NaN."""
     try:
         if (array := np.asarray(value)).dtype != object:
             return array
@@ -49,15 +284,7 @@ def _array(name: str, value: Any) -> np.ndarray[Any, Any]:
         raise InvalidInputError(f"{name} must be numbers in lists of equal length.") from None
 
 
-def header_warnings(response: httpx.Response) -> list[str]:
-    return list(json.loads(response.headers.get("x-warnings", "[]")))
-
-
-def warn_of(response: httpx.Response, stacklevel: int) -> None:
-    warn(header_warnings(response), stacklevel + 1)
-
-
 def warn(texts: Iterable[str], stacklevel: int) -> None:
-    """`stacklevel` is as the caller would give it to `warnings.warn`."""
+    """Issue an UnverifiedWarning for each text. `stacklevel` is as for `warnings.warn`."""
     for text in texts:
         warnings.warn(text, UnverifiedWarning, stacklevel=stacklevel + 1)

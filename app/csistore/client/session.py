@@ -1,18 +1,20 @@
 """A connection to the service, and the ways to put a network into it."""
 
 import os
-from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Never, Self
 
 from numpy.typing import ArrayLike
 
 from csistore.client.bars import file_pieces
+from csistore.client.compression import Compression
 from csistore.client.connections import Connections
-from csistore.client.handles import Compression, Dataset
+from csistore.client.dataset import Dataset
+from csistore.client.encoding import plain
+from csistore.client.keywords import Axes, Direction, Domain, TimeUnit, given_keywords
 from csistore.client.links import Links
 from csistore.client.queries import warn
-from csistore.client.transport import Transport, plain
+from csistore.client.transport import Transport
 from csistore.client.uploads import file_upload, in_seconds
 from csistore.errors import InvalidInputError
 
@@ -20,12 +22,21 @@ DEFAULT_URL = "http://127.0.0.1:8000"
 
 
 class Client:
-    """`url` and `key` default to CSISTORE_URL and CSISTORE_API_KEY.
+    """A connection to a csistore service.
 
-    Progress bars show on a terminal, unless `progress` says otherwise.
+        with Client("http://127.0.0.1:8000") as client:
+            dataset = client.import_file("drop.npz")
 
-    A client and its handles may be shared among threads, inherited by a fork, copied and pickled.
-    A pickle holds a `key` that is given here, but never one from the environment.
+    A client, its data sets and its compressions may be shared among threads, inherited by a fork,
+    copied and pickled.
+
+    Args:
+        url: By default CSISTORE_URL, or else http://127.0.0.1:8000.
+        key: By default CSISTORE_API_KEY, or else CSISTORE_READ_API_KEY. A pickle holds a key that
+            is given here, but never one from the environment.
+        progress: Whether to show progress bars. By default they show on a terminal.
+        retries: How often a request is repeated if the service is busy or cannot be reached.
+        timeout: Seconds that the service may stay silent in a request; unlimited by default.
     """
 
     def __init__(
@@ -52,24 +63,113 @@ class Client:
         self._transport.connections.close()
 
     def dataset(self, id: str) -> Dataset:
+        """The data set with this id. Raises NotFoundError."""
         return self._dataset(self._transport.get(Dataset.path_of(id)))
 
     def compression(self, id: str) -> Compression:
+        """The compression with this id, finished or not. Raises NotFoundError."""
         return Compression(
             self._transport, self._transport.get(Compression.path_of(id)), self._progress
         )
 
     def datasets(self) -> list[Dataset]:
+        """All data sets on the service."""
         return [self._dataset(info) for info in self._transport.every("/v1/datasets")]
 
-    def create(self, **fields: Any) -> Dataset:
-        """An empty data set for `put_link` or `append`. Takes the fields of POST /v1/datasets."""
+    def create(
+        self,
+        *,
+        users: int | None = None,
+        stations: int | None = None,
+        rx_antennas: int | None = None,
+        tx_antennas: int | None = None,
+        paths: int | None = None,
+        name: str | None = None,
+        serving: ArrayLike | None = None,
+        frequencies: ArrayLike | None = None,
+        subcarrier_spacing: float | None = None,
+        times: ArrayLike | None = None,
+        snapshots: int | None = None,
+        snapshot_interval: float | None = None,
+        **unknown: Never,
+    ) -> Dataset:
+        """Declare an empty data set, which `put_link` or `append` then fills.
+
+            dataset = client.create(users=6, stations=3, rx_antennas=4, tx_antennas=32, paths=24)
+
+        Args:
+            users: How many there are. Required, as are the next three.
+            stations: How many there are.
+            rx_antennas: How many a user has.
+            tx_antennas: How many a station has.
+            paths: The most paths that a link has, or its number of frequencies. Required, unless
+                `frequencies` implies it.
+            name: A label.
+            serving: Each user's station, (user,). By default the strongest one serves.
+            frequencies: Hertz from the carrier, (frequency,). Links are then frequency responses.
+            subcarrier_spacing: In place of `frequencies`, the hertz between `paths` samples, of
+                which the first is at 0.
+            times: Seconds, (snapshot,), ascending. The data set is then a time series.
+            snapshots: In place of `times`, how many follow each other at `snapshot_interval`. It
+                may be 0.
+            snapshot_interval: Seconds between snapshots, also those appended without times.
+        """
+        fields = given_keywords(locals())
         return self._dataset(self._transport.create("/v1/datasets", json=plain(fields)))
 
-    def import_file(self, file: str | os.PathLike[str], **options: Any) -> Dataset:
-        """A simulator's file as it is. Takes the parameters of POST /v1/datasets/import."""
+    def import_file(
+        self,
+        file: str | os.PathLike[str],
+        *,
+        name: str | None = None,
+        variable: str | None = None,
+        axes: Axes | None = None,
+        batch: int | None = None,
+        snapshot: int | None = None,
+        index_base: int | None = None,
+        domain: Domain | None = None,
+        direction: Direction | None = None,
+        delays: str | None = None,
+        dopplers: str | None = None,
+        delay_unit: TimeUnit | None = None,
+        time_unit: TimeUnit | None = None,
+        subcarrier_spacing: float | None = None,
+        snapshot_interval: float | None = None,
+        frequencies: ArrayLike | None = None,
+        **unknown: Never,
+    ) -> Dataset:
+        """Make a data set of a simulator's file, as it is.
+
+            dataset = client.import_file("drop.mat", axes="rx,tx,path,user", delay_unit="ns")
+
+        The keywords settle what the file does not show. Whatever had to be assumed is issued as
+        an UnverifiedWarning, and kept in `Dataset.warnings`.
+
+        Args:
+            file: Its path.
+            name: A label; the file's name by default.
+            variable: The variable that holds the channels, such as "H", "s.field" or "H{3}".
+            axes: That variable's axes in order, from user, station, rx, tx, path or frequency,
+                batch, snapshot and part (real, imaginary).
+            batch: Which of a batch to take, counted from 0.
+            snapshot: Which one snapshot to take, counted from 0; all by default.
+            index_base: Whether `serving` in a MATLAB file counts from 0 or from 1.
+            domain: Whether a link's third axis runs over "paths" or "frequency".
+            direction: "uplink" if the file's receivers are the stations. The network is stored
+                as its downlink.
+            delays: The name of the variable that holds them, or "none" to do without.
+            dopplers: The name of the variable that holds them in hertz, or "none".
+            delay_unit: Of the file's delays: "s", "ms", "us" or "ns". By default the unit that
+                the file states, or else seconds.
+            time_unit: Of the file's times, likewise.
+            subcarrier_spacing: Hertz between the samples of a response. The first is at 0.
+            snapshot_interval: Seconds between the snapshots of a file that has no times.
+            frequencies: Hertz from the carrier, (frequency,): those of a response's samples, or
+                those at which paths with delays are evaluated.
+        """
+        options = given_keywords(locals(), "file")
         path = Path(file)
-        options = options | {"name": path.name} if options.get("name") is None else options
+        options.setdefault("name", path.name)
         with file_pieces(path, self._progress) as pieces:
             upload = file_upload(pieces, path.stat().st_size, options)
             dataset = self._dataset(self._transport.import_body(upload))
@@ -88,27 +188,47 @@ class Client:
         name: str | None = None,
         resume: str | None = None,
         parallel: int = 4,
-        axes: str | Sequence[str] | None = None,
-        domain: str | None = None,
-        direction: str | None = None,
-        delay_unit: str | None = None,
+        axes: Axes | None = None,
+        domain: Domain | None = None,
+        direction: Direction | None = None,
+        delay_unit: TimeUnit | None = None,
         frequencies: ArrayLike | None = None,
         subcarrier_spacing: float | None = None,
         times: ArrayLike | None = None,
-        time_unit: str | None = None,
+        time_unit: TimeUnit | None = None,
         snapshot_interval: float | None = None,
     ) -> Dataset:
-        """Upload `channels` (user, station, rx, tx, path), or path factors, link by link.
+        """Make a data set of arrays. Memory-mapped ones are never read whole.
 
-        With `frequencies` or `subcarrier_spacing` the fifth axis holds those samples, except that
-        paths with `delays` are evaluated at `frequencies`. With `times` or `snapshot_interval`
-        snapshots are a sixth axis, which `delays` and `dopplers` may end with too. `times` are in
-        `time_unit` (s, ms, us or ns), by default seconds.
+            dataset = client.upload(channels, delays=delays, name="drop 1")
 
-        `axes`, `domain`, `direction` and `delay_unit` go with each link, so `axes` are a link's.
-        With `direction` "uplink" the stations receive, so every array starts with (station, user).
-        Memory-mapped arrays are never read whole. If it fails, the error's note gives the id to
-        pass as `resume`, which sends only the links that are missing.
+        Args:
+            channels: Complex, (user, station, rx, tx, path or frequency). With `times` or
+                `snapshot_interval`, snapshots are a sixth axis.
+            left: In place of `channels`, the complex path factors (user, station, path, rx, rank),
+                so that `left @ right` is the matrix of each path.
+            right: The other path factors, (user, station, path, rank, tx).
+            delays: In `delay_unit`, (user, station, path). In a time series they may end with
+                snapshots.
+            dopplers: Hertz, with the same axes.
+            serving: Each user's station, (user,). By default the strongest one serves.
+            name: A label.
+            resume: The id of an upload that failed, which the error's note gives. Only the links
+                that it lacks are sent.
+            parallel: How many requests are under way at once.
+            axes: Those of one link, without user and station, such as "rx,tx,path". They settle
+                what a shape leaves in doubt.
+            domain: Whether the fifth axis runs over "paths" or "frequency".
+            direction: "uplink" if the stations receive, so that arrays start with (station, user).
+                The network is stored as its downlink.
+            delay_unit: "s" (the default), "ms", "us" or "ns".
+            frequencies: Hertz from the carrier, (frequency,): those of the fifth axis, or those
+                at which paths with `delays` are evaluated.
+            subcarrier_spacing: In place of `frequencies`, the hertz between the samples of the
+                fifth axis. The first is at 0.
+            times: In `time_unit`, (snapshot,), ascending.
+            time_unit: "s" (the default), "ms", "us" or "ns".
+            snapshot_interval: In place of `times`, the seconds from one snapshot to the next.
         """
         parts = {
             "channel": channels,
@@ -129,7 +249,7 @@ class Client:
         if (domain or "").lower() == "frequency" and not is_response:
             raise InvalidInputError("domain is frequency: give frequencies or subcarrier_spacing.")
         links.sample_at(frequencies, is_response)
-        declared = links.shape | samples | {"snapshots": links.snapshots}
+        declared: dict[str, Any] = links.shape | samples | {"snapshots": links.snapshots}
         dataset = (
             self.dataset(resume) if resume else self.create(**declared, name=name, serving=serving)
         )

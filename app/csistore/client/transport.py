@@ -1,17 +1,16 @@
 """Requests that are retried when that is safe, and answers that become typed errors."""
 
-import io
 import secrets
 import time
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import httpx
-import numpy as np
 import tenacity
 
 from csistore import errors
 from csistore.client.connections import Connections
+from csistore.client.keywords import given
 from csistore.client.uploads import Upload
 from csistore.errors import BusyError, CsiStoreError, NotFoundError, UnavailableError
 
@@ -52,6 +51,11 @@ class Transport:
         consume: Callable[[httpx.Response], object] = httpx.Response.read,
         **options: Any,
     ) -> httpx.Response:
+        """One request, repeated while the service is busy or cannot be reached.
+
+        `consume` reads the body of a successful answer, and `options` are those of httpx. A refusal
+        raises the class of `csistore.errors` that the service names.
+        """
         for attempt in self._retrying():
             with attempt:
                 gone_is_fine = method == "DELETE" and attempt.retry_state.attempt_number > 1
@@ -83,6 +87,7 @@ class Transport:
         return response
 
     def create(self, path: str, content: Content = None, **options: Any) -> dict[str, Any]:
+        """POST with an Idempotency-Key, so that a repetition makes nothing twice."""
         headers = _new_key() | options.pop("headers", {})
         return dict(self.send("POST", path, content, headers=headers, **options).json())
 
@@ -114,9 +119,11 @@ class Transport:
         return found["dataset_id"] and str(found["dataset_id"])
 
     def get(self, path: str, **params: Any) -> dict[str, Any]:
+        """The JSON answer to a GET, with those parameters that are not None."""
         return dict(self.send("GET", path, params=given(params)).json())
 
     def every(self, path: str, **params: Any) -> list[dict[str, Any]]:
+        """The items on all pages of a listing."""
         items: list[dict[str, Any]] = []
         while page := self.get(path, limit=200, offset=len(items), **params)["items"]:
             items += page
@@ -139,22 +146,3 @@ def _check(response: httpx.Response) -> None:
         errors, problem.get("error") or "", _BY_STATUS.get(response.status_code, CsiStoreError)
     )
     raise kind(problem["detail"])
-
-
-def given(fields: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in fields.items() if value is not None}
-
-
-def plain(value: Any) -> Any:
-    """NumPy values and ranges as what JSON can hold."""
-    if isinstance(value, dict):
-        return {name: plain(item) for name, item in given(value).items()}
-    array = np.asarray(value)
-    if array.dtype.kind == "M":  # as a list, these and time deltas may be bare nanoseconds
-        raise errors.InvalidInputError("Times must be seconds, not dates. Subtract the start.")
-    return (array / np.timedelta64(1, "s") if array.dtype.kind == "m" else array).tolist()
-
-
-def npz(fields: dict[str, Any]) -> bytes:
-    np.savez(file := io.BytesIO(), **given(fields))
-    return file.getvalue()

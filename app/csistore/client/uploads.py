@@ -8,6 +8,7 @@ from urllib.parse import urlencode
 import numpy as np
 from numpy.typing import ArrayLike
 
+from csistore.client.keywords import given
 from csistore.errors import InvalidInputError
 
 _LONGEST_QUERY = 4000  # bytes; nginx and Apache refuse a request line of over 8 kB
@@ -30,7 +31,7 @@ def file_upload(
     Parameters that are too long for a URL go before the file in a form, as its part
     `query_string`. Either way, frequencies keep all their digits.
     """
-    params = {name: value for name, value in options.items() if value is not None}
+    params = given(options)
     if not isinstance(params.get("axes", ""), str):
         params["axes"] = ",".join(params["axes"])
     if not isinstance(params.get("frequencies", ""), str):

@@ -1,0 +1,63 @@
+"""Fields and arrays as the bodies of requests, and the bodies of answers as arrays."""
+
+import io
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import httpx
+import numpy as np
+
+from csistore.client.keywords import Array, given
+from csistore.client.queries import POWERS, as_array
+from csistore.errors import InvalidInputError
+
+_GRIDS = *POWERS, "codebook", "codebook_index", "coefficients"
+
+
+def plain(value: Any) -> Any:
+    """NumPy values and ranges as what JSON can hold. Time deltas become seconds."""
+    if isinstance(value, dict):
+        return {name: plain(item) for name, item in given(value).items()}
+    array = np.asarray(value)
+    if array.dtype.kind == "M":  # as a list, these and time deltas may be bare nanoseconds
+        raise InvalidInputError("Times must be seconds, not dates. Subtract the start.")
+    return (array / np.timedelta64(1, "s") if array.dtype.kind == "m" else array).tolist()
+
+
+def json_body(fields: dict[str, Any]) -> bytes:
+    """The fields that are not None, as JSON."""
+    return json.dumps(plain(fields)).encode()
+
+
+def npz_body(arrays: dict[str, Any]) -> bytes:
+    """The arrays that are not None, as an uncompressed .npz file."""
+    np.savez(file := io.BytesIO(), **given(arrays))
+    return file.getvalue()
+
+
+def query_body(fields: dict[str, Any]) -> bytes:
+    """JSON, or with a grid .npz, which is leaner and holds complex numbers and infinity."""
+    if all(np.isscalar(fields.get(name, 0)) for name in _GRIDS):
+        return json_body(fields)
+    arrays: dict[str, Any] = {}
+    for name, value in fields.items():
+        if isinstance(value, dict):  # a complex array as JSON spells it
+            arrays |= {f"{name}.{part}": as_array(name, x) for part, x in value.items()}
+        else:
+            arrays[name] = as_array(name, value)
+    return npz_body(arrays)
+
+
+def read_arrays(response: httpx.Response, names: Sequence[str]) -> list[Array]:
+    """The one array of a .npy answer, or the named arrays of a .npz answer."""
+    loaded = np.load(io.BytesIO(response.content))
+    if isinstance(loaded, np.ndarray):
+        return [loaded]
+    with loaded:
+        return [loaded[name] for name in names]
+
+
+def header_warnings(response: httpx.Response) -> list[str]:
+    """The warnings of an answer whose body has no place for them."""
+    return list(json.loads(response.headers.get("x-warnings", "[]")))
