@@ -36,6 +36,7 @@ class _Server(uvicorn.Server):
 
 
 def serve(settings: Settings, host: str, port: int, workers: int, with_demo: bool) -> None:
+    """Answer requests and supervise so many worker processes, until SIGINT or SIGTERM."""
     with _listen(host, port) as listener, open_store(settings) as store, threadpool_limits(1):
         access, new_key = Access.of(settings, listener.getsockname()[0])
         server = _Server(Service(store, access))

@@ -9,10 +9,8 @@ from fastapi import Depends, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel
 
-from csistore.api.context import service_of
 from csistore.api.schemas.requests import AnswerOptions, LinkAnswerOptions
 from csistore.formats.answers import MEDIA_TYPES, Format, encode
-from csistore.limits import Limits
 from csistore.wording import counted
 
 _ACCEPTED: dict[str, Format] = {
@@ -20,22 +18,16 @@ _ACCEPTED: dict[str, Format] = {
     "application/octet-stream": "npy",
 }
 
-_JSON_NUMBER_BYTES = 24
 _STREAMED_BYTES = 1 << 20
 _WARNING_BYTES = 3000  # by default, nginx has 4 KiB for all headers of an answer
 _LEFT_OUT = "{} did not fit in this header. An answer in JSON, npz or mat has all."
 
 
 @dataclass(frozen=True)
-class Answerer:
-    form: Format
-    limits: Limits
+class Responder:
+    """Writes answers in one format."""
 
-    def expect(self, reals: int, width: int) -> None:
-        """Refuse an answer of so many real numbers, of `width` bytes each, if it is too large."""
-        size = reals * (_JSON_NUMBER_BYTES if self.form == "json" else width)
-        remedy = "Ask for less at a time, or in a binary format."
-        self.limits.check("max_response_bytes", size, "The size of the answer in bytes", remedy)
+    form: Format
 
     def __call__(
         self, fields: Mapping[str, Any], headers: Mapping[str, str] | None = None
@@ -62,13 +54,13 @@ def warning_header(warnings: list[str] | None) -> dict[str, str]:
     return {"X-Warnings": json.dumps(kept)}
 
 
-async def _negotiate(request: Request, options: Annotated[AnswerOptions, Query()]) -> Answerer:
+async def _negotiate(request: Request, options: Annotated[AnswerOptions, Query()]) -> Responder:
     offers = [_offer(entry) for entry in request.headers.get("accept", "").lower().split(",")]
     known = [
         (quality, _ACCEPTED[name]) for name, quality in offers if name in _ACCEPTED and quality
     ]
     best: Format = max(known, key=lambda offer: offer[0])[1] if known else "json"
-    return Answerer(options.format or best, service_of(request).settings)
+    return Responder(options.format or best)
 
 
 def _offer(entry: str) -> tuple[str, float]:
@@ -79,16 +71,16 @@ def _offer(entry: str) -> tuple[str, float]:
         return name, 0.0
 
 
-Answer = Annotated[Answerer, Depends(_negotiate)]
+Negotiated = Annotated[Responder, Depends(_negotiate)]
 
 
 async def _negotiate_link(
     request: Request, options: Annotated[LinkAnswerOptions, Query()]
-) -> tuple[Answerer, int | None]:
+) -> tuple[Responder, int | None]:
     return await _negotiate(request, options), options.snapshot
 
 
-AnswerAndSnapshot = Annotated[tuple[Answerer, int | None], Depends(_negotiate_link)]
+AnswerAndSnapshot = Annotated[tuple[Responder, int | None], Depends(_negotiate_link)]
 
 
 def answers(model: type[BaseModel]) -> dict[int | str, dict[str, Any]]:

@@ -14,7 +14,7 @@ from csistore.api import bodies, page, problems
 from csistore.api.context import Service
 from csistore.api.middleware.gate import Gate
 from csistore.api.middleware.prefix import Prefix, check_distinct
-from csistore.api.routes import compressions, datasets, imports, operations, paths, queries
+from csistore.api.routes import compressions, datasets, imports, operations, queries
 from csistore.api.schemas.views import Problem
 from csistore.version import __version__
 
@@ -37,6 +37,7 @@ async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
 
 
 def create_app(service: Service) -> FastAPI:
+    """The application that answers for this service."""
     root = service.settings.root_path
     app: FastAPI = FastAPIOffline(
         title="csistore",
@@ -51,7 +52,7 @@ def create_app(service: Service) -> FastAPI:
     )
     app.state.service = service
     # Routes are tried in this order, and it is queries that come in thousands.
-    for module in queries, imports, datasets, compressions, paths, operations, page:
+    for module in queries, imports, datasets, compressions, operations, page:
         app.include_router(module.router)
     app.add_middleware(Gate, service=service)
     app.add_middleware(Prefix, root=root)  # the last is the outermost

@@ -10,11 +10,10 @@ from typing import IO, Annotated, Any, TypeVar
 from urllib.parse import parse_qsl
 
 from fastapi import Depends, Header, Request
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 from starlette.concurrency import run_in_threadpool
 
 from csistore.api.context import service_of
-from csistore.api.problems import describe
 from csistore.api.schemas.uploads import FileOptions, NewSnapshots
 from csistore.channel import Sampling
 from csistore.errors import InvalidInputError, TooLargeError, UnreadableError
@@ -23,6 +22,7 @@ from csistore.formats.containers.workspace import Workspace
 from csistore.formats.drops import Drop, read_drop
 from csistore.formats.fields import as_fields
 from csistore.formats.multipart import read_parts
+from csistore.queries.fields import validated
 
 M = TypeVar("M", bound=BaseModel)
 Options = TypeVar("Options", bound=FileOptions)
@@ -41,6 +41,8 @@ _QUERY_STRING_FORM = re.compile(
 
 @dataclass(frozen=True)
 class Received:
+    """A whole body, and the workspace in which it is parsed."""
+
     file: IO[bytes]
     workspace: Workspace
 
@@ -56,7 +58,7 @@ class Received:
         container, options = self._open(options)
         if set(container.variables) <= set(NewSnapshots.model_fields):
             given = options.model_dump(exclude_none=True)
-            return None, _validated(NewSnapshots, given | as_fields(container))
+            return None, validated(NewSnapshots, given | as_fields(container))
         drop, options = self._drop(container, options, False, into)
         times = drop.sampling.times if drop.snapshot_interval is None else None
         return drop, NewSnapshots.model_construct(
@@ -81,7 +83,7 @@ class Received:
             raise UnreadableError("A form that starts with query_string must then have one file.")
         query_string, file = parts
         values = options.model_dump(exclude_none=True) | self._parameters(query_string)
-        options = _validated(type(options), values)
+        options = validated(type(options), values)
         return read_container(file, self.workspace), options
 
     def _parameters(self, query_string: IO[bytes]) -> dict[str, str]:
@@ -104,9 +106,7 @@ class Received:
     def _drop(
         self, container: Container, options: Options, single: bool, into: Sampling | None
     ) -> tuple[Drop, Options]:
-        options = _validated(
-            type(options), options.model_dump(exclude_none=True) | container.fields
-        )
+        options = validated(type(options), options.model_dump(exclude_none=True) | container.fields)
         return read_drop(container, options.choices(into), self.workspace, single), options
 
     def digest(self, options: BaseModel) -> str:
@@ -119,13 +119,13 @@ class Received:
     def fields(self, model: type[M]) -> M:
         """The body as a model. An empty body has no fields."""
         if not (size := self.file.tell()):
-            return _validated(model, {})
+            return validated(model, {})
         self.workspace.size_limit = "max_query_bytes"
         self.workspace.limits.check("max_query_bytes", size, "The size of the body in bytes")
         container = read_container(self.file, self.workspace)
         if UNNAMED in container.variables:
             raise InvalidInputError("The body must have named fields, not be a bare array.")
-        return _validated(model, as_fields(container))
+        return validated(model, as_fields(container))
 
 
 def _without_boundary(file: IO[bytes]) -> Iterator[bytes]:
@@ -138,13 +138,6 @@ def _without_boundary(file: IO[bytes]) -> Iterator[bytes]:
             yield b"--" + line.removeprefix(boundary) if line.startswith(boundary) else line
     else:
         yield from iter(lambda: file.read(_WRITE_BYTES), b"")
-
-
-def _validated(model: type[M], values: dict[str, Any]) -> M:
-    try:
-        return model.model_validate(values)
-    except ValidationError as error:
-        raise InvalidInputError(describe(error.errors())) from error
 
 
 async def _pieces(request: Request) -> AsyncIterator[bytes]:
@@ -197,6 +190,7 @@ FILE_BODY = {"requestBody": {"required": True, "content": _BINARY}}
 
 
 def fields_body(model: type[BaseModel]) -> dict[str, Any]:
+    """How to document a route whose body holds the fields of `model`."""
     MODELS.append(model)
     schema = {"$ref": f"#/components/schemas/{model.__name__}"}
     return {"requestBody": {"required": True, "content": {"application/json": {"schema": schema}}}}

@@ -1,7 +1,10 @@
 """What every route works with."""
 
 import threading
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
 from typing import Annotated
 
 from fastapi import Depends, Request
@@ -10,11 +13,19 @@ from csistore.api.metrics import Metrics
 from csistore.api.middleware.access import Access
 from csistore.api.warm_up import WarmUp
 from csistore.channel import Runner
+from csistore.formats.answers import Format
+from csistore.queries.context import Context
+from csistore.queries.queried import Accuracy, Queried
+from csistore.store import compressions, datasets
 from csistore.store.cache import NetworkCache
+from csistore.store.catalogue.records import Compression, Dataset, repeated
+from csistore.store.decoded_cache import Version
 from csistore.store.store import Store
 
 
 class Service:
+    """The store, the rules of access, and the threads and caches of queries."""
+
     def __init__(self, store: Store, access: Access) -> None:
         self.store, self.settings, self.access = store, store.settings, access
         self.threads = ThreadPoolExecutor(self.settings.cores, "query")
@@ -25,6 +36,33 @@ class Service:
         self.computing = threading.Semaphore(2 * self.settings.cores)
         self.warm_up = WarmUp()
         self.draining = False
+
+    def context(self, form: Format) -> Context:
+        """The limits and threads of a query whose answer will be written in this format."""
+        return Context(self.settings, self.runner, self.computing, as_json=form == "json")
+
+    @contextmanager
+    def queried(
+        self, record: Compression | Dataset, pair: tuple[int, int] | None = None
+    ) -> Iterator[Queried]:
+        """A finished compression or a data set, ready for a query.
+
+        A data set must be complete, or at least hold the link `pair` of a user and a station.
+        """
+        described = partial(
+            Queried,
+            cache=self.networks.decoded,
+            upload_warnings=repeated(record.warnings),
+            max_doppler=record.max_doppler,
+        )
+        if isinstance(record, Dataset):
+            with self.networks.source(record, pair) as source:
+                yield described(source, version=Version(record.id, record.revision))
+        else:
+            with self.networks.compressed(record) as network:
+                energies = partial(datasets.energies, self.store, record.dataset_id)
+                accuracy = Accuracy(compressions.promise(record), network.errors, energies)
+                yield described(network, version=Version(record.id), accuracy=accuracy)
 
 
 def service_of(request: Request) -> Service:

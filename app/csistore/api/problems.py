@@ -1,9 +1,8 @@
 """The one place where errors become HTTP answers."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from http import HTTPStatus
-from typing import Any
 
 from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
@@ -13,12 +12,10 @@ from starlette.requests import ClientDisconnect
 
 from csistore.api.schemas.views import Problem
 from csistore.errors import CsiStoreError, InvalidInputError
+from csistore.queries.fields import describe
 from csistore.store.faults import understood
 
 MEDIA_TYPE = "application/problem+json"
-
-_FAULTS_LISTED = 8
-
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +23,7 @@ log = logging.getLogger(__name__)
 def problem(
     status: int, detail: str, headers: Mapping[str, str] | None = None, error: str | None = None
 ) -> JSONResponse:
+    """An error answer as in RFC 9457. `error` is the class that the Python client raises."""
     # A detail may quote the caller, whose text may be long or no valid Unicode.
     detail = detail[:4000].encode(errors="replace").decode()
     body = Problem(title=HTTPStatus(status).phrase, status=status, detail=detail, error=error)
@@ -33,6 +31,7 @@ def problem(
 
 
 def answer_for(request: Request, error: Exception) -> JSONResponse:
+    """The answer to a request that raised `error`. Faults of the service are logged."""
     cause = understood(error)
     if isinstance(cause, ClientDisconnect):
         return problem(400, "The connection closed before the body was complete.")
@@ -45,20 +44,6 @@ def answer_for(request: Request, error: Exception) -> JSONResponse:
         browser = "text/html" in request.headers.get("accept", "")
         headers["WWW-Authenticate"] = f'{"Basic" if browser else "Bearer"} realm="csistore"'
     return problem(cause.status, str(cause), headers, type(cause).__name__)
-
-
-def describe(faults: Sequence[Any]) -> str:
-    """Pydantic's findings as sentences."""
-    sentences = []
-    for fault in faults[:_FAULTS_LISTED]:
-        field = ".".join(map(str, fault["loc"]))
-        message = fault["msg"].removeprefix("Value error, ").removesuffix(".")
-        if fault["type"] == "extra_forbidden":
-            message = "unknown field; /docs lists the known ones"
-        elif isinstance(fault["input"], int | float | str):
-            message += f" (got {fault['input']!r:.60})"
-        sentences.append(f"{field or 'The request'}: {message}.")
-    return " ".join(sentences)
 
 
 def answer_errors(app: FastAPI) -> None:

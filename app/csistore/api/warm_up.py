@@ -24,9 +24,11 @@ class WarmUp:
         self._wanted = threading.Event()
 
     def start(self) -> None:
+        """Begin, in a thread of its own."""
         threading.Thread(target=self._run, name="warm-up", daemon=True).start()
 
     def hurry(self) -> None:
+        """Load the kernel without further delay, or try again after a failure."""
         self._wanted.set()
 
     def _run(self) -> None:

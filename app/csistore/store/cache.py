@@ -1,63 +1,61 @@
-"""Networks to answer queries from: decoded in memory where they fit, streamed otherwise."""
+"""The catalogue's sources and compressions as networks, kept open from one query to the next."""
 
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TypeAlias
+from typing import NamedTuple
 
 from cachetools import LRUCache
 
-from csistore.channel import Network, Runner
+from csistore.channel import Runner
 from csistore.channel.linalg import Array
-from csistore.channel.samples.segments import Segmented
 from csistore.errors import ConflictError, DamagedError
-from csistore.sinr.decoded import Decoded
 from csistore.store import compressions, datasets
 from csistore.store.catalogue.records import Compression, Dataset
+from csistore.store.decoded_cache import DecodedCache
 from csistore.store.reader import Compressed
 from csistore.store.source import Source, check_complete, check_kept, missing_links
 from csistore.store.store import Store
 
-_Key: TypeAlias = tuple[str, int, int]  # id, revision and segment
+
+class _Opened(NamedTuple):
+    record: Compression
+    network: Compressed
 
 
 class NetworkCache:
-    """Callers look a record up for every query, so nothing deleted is served from the cache."""
+    """Callers look a record up for every query, so nothing deleted is served from the cache.
+
+    Attributes:
+        decoded: The links of these networks, where they are in memory.
+    """
 
     def __init__(self, store: Store, runner: Runner) -> None:
-        self._store, self._runner = store, runner
-        self._finished = LRUCache[str, Compression](maxsize=32)
-        self._opened = LRUCache[str, Compressed](maxsize=32)
+        self._store, self._lock = store, threading.Lock()
+        self._compressions = LRUCache[str, _Opened](maxsize=32)
         self._sources = LRUCache[tuple[str, int], tuple[Source, Array]](maxsize=8)
-        self._decoded = LRUCache[_Key, Network](
-            maxsize=store.settings.cache_bytes, getsizeof=lambda network: network.resident_bytes
-        )
-        self.lookups = {"hit": 0, "miss": 0, "too_large": 0}
-        self._lock, self._loading = threading.Lock(), threading.Lock()
+        self.decoded = DecodedCache(store.settings.cache_bytes, runner)
 
     def finished(self, id: str) -> Compression:
         """The record of a compression. Once done it never changes, but it may be deleted."""
         with self._lock:
-            known = self._finished.get(id)
+            known = self._compressions.get(id)
         if known and compressions.status(self._store, id) == "done":
-            return known
-        found = compressions.finished(self._store, id)
-        with self._lock:
-            self._finished[id] = found
-        return found
+            return known.record
+        return compressions.finished(self._store, id)
 
     @contextmanager
     def compressed(self, compression: Compression) -> Iterator[Compressed]:
         """The compression as it is stored."""
         try:
             with self._lock:
-                network = self._opened.get(compression.id)
-            if network is None:
+                opened = self._compressions.get(compression.id)
+            if opened is None:
                 files = compressions.find(self._store, compression.id).files
                 network = Compressed(self._store.objects, compression.group, files or {})
                 with self._lock:
-                    self._opened[compression.id] = network
-            yield network
+                    opened = self._compressions[compression.id] = _Opened(compression, network)
+            yield opened.network
         except DamagedError:
             compressions.find(self._store, compression.id)  # deleted meanwhile is not damaged
             raise
@@ -95,47 +93,21 @@ class NetworkCache:
                     self._sources[dataset.id, dataset.revision] = found
         return found
 
-    def decoded(self, id: str, revision: int, stored: Compressed | Source) -> Network:
-        """The network in memory, if it fits the cache. A series is decoded segment by segment."""
-        if stored.sampling.segments == 1:
-            return self._segment((id, revision, 0), stored)
-        return Segmented(stored, lambda x: self._segment((id, revision, x), stored.segment(x)))
-
-    def _segment(self, key: _Key, stored: Compressed | Source) -> Network:
-        if network := self._cached(key):
-            self.lookups["hit"] += 1
-            return network
-        if _needed(stored) > self._decoded.maxsize:
-            self.lookups["too_large"] += 1
-            return stored
-        self.lookups["miss"] += 1
-        with self._loading:  # one at a time, so that many first queries decode only once
-            return self._cached(key) or self._load(key, stored)
+    def forget(self, *ids: str) -> None:
+        """Free the memory of these data sets and compressions."""
+        self.decoded.forget(*ids)
+        with self._lock:
+            for id in ids:
+                self._compressions.pop(id, None)
+            for key in [key for key in self._sources if key[0] in ids]:
+                del self._sources[key]
 
     @property
     def cached_bytes(self) -> int:
-        return int(self._decoded.currsize)
+        """The memory that the decoded networks take."""
+        return self.decoded.cached_bytes
 
-    def forget(self, *ids: str) -> None:
-        with self._lock:
-            for key in [key for key in self._decoded if key[0] in ids]:
-                del self._decoded[key]
-
-    def _cached(self, key: _Key) -> Network | None:
-        with self._lock:
-            return self._decoded.get(key)
-
-    def _load(self, key: _Key, stored: Compressed | Source) -> Network:
-        with self._lock:
-            for stale in [x for x in self._decoded if x[0] == key[0] and x[1] != key[1]]:
-                del self._decoded[stale]
-            while self._decoded.currsize + _needed(stored) > self._decoded.maxsize:
-                self._decoded.popitem()
-        network = Decoded(stored, self._runner)
-        with self._lock:
-            self._decoded[key] = network
-        return network
-
-
-def _needed(stored: Compressed | Source) -> int:
-    return Decoded.most_bytes(stored, stored.nbytes)
+    @property
+    def lookups(self) -> dict[str, int]:
+        """How often a decoded network was looked for, by result."""
+        return self.decoded.lookups

@@ -13,13 +13,14 @@ from starlette.requests import Request
 
 from csistore.api.middleware.prefix import route_path
 from csistore.errors import ForbiddenError, UnauthorizedError
+from csistore.queries import QUERIES
 from csistore.settings import Settings
 from csistore.store.objects import Folder
 
 PROBES = "/healthz", "/readyz"
 KEY_FILE = "api-key.sha256"
 
-_QUERY = re.compile(r"/v1/(datasets|compressions)/[^/]+/(sinr|channels|gains|paths)")
+_QUERY = re.compile(f"/v1/(datasets|compressions)/[^/]+/({'|'.join(QUERIES)})")
 _FORWARDING = re.compile(r"via|(.*-)?forwarded(-.*)?|.*-(real|client|connecting)-ip|x-original-.*")
 
 
@@ -47,6 +48,7 @@ class Access:
         return cls(folder.get(KEY_FILE), read), made
 
     def check(self, request: Request) -> None:
+        """Refuse a request that these rules do not allow."""
         if route_path(request.scope) in PROBES:
             return
         if self.write_key or self.read_key:
@@ -91,6 +93,7 @@ class Access:
 
 
 def is_loopback(host: str) -> bool:
+    """Whether only this machine can reach the host name or address."""
     try:
         return host == "localhost" or ipaddress.ip_address(host).is_loopback
     except ValueError:

@@ -28,6 +28,8 @@ _METHODS = "GET", "HEAD", "POST", "PUT", "DELETE"
 
 
 class Gate:
+    """The middleware that admits each request, and turns its errors into answers."""
+
     def __init__(self, app: ASGIApp, service: Service) -> None:
         self._app, self._service, self._heavy = app, service, 0
 

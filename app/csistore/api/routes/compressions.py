@@ -13,7 +13,7 @@ from csistore.api.bodies import Body, Key, fields_body
 from csistore.api.context import Served
 from csistore.api.schemas.requests import CompressionFilter, NewCompression, WaitOptions
 from csistore.api.schemas.views import CompressionView, Page
-from csistore.api.units import power_warnings
+from csistore.queries.units import power_warnings
 from csistore.store import compressions, datasets, reader
 
 router = APIRouter(prefix="/v1", tags=["compressions"])

@@ -1,113 +1,100 @@
-"""Routes that answer with links, channels, gains and SINR, from compressions or sources."""
+"""Routes that put the queries of `csistore.queries` to a compression, or to a data set's source."""
 
-from functools import partial
-from typing import Annotated, Any
+from collections.abc import Callable
+from typing import Annotated, NamedTuple
 
 from fastapi import APIRouter, Path, Response
 
-from csistore.api import query_work
-from csistore.api.answers import Answer, AnswerAndSnapshot, answers
+from csistore.api.answers import AnswerAndSnapshot, Negotiated, answers
 from csistore.api.bodies import Body, fields_body
-from csistore.api.context import Served
-from csistore.api.schemas.fields import Index
-from csistore.api.schemas.queries import ChannelQuery, SinrQuery
-from csistore.api.schemas.views import ChannelAnswer, GainAnswer, LinkAnswer, SinrAnswer
-from csistore.store import compressions, datasets
-from csistore.tucker.validation.query_warnings import gain_warnings, sinr_warnings
+from csistore.api.context import Served, Service
+from csistore.api.schemas.paths import PathAnswer
+from csistore.api.schemas.views import ChannelAnswer, GainAnswer, LinkAnswer, SinrAnswer, View
+from csistore.queries import QUERIES, links
+from csistore.queries.fields import Index
+from csistore.store import datasets
+from csistore.store.catalogue.records import Compression, Dataset
 
 router = APIRouter(prefix="/v1", tags=["queries"])
 
 Number = Annotated[Index, Path()]
 
-_LINK: dict[str, Any] = {"responses": answers(LinkAnswer)}
-_CHANNELS: dict[str, Any] = {
-    "responses": answers(ChannelAnswer),
-    "openapi_extra": fields_body(ChannelQuery),
+
+class _Documented(NamedTuple):
+    """What the OpenAPI document says of a query: its answer, and its two routes' descriptions."""
+
+    answer: type[View]
+    compressed: str
+    source: str
+
+
+_DOCUMENTED = {
+    "sinr": _Documented(
+        SinrAnswer,
+        "SINR of each stream, computed on the compressed data.",
+        "Exact SINR of each stream, to compare with.",
+    ),
+    "channels": _Documented(
+        ChannelAnswer, "Reconstructed channel matrices.", "Exact channel matrices."
+    ),
+    "gains": _Documented(
+        GainAnswer,
+        "The power gain of each link, computed on the compressed data.",
+        "The exact power gain of each link.",
+    ),
+    "paths": _Documented(
+        PathAnswer,
+        "Reconstructed path coefficients `a` and their delays `tau`, in Sionna's layout.",
+        "Exact path coefficients `a` and their delays `tau`, in Sionna's layout.",
+    ),
 }
-_GAINS: dict[str, Any] = _CHANNELS | {"responses": answers(GainAnswer)}
-_SINR: dict[str, Any] = {"responses": answers(SinrAnswer), "openapi_extra": fields_body(SinrQuery)}
+_LINK_DOCUMENTED = _Documented(
+    LinkAnswer,
+    "The reconstructed tensor. The header X-Relative-Error says how far it is from the source.",
+    "The tensor as uploaded.",
+)
 
 
-@router.get("/compressions/{id}/links/{user}/{station}", **_LINK)
-def compressed_link(
-    service: Served, id: str, user: Number, station: Number, wanted: AnswerAndSnapshot
-) -> Response:
-    """The reconstructed tensor. The header X-Relative-Error says how far it is from the source."""
-    answer, snapshot = wanted
-    with service.networks.compressed(service.networks.finished(id)) as network:
-        datasets.check_pair(network.shape, user, station)
-        error = {"X-Relative-Error": f"{network.errors[user, station]:.6g}"}
-        return answer(query_work.link(service, answer, network, (user, station), snapshot), error)
+def _add_routes(
+    folder: str, kind: str, find: Callable[[Service, str], Compression | Dataset]
+) -> None:
+    """Every query's route below `folder`. `kind` is "compressed" or "source"."""
+
+    def add_query(name: str) -> None:
+        query, documented = QUERIES[name], _DOCUMENTED[name]
+
+        @router.post(
+            f"/{folder}/{{id}}/{name}",
+            name=f"{kind}_{name}",
+            description=getattr(documented, kind),
+            responses=answers(documented.answer),
+            openapi_extra=fields_body(query.fields),
+        )
+        def route(service: Served, id: str, body: Body, respond: Negotiated) -> Response:
+            record, fields = find(service, id), body.fields(query.fields)
+            with service.queried(record) as queried:
+                return respond(query.answer(queried, fields, service.context(respond.form)))
+
+    for name in QUERIES:
+        add_query(name)
+
+    @router.get(
+        f"/{folder}/{{id}}/links/{{user}}/{{station}}",
+        name=f"{kind}_link",
+        description=getattr(_LINK_DOCUMENTED, kind),
+        responses=answers(_LINK_DOCUMENTED.answer),
+    )
+    def link(
+        service: Served, id: str, user: Number, station: Number, wanted: AnswerAndSnapshot
+    ) -> Response:
+        respond, snapshot = wanted
+        with service.queried(find(service, id), (user, station)) as queried:
+            found = links.answer(queried, user, station, snapshot, service.context(respond.form))
+        if queried.accuracy is None:
+            return respond(found)
+        error = queried.accuracy.link_errors[user, station]
+        return respond(found, {"X-Relative-Error": f"{error:.6g}"})
 
 
-@router.post("/compressions/{id}/channels", **_CHANNELS)
-def compressed_channels(service: Served, id: str, body: Body, answer: Answer) -> Response:
-    """Reconstructed channel matrices."""
-    compression, query = service.networks.finished(id), body.fields(ChannelQuery)
-    with service.networks.compressed(compression) as network:
-        found = query_work.channels(service, answer, network, query)
-    warnings = query_work.channel_caveats(compression, network, found)
-    return answer(found | query_work.warnings(compression, network, query, warnings))
-
-
-@router.post("/compressions/{id}/gains", **_GAINS)
-def compressed_gains(service: Served, id: str, body: Body, answer: Answer) -> Response:
-    """The power gain of each link, computed on the compressed data."""
-    compression, query = service.networks.finished(id), body.fields(ChannelQuery)
-    with service.networks.compressed(compression) as network:
-        found = query_work.gains(service, answer, network, (id, 0), query)
-    warnings = gain_warnings(query_work.link_errors(network, found))
-    return answer(found | query_work.warnings(compression, network, query, warnings))
-
-
-@router.post("/compressions/{id}/sinr", **_SINR)
-def compressed_sinr(service: Served, id: str, body: Body, answer: Answer) -> Response:
-    """SINR of each stream, computed on the compressed data."""
-    compression, query = service.networks.finished(id), body.fields(SinrQuery)
-    promise = compressions.promise(compression)
-    with service.networks.compressed(compression) as network:
-        slot = query_work.slot_of(service, answer, network, query)
-        promise.request.check_ranks(slot.power.shape[2])
-        found = query_work.sinr(service, network, (id, 0), slot, query)
-    energies = partial(datasets.energies, service.store, compression.dataset_id)
-    warnings = sinr_warnings(promise, slot, network.serving, network.errors, energies)
-    return answer(found | query_work.warnings(compression, network, query, warnings))
-
-
-@router.get("/datasets/{id}/links/{user}/{station}", **_LINK)
-def source_link(
-    service: Served, id: str, user: Number, station: Number, wanted: AnswerAndSnapshot
-) -> Response:
-    """The tensor as uploaded."""
-    dataset, (answer, snapshot) = datasets.find(service.store, id), wanted
-    datasets.check_pair(dataset.shape, user, station)
-    with service.networks.source(dataset, (user, station)) as network:
-        return answer(query_work.link(service, answer, network, (user, station), snapshot))
-
-
-@router.post("/datasets/{id}/channels", **_CHANNELS)
-def source_channels(service: Served, id: str, body: Body, answer: Answer) -> Response:
-    """Exact channel matrices."""
-    dataset, query = datasets.find(service.store, id), body.fields(ChannelQuery)
-    with service.networks.source(dataset) as network:
-        found = query_work.channels(service, answer, network, query)
-    return answer(found | query_work.warnings(dataset, network, query))
-
-
-@router.post("/datasets/{id}/gains", **_GAINS)
-def source_gains(service: Served, id: str, body: Body, answer: Answer) -> Response:
-    """The exact power gain of each link."""
-    dataset, query = datasets.find(service.store, id), body.fields(ChannelQuery)
-    with service.networks.source(dataset) as network:
-        found = query_work.gains(service, answer, network, (id, dataset.revision), query)
-    return answer(found | query_work.warnings(dataset, network, query))
-
-
-@router.post("/datasets/{id}/sinr", **_SINR)
-def source_sinr(service: Served, id: str, body: Body, answer: Answer) -> Response:
-    """Exact SINR of each stream, to compare with."""
-    dataset, query = datasets.find(service.store, id), body.fields(SinrQuery)
-    with service.networks.source(dataset) as network:
-        slot = query_work.slot_of(service, answer, network, query)
-        found = query_work.sinr(service, network, (id, dataset.revision), slot, query)
-    return answer(found | query_work.warnings(dataset, network, query))
+_add_routes("compressions", "compressed", lambda service, id: service.networks.finished(id))
+_add_routes("datasets", "source", lambda service, id: datasets.find(service.store, id))

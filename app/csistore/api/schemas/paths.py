@@ -1,15 +1,6 @@
-"""The question for a network's paths, and its answer."""
+"""The answer to a query for a network's paths."""
 
-from csistore.api.schemas.fields import Index, Real, Vector, VectorOrEmpty
-from csistore.api.schemas.requests import Strict
 from csistore.api.schemas.views import ComplexArray, View
-
-
-class PathQuery(Strict):
-    times: Vector[Real] | None = None
-    """Seconds; the first snapshot by default. Times that are not stored need Dopplers."""
-    users: VectorOrEmpty[Index] | None = None
-    stations: VectorOrEmpty[Index] | None = None
 
 
 class PathAnswer(View):

@@ -1,60 +1,18 @@
-"""What callers send."""
+"""What callers send, apart from uploads and queries."""
 
 from dataclasses import asdict
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import Field
 
-from csistore.api.schemas.fields import (
-    AnyCase,
-    Choice,
-    Count,
-    Dbm,
-    Index,
-    Name,
-    Real,
-    Scalar,
-    Watts,
-    watts_of,
-)
+from csistore.api.schemas.fields import Name
 from csistore.formats.answers import Format
-from csistore.sinr import Conditions
-from csistore.sinr.schedule import Interference
+from csistore.queries.conditions import ConditionFields
+from csistore.queries.fields import AnyCase, Choice, Count, Index, Real, Scalar
+from csistore.queries.fields import Strict as Strict
 from csistore.store.catalogue.records import Status
 from csistore.tucker.request import Model, Request, Weighting
 from csistore.tucker.validation.uses import Scope
-
-
-class Strict(BaseModel):
-    model_config = ConfigDict(extra="forbid", use_attribute_docstrings=True)
-
-    def refuse_both(self, first: str, second: str) -> None:
-        if getattr(self, first) is not None and getattr(self, second) is not None:
-            raise ValueError(f"give {first} or {second}, not both")
-
-
-class ConditionFields(Strict):
-    noise_power: Scalar[Watts] | None = Field(default=None, examples=[2.5e-14])
-    """Watts at each receive antenna. This or `noise_power_dbm` is required."""
-    noise_power_dbm: Scalar[Dbm] | None = None
-    stream_power: Scalar[Watts] | None = None
-    """Watts in each stream; 1 by default."""
-    stream_power_dbm: Scalar[Dbm] | None = None
-    streams: Scalar[Count] = 1
-    interference: Choice[Interference] = "all"
-
-    @model_validator(mode="after")
-    def _check_powers(self) -> Self:
-        self.refuse_both("noise_power", "noise_power_dbm")
-        self.refuse_both("stream_power", "stream_power_dbm")
-        if self.noise_power is None and self.noise_power_dbm is None:
-            raise ValueError("give noise_power in watts, or noise_power_dbm")
-        return self
-
-    def conditions(self) -> Conditions:
-        noise = float(watts_of(self.noise_power, self.noise_power_dbm))
-        stream = float(watts_of(self.stream_power, self.stream_power_dbm))
-        return Conditions(noise, stream, self.streams, self.interference)
 
 
 class RankFields(Strict):

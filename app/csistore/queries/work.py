@@ -10,8 +10,7 @@ from csistore.channel.linalg import Array
 from csistore.channel.samples.sampling import RESPONSE_RANK
 from csistore.sinr import Slot
 from csistore.sinr.impulse_responses import READING_WORK
-from csistore.store.reader import Compressed
-from csistore.store.source import Source
+from csistore.store.decoded_cache import Stored
 
 # What NumPy's overhead costs for a user at an instant.
 USER_WORK = 10**5
@@ -31,7 +30,8 @@ def _asked_snapshots(network: Network, grid: Grid) -> Array:
     return sampling.locate(sampling.grid(grid.times, gains=grid.gains)).snapshots
 
 
-def channels(stored: Compressed | Source, grid: Grid, links: int) -> int:
+def channels(stored: Stored, grid: Grid, links: int) -> int:
+    """The work of the channel matrices of so many links."""
     (_, _, rx, tx, paths), snapshots = stored.shape, _asked_snapshots(stored, grid)
     work = _link_work(stored, snapshots)
     each = work.each_instant + rx * tx if stored.sampling.is_response else rx * tx * paths
@@ -39,12 +39,13 @@ def channels(stored: Compressed | Source, grid: Grid, links: int) -> int:
     return links * (len(grid) * each + reads * READING_WORK + work.once)
 
 
-def gains(stored: Compressed | Source, grid: Grid, links: int) -> int:
+def gains(stored: Stored, grid: Grid, links: int) -> int:
+    """The work of the gains of so many links."""
     work = _link_work(stored, _asked_snapshots(stored, grid))
     return links * (len(grid) * (work.each_instant + stored.shape.rx * stored.shape.tx) + work.once)
 
 
-def slot(stored: Compressed | Source, slot: Slot) -> int:
+def slot(stored: Stored, slot: Slot) -> int:
     """The work of SINR, which grows with the streams that are sent, not with the whole grid."""
     if not len(slot.users):
         return 0
@@ -68,7 +69,7 @@ def slot(stored: Compressed | Source, slot: Slot) -> int:
     return work
 
 
-def _link_work(stored: Compressed | Source, snapshots: Array) -> _LinkWork:
+def _link_work(stored: Stored, snapshots: Array) -> _LinkWork:
     """The first segment that is asked for stands for the others."""
     (users, stations, *_, slices), sampling = stored.shape, stored.sampling
     if not sampling.is_sampled:

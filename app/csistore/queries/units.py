@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from csistore.api.schemas.queries import InstantFields, SinrQuery
-from csistore.api.schemas.requests import ConditionFields
 from csistore.channel import Sampling
+from csistore.queries.conditions import ConditionFields
+from csistore.queries.instants import GivenInstants
 from csistore.wording import in_full
 
 _LOWEST_CARRIER = 4e8  # hertz; offsets that all lie above it are carriers
@@ -17,20 +17,18 @@ _COHERENCE_TIMES = 1000  # by then the fastest user has moved some 400 wavelengt
 _ORDINARY_RUN = 1.0  # seconds: a thousand slots or more, at any speed
 
 
-def query_warnings(query: InstantFields, max_doppler: float, sampling: Sampling) -> list[str]:
-    """`max_doppler` is the network's largest in hertz, or 0 if none is known."""
-    found: list[str] = []
-    for prefix in ["", "csi_"] if isinstance(query, SinrQuery) else [""]:
-        hertz, seconds = f"{prefix}frequencies", f"{prefix}times"
-        if not sampling.is_response:  # which answers only at its own samples
-            found += _carrier(hertz, getattr(query, hertz))
-            found += _late(seconds, getattr(query, seconds), max_doppler, sampling)
-    if isinstance(query, SinrQuery):
-        found += power_warnings(query)
-    return found
+def instant_warnings(given: GivenInstants, sampling: Sampling, max_doppler: float) -> Iterator[str]:
+    """Of frequencies that look like carriers, and of times that the stored paths cannot last.
+
+    `max_doppler` is the network's largest in hertz, or 0 if none is known.
+    """
+    if not sampling.is_response:  # which answers only at its own samples
+        yield from _carrier(f"{given.prefix}frequencies", given.frequencies)
+        yield from _late(f"{given.prefix}times", given.times, max_doppler, sampling)
 
 
 def power_warnings(conditions: ConditionFields) -> Iterator[str]:
+    """Of levels in dBm that look like watts."""
     for name in "noise_power", "stream_power":
         if (given := getattr(conditions, f"{name}_dbm")) is None:
             continue
