@@ -181,7 +181,7 @@ def test_multi_user_trials_schedule_close_users_together_at_real_instants():
     for case in cases:
         on = case.slot.on
         assert (on[:, :3] == on[:, 3:]).all() == (case.kind != "random")
-        assert on.all() == case.crowded
+        assert on.all() == case.everyone_on
 
 
 def test_unrelated_and_silent_users_are_close_to_nobody():

@@ -50,8 +50,8 @@ def allowance(
     tables = 32 * (users * rx**2 + stations * tx**2)
     if not request.ranks:
         tables += 24 * users * stations * (rx + tx)
-    survey = 4 * len(variants(request.uses)) * users * stations * (rx + tx)
-    coordinator = _INTERPRETER + 2 * (tables + survey * bool(request.max_sinr_error))
+    costs = 4 * len(variants(request.uses)) * users * stations * (rx + tx)
+    coordinator = _INTERPRETER + 2 * (tables + costs * bool(request.max_sinr_error))
     process = _INTERPRETER + 5 * link + 2 * dense + 64 * (paths**2 + rx**2 + tx**2) + tables // 2
     smallest, largest = _BLOCK_RANGE
     for workers in range(cores, 0, -1):

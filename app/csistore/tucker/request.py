@@ -18,6 +18,8 @@ DEFAULT_SINR_ERROR = 0.01
 
 
 class Ranks(NamedTuple):
+    """The sizes of a core: how many columns A, B and C have."""
+
     rx: int
     tx: int
     path: int
@@ -29,6 +31,9 @@ class Request:
 
     `conditions` are those under which the SINR error is measured. On their own they stand for a
     target of 1%. It holds in every use of `scope`, which by default is `scheduled`.
+
+    Both targets are relative errors. `model` says which links share bases, `weighting` how much
+    each link counts in the fit, and `max_sweeps` bounds the iterations of a fit at fixed ranks.
     """
 
     conditions: Conditions | None = None
@@ -66,7 +71,7 @@ class Request:
 
     @property
     def uses(self) -> tuple[Use, ...]:
-        """Those of the scope."""
+        """The uses of the scope, in which the SINR target holds."""
         return SCOPES[self.scope] if self.conditions and self.scope else ()
 
     @classmethod
@@ -90,9 +95,11 @@ class Request:
             self.check_ranks(self.conditions.streams)
 
     def check_streams(self, conditions: Conditions) -> None:
+        """Refuse conditions with more streams than the fixed ranks allow."""
         self.check_ranks(conditions.streams)
 
     def check_ranks(self, streams: int) -> None:
+        """Refuse more streams for a user than the fixed ranks allow."""
         if self.ranks:
             check_streams(streams, self.ranks.rx, self.ranks.tx, "ranks")
 

@@ -1,1 +1,10 @@
-"""Meeting a target: how sensitive SINR is to each number, and the search for the precision."""
+"""Meeting a target: how sensitive SINR is to each number, and the search for the precision.
+
+| module | job |
+| --- | --- |
+| `plan` | The steps in order, from the fit to a checked compression. Start reading here. |
+| `sensitivity` | The *cost* of an error in each link, as an interferer and as a serving link. |
+| `costs` | Margins on those costs, and bounds on the links' own errors. |
+| `weights` | The costs of all uses in one sum, each with a Lagrange multiplier. |
+| `search` | The multipliers at which every use just meets the target. |
+"""

@@ -1,4 +1,11 @@
-"""Compression to a target: one fit, a survey, a search for the precision, and a check."""
+"""Compression to a target, step by step.
+
+1. One fit gives complete bases A and B, and each link's *spectrum*: its energy along their columns.
+2. The sensitivity analysis gives the *cost* of an error in each entry of each core, in each use.
+3. The search finds a Lagrange multiplier for each use, and with those the quantisation steps.
+4. The links are rounded and written.
+5. The check measures what was written. After a miss, 4 and 5 are repeated with finer steps.
+"""
 
 from dataclasses import astuple, dataclass, replace
 from functools import partial
@@ -16,9 +23,9 @@ from csistore.tucker.quantisation.basis_codes import basis_codes
 from csistore.tucker.quantisation.integers import basis_from
 from csistore.tucker.quantisation.link_coder import LinkCoder
 from csistore.tucker.quantisation.spectra import Profiles, link_spectra, only_waves
-from csistore.tucker.rate_control.costs import costs, link_bounds
-from csistore.tucker.rate_control.search import CAUTION, search
-from csistore.tucker.rate_control.sensitivity import Survey, survey
+from csistore.tucker.rate_control.costs import link_bounds, with_margins
+from csistore.tucker.rate_control.search import CAUTION, SearchResult, search
+from csistore.tucker.rate_control.sensitivity import Sensitivity, analyse_sensitivity
 from csistore.tucker.rate_control.weights import Weights
 from csistore.tucker.request import Request
 from csistore.tucker.validation.check import CHECK_PASSES, CHECKED_STREAMS, Check
@@ -26,10 +33,10 @@ from csistore.tucker.validation.geometry import Geometry
 from csistore.tucker.validation.trials import draw_cases
 from csistore.tucker.validation.uses import variants
 
-_SEARCH_SEED, _SURVEY_SEED = 0, 1 << 20  # the checks draw with the seeds 1, 2, ...
-_SURVEYED_STREAMS = 4096
+_SEARCH_SEED, _ANALYSIS_SEED = 0, 1 << 20  # the checks draw with the seeds 1, 2, ...
+_ANALYSED_STREAMS = 4096  # about how many in each use
 _SEARCHED_SEGMENTS = 1 / 6, 1 / 2, 5 / 6  # where along a time series
-_CHECKS = 4
+_MOST_MISSES = 4
 _FINEST = 1e-7  # no rounding of complex64 meets a smaller target
 
 
@@ -41,35 +48,46 @@ def meet_targets(
     shares: Array,
     runner: Runner,
 ) -> tuple[Output[Result], Check | None, list[float]]:
-    """A written compression whose errors, measured as stored, are within the request's targets.
+    """Write a compression whose errors, measured as stored, are within the request's targets.
 
-    A miss tightens the precision and writes again. The last resort is the source, unchanged.
-    Also returns the last check, and the worst use's error at each trial and check on the way.
+    The last resort is the source's own numbers, unrounded.
+
+    Args:
+        geometry: None if the request has no conditions.
+        shares: (user, station): how much each link counts in the fit.
+
+    Returns:
+        What was written, its check, and the worst use's error in each round of the search and in
+        each check.
     """
     if min(request.max_sinr_error or 1, request.max_link_error or 1) < _FINEST:
         runner.enter("writing", 0.9)
-        output = write(source, _Verbatim.of(source), destination, runner)
+        output = write(source, _Unrounded.of(source), destination, runner)
         runner.enter("checking SINR", 0.99, passes=CHECK_PASSES)
         return output, Check.of(source, geometry, output.network, request, 1, runner), []
+
     plan, target = _Plan.of(source, geometry, request, shares, runner), request.max_sinr_error
-    emphasis, searched = runner.remember("emphasis", lambda: plan.search(runner))
-    bounds, trials = link_bounds(source, request), searched.tolist()
-    for seed in range(1, _CHECKS + 2):
-        hopeful = emphasis.size and seed <= _CHECKS
-        encoder: Encoder = plan.coder(emphasis, bounds) if hopeful else _Verbatim.of(source)
-        runner.enter("writing", 1 - 0.18 / seed)
+    multipliers, search_errors = runner.remember("emphasis", lambda: plan.search(runner))
+    bounds, errors = link_bounds(source, request), search_errors.tolist()
+    for attempt in range(1, _MOST_MISSES + 2):
+        may_round = multipliers.size and attempt <= _MOST_MISSES
+        encoder: Encoder = plan.coder(multipliers, bounds) if may_round else _Unrounded.of(source)
+        runner.enter("writing", 1 - 0.18 / attempt)
         output = write(source, encoder, destination, runner)
-        runner.enter("checking SINR", 1 - 0.07 / seed, passes=CHECK_PASSES)
-        check, sinr_excess = Check.of(source, geometry, output.network, request, seed, runner), 0.0
+
+        runner.enter("checking SINR", 1 - 0.07 / attempt, passes=CHECK_PASSES)
+        check = Check.of(source, geometry, output.network, request, attempt, runner)
+        sinr_excess = 0.0
         if check and target:
-            sinr_excess = check.found.excess(request.uses, target).max()
-            trials.append(target * sinr_excess)
+            sinr_excess = check.comparisons.excess(request.uses, target).max()
+            errors.append(target * sinr_excess)
         link_excess = output.errors.max() / (request.max_link_error or np.inf)
         if max(sinr_excess, link_excess) <= 1:
-            return output, check, trials
-        if check and target and plan.weights and emphasis.size and sinr_excess > 1:
-            excess = check.found.excess(request.uses, target, CAUTION)
-            emphasis = plan.weights.corrected(emphasis, np.maximum(excess, 1) ** seed)
+            return output, check, errors
+
+        if check and target and plan.weights and multipliers.size and sinr_excess > 1:
+            excess = check.comparisons.excess(request.uses, target, CAUTION)
+            multipliers = plan.weights.corrected(multipliers, np.maximum(excess, 1) ** attempt)
         if link_excess > 1:
             bounds /= 2 * link_excess
     raise InvalidInputError("The target is below complex64 rounding. Ask for a larger error.")
@@ -77,16 +95,16 @@ def meet_targets(
 
 @dataclass(frozen=True)
 class _Plan:
-    """What the one fit and the survey found: enough to make a coder for any emphasis."""
+    """What the fit and the sensitivity analysis found: enough to round for any multipliers."""
 
     source: Network
     geometry: Geometry | None
     request: Request
-    bases: Bases
+    bases: Bases  # complete, and not rounded
     spectra: Profiles
-    only_waves: bool
-    weights: Weights | None = None
-    exact: frozenset[tuple[int, int]] = frozenset()
+    only_waves: bool  # every ray is a plane wave
+    weights: Weights | None = None  # under an SINR target
+    exact: frozenset[tuple[int, int]] = frozenset()  # (user, station) that must not be rounded
 
     @classmethod
     def of(
@@ -97,6 +115,7 @@ class _Plan:
         shares: Array,
         runner: Runner,
     ) -> "_Plan":
+        """Steps 1 and 2."""
         shape, conditions, target = source.shape, request.conditions, request.max_sinr_error
         runner.enter("fitting bases", 0.08)
         bases = hosvd(
@@ -108,23 +127,30 @@ class _Plan:
         if not (target and conditions and geometry):
             return plan
 
-        def surveyed() -> Survey:
+        def analysed() -> Sensitivity:
             cases = draw_cases(
-                source, geometry, conditions, request.uses, _SURVEY_SEED, _SURVEYED_STREAMS, runner
+                source,
+                geometry,
+                conditions,
+                request.uses,
+                _ANALYSIS_SEED,
+                _ANALYSED_STREAMS,
+                runner,
             )
-            return survey(source, bases, variants(request.uses), cases, target, runner)
+            return analyse_sensitivity(source, bases, variants(request.uses), cases, target, runner)
 
-        runner.enter("surveying SINR", 0.35, passes=3)
-        found = Survey(*runner.remember("costs", surveyed))
-        weights = Weights(source, *costs(source, request, found, shares), plan.spectra)
+        runner.enter("analysing sensitivity", 0.35, passes=3)
+        sensitivity = Sensitivity(*runner.remember("costs", analysed))
+        weights = Weights(source, *with_margins(source, request, sensitivity, shares), plan.spectra)
         # Rounding would give a silent stream a singular value, and with it full power.
         exact = frozenset(
-            (user, station) for user, station in np.argwhere(found.deficient).tolist()
+            (user, station) for user, station in np.argwhere(sensitivity.rank_deficient).tolist()
         )
         return replace(plan, weights=weights, exact=exact)
 
-    def coder(self, emphasis: Array, bounds: Array) -> LinkCoder:
-        weights = self.weights.profiles(emphasis) if self.weights else None
+    def coder(self, multipliers: Array, bounds: Array) -> LinkCoder:
+        """The quantiser for multipliers (variant,), and for `bounds` as from `link_bounds`."""
+        weights = self.weights.profiles(multipliers) if self.weights else None
         sampling = self.source.sampling
         if self.only_waves:  # bases would outweigh the rays
             return LinkCoder(None, None, weights, bounds, self.exact, sampling, self.bases)
@@ -136,10 +162,11 @@ class _Plan:
         bases = Bases(*(np.stack([basis_from(x) for x in side]) for side in (codes.rx, codes.tx)))
         return LinkCoder(bases, codes, weights, bounds, self.exact, sampling)
 
-    def search(self, runner: Runner) -> tuple[Array, Array]:
+    def search(self, runner: Runner) -> SearchResult:
+        """Step 3. Without an SINR target there is nothing to search for."""
         source, geometry, request = self.source, self.geometry, self.request
         if not (self.weights and geometry and request.conditions and request.max_sinr_error):
-            return np.ones(1), np.zeros(0)
+            return SearchResult(multipliers=np.ones(1), errors=np.zeros(0))
         count = source.sampling.segments
         segments = sorted({int(count * share) for share in _SEARCHED_SEGMENTS})
         cases = draw_cases(
@@ -159,15 +186,17 @@ class _Plan:
 
 
 @dataclass(frozen=True)
-class _Verbatim:
+class _Unrounded:
+    """An encoder that keeps every link as it is, on identity bases."""
+
     bases: Bases
     basis_codes: None = None
 
     @classmethod
-    def of(cls, source: Network) -> "_Verbatim":
+    def of(cls, source: Network) -> "_Unrounded":
         return cls(Bases(*(np.eye(size, dtype=np.complex64)[None] for size in source.ranks)))
 
-    def for_station(self, station: int) -> "_Verbatim":
+    def for_station(self, station: int) -> "_Unrounded":
         return self
 
     def encode(self, link: Link, user: int, station: int) -> Encoded:

@@ -1,7 +1,12 @@
-"""Finding the emphasis on each variant of a use at which all of them just meet the target."""
+"""The search for the Lagrange multipliers at which every use just meets the target.
+
+Each round quantises the network on trial, measures its SINR error, and corrects the multipliers by
+the ratio of that error to the target.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,19 +14,25 @@ from csistore.channel import Bases, Link, Network, Runner
 from csistore.channel.linalg import Array
 from csistore.tucker.quantisation.link_coder import LinkCoder
 from csistore.tucker.rate_control.weights import Weights
-from csistore.tucker.validation.check import Comparisons, sinr_in
+from csistore.tucker.validation.check import sinr_in
+from csistore.tucker.validation.comparison import Comparisons
 from csistore.tucker.validation.trials import Case
 from csistore.tucker.validation.uses import Use, variants
 
 _SEARCH_LINKS = 1000  # a larger network is searched on a sample of its receivers
-_TRIALS = 8
+_MOST_ROUNDS = 8
 # At t = 0 and f = 0, a few sensitive streams can make the error jump with each new rounding. A
-# search that has not settled after so many drafts takes the passing one nearest to the target.
-_SMOOTH_TRIALS = 4
-_SLOPES = 0.7, 2.5
-_CLOSE = 0.8, 1.2  # from an error this near its goal, the forecast is trusted for the last step
+# search that has not settled after so many rounds takes the passing one nearest to the target.
+_ROUNDS_TO_SETTLE = 4
+_SLOPE_RANGE = 0.7, 2.5
+_NEAR_TARGET = 0.8, 1.2  # from an error within these factors, the last correction is not tried
 
 CAUTION = 2  # standard errors more to spare than the check wants, so that few fail by chance
+
+
+class SearchResult(NamedTuple):
+    multipliers: Array  # (variant,), or empty if no rounding meets the target
+    errors: Array  # (round,): the SINR error of the worst variant, with its margins
 
 
 def search(
@@ -32,57 +43,71 @@ def search(
     weights: Weights,
     coder_for: Callable[[Array], LinkCoder],
     runner: Runner,
-) -> tuple[Array, Array]:
-    """The emphasis, which is empty if no rounding will do, and the worst error of each trial."""
-    cases = _sampled(source, cases)
+) -> SearchResult:
+    """Search on the trials in `cases`. `coder_for` gives the quantiser for some multipliers."""
+    cases = _with_fewer_receivers(source, cases)
     runner.enter("choosing the precision", 0.45, passes=2)
     exact = sinr_in(source, cases, runner)
-    emphasis, errors = weights.emphasis_for(np.full(len(variants(uses)), target)), list[float]()
-    before, slope, passed = None, 1.0, list[tuple[float, Array]]()
-    for trial in range(_TRIALS):
-        runner.enter("choosing the precision", 0.7 - 0.25 * 0.5 ** (trial + 1), passes=2)
-        ours = sinr_in(Draft(source, coder_for(emphasis)), cases, runner)
-        excess = Comparisons(cases, exact, ours).excess(uses, target, CAUTION)
+    multipliers = weights.multipliers_for(np.full(len(variants(uses)), target))
+    errors = list[float]()
+    passed = list[tuple[float, Array]]()  # the worst excess and the multipliers of such rounds
+    slope, before = 1.0, None
+    for number in range(_MOST_ROUNDS):
+        runner.enter("choosing the precision", 0.7 - 0.25 * 0.5 ** (number + 1), passes=2)
+        rounded = sinr_in(TrialQuantisation(source, coder_for(multipliers)), cases, runner)
+        excess = Comparisons(cases, exact, rounded).excess(uses, target, CAUTION)  # (variant,)
         errors.append(target * excess.max())
         if not excess.any():
-            return emphasis, np.array(errors)
+            return SearchResult(multipliers, np.array(errors))
         if excess.max() <= 1:
-            passed.append((excess.max(), emphasis))
-        if passed and trial >= _SMOOTH_TRIALS:
-            return max(passed, key=lambda draft: draft[0])[1], np.array(errors)
-        now = np.log([weights.forecast(emphasis), excess.clip(1e-9)])
-        slope, before = slope if before is None else _slope(before, now, slope), now
-        emphasis = weights.corrected(emphasis, excess ** (1 / slope))
-        if _CLOSE[0] < excess.max() < _CLOSE[1] and trial:
+            passed.append((excess.max(), multipliers))
+        if passed and number >= _ROUNDS_TO_SETTLE:
+            _, nearest = max(passed, key=lambda each: each[0])
+            return SearchResult(nearest, np.array(errors))
+
+        now = np.log([weights.predicted_errors(multipliers), excess.clip(1e-9)])
+        if before is not None:
+            slope = _slope(before, now, otherwise=slope)
+        before = now
+        multipliers = weights.corrected(multipliers, excess ** (1 / slope))
+        if number > 0 and _NEAR_TARGET[0] < excess.max() < _NEAR_TARGET[1]:
             break
-    return emphasis if min(errors) < _CLOSE[1] * target else np.zeros(0), np.array(errors)
+    came_near = min(errors) < _NEAR_TARGET[1] * target
+    return SearchResult(multipliers if came_near else np.zeros(0), np.array(errors))
 
 
 def _slope(before: Array, now: Array, otherwise: float) -> float:
-    """How much faster than its forecast the worst error moved, from logarithms of both.
+    """d log(measured error) / d log(predicted error) of the worst variant, between two rounds.
 
-    Dropping whole rays, for one, makes it faster than rounding does.
+    It is above 1 where whole rays are dropped, for one. `before` and `now` are those logarithms, as
+    (predicted or measured, variant). If the prediction hardly moved, the answer is `otherwise`.
     """
-    forecast, measured = (now - before)[:, now[1].argmax()]
-    return float(np.clip(measured / forecast, *_SLOPES)) if abs(forecast) > 0.1 else otherwise
+    predicted, measured = (now - before)[:, now[1].argmax()]
+    if abs(predicted) <= 0.1:
+        return otherwise
+    return float(np.clip(measured / predicted, *_SLOPE_RANGE))
 
 
-def _sampled(source: Network, cases: Sequence[Case]) -> list[Case]:
-    """Only some users and stations listen, evenly from the weakest to the strongest."""
+def _with_fewer_receivers(source: Network, cases: Sequence[Case]) -> list[Case]:
+    """The cases with SINR wanted at only some receivers, evenly from the weakest to the strongest.
+
+    Only the links that end at those, and the serving links, then need to be quantised.
+    """
     step = -(-source.energies.size // _SEARCH_LINKS)
-    users, stations = (np.argsort(source.energies.max(axis))[step // 2 :: step] for axis in (1, 0))
+    users = np.argsort(source.energies.max(1))[step // 2 :: step]
+    stations = np.argsort(source.energies.max(0))[step // 2 :: step]
 
     def thinned(case: Case) -> Case:
         slot = case.slot
-        chosen = np.isin(slot.stations, stations) if slot.uplink else np.isin(slot.users, users)
+        chosen = np.isin(slot.receivers, slot.ends(users, stations).receiver)
         chosen &= slot.counted.any((0, 2))
         return case._replace(slot=replace(slot, listeners=chosen)) if chosen.any() else case
 
     return [thinned(case) for case in cases]
 
 
-class Draft(Network):
-    """The compression that a coder would give, worked out link by link and never stored."""
+class TrialQuantisation(Network):
+    """The compression that a coder would give. Links are rounded when asked for, and not stored."""
 
     def __init__(self, source: Network, coder: LinkCoder) -> None:
         self.shape, self.serving, self.sampling = source.shape, source.serving, source.sampling
@@ -92,11 +117,11 @@ class Draft(Network):
     def bases(self) -> Bases | None:
         return self._coder.bases
 
-    def segment(self, number: int) -> "Draft":
-        return Draft(self._source.segment(number), self._coder)
+    def segment(self, number: int) -> "TrialQuantisation":
+        return TrialQuantisation(self._source.segment(number), self._coder)
 
-    def for_station(self, station: int) -> "Draft":
-        return Draft(self._source, self._coder.for_station(station))
+    def for_station(self, station: int) -> "TrialQuantisation":
+        return TrialQuantisation(self._source, self._coder.for_station(station))
 
     def link(self, user: int, station: int) -> Link:
         return self._coder.encode(self._source.link(user, station), user, station).link

@@ -1,6 +1,16 @@
-"""From the survey to weights: how much each variant of a use counts, so that all meet a target."""
+"""From costs to the weights that links are rounded by, with a Lagrange multiplier for each use.
+
+The fewest bits that keep every variant v of every use within its target come from rounding each
+entry of each core to a step of 1 / sqrt(weight), where
+
+    weight = sum over v of multiplier_v cost_v.
+
+That is reverse water-filling: an entry whose weighted energy is below the error of rounding is
+rounded to zero, and keeps its own energy as its error.
+"""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,67 +18,102 @@ from csistore.channel import Network
 from csistore.channel.linalg import Array
 from csistore.tucker.quantisation.spectra import Profiles
 
-_BANDS = 4, 12  # the forecast lumps the columns of A and of B into so many
-_ROUNDING = 1 / 6  # the weighted squared error that rounding leaves in an entry
+_RX_BANDS, _TX_BANDS = 4, 12  # a prediction lumps the columns of A, and of B, into so many
+_MOST_SLICES = 32  # of a core that are taken to survive rounding
+_ROUNDING_ERROR = 1 / 6  # the squared error of a complex number that is rounded to whole parts
 _MEAN_OF_NORMAL = 0.8  # of the absolute value, over the standard deviation
-_SLACK = 1e-3  # the least that a variant counts, against the one that counts most
-_STEPS = 60
+_LEAST_MULTIPLIER = 1e-3  # as a share of the largest
+_ITERATIONS = 60
+
+
+class _Bands(NamedTuple):
+    """The costs and the spectra, summed over bands of neighbouring columns."""
+
+    rx_costs: Array  # (variant, link, rx band)
+    tx_costs: Array  # (variant, link, tx band)
+    tx_shares: Array  # `tx_costs`, scaled to sum to 1 over the bands
+    energies: Array  # (link, rx band, tx band): the mean of an entry, in a core of norm 1
+    entries: Array  # (rx band, tx band): how many entries of a slice that is
 
 
 class Weights:
-    """Costs as (variant, user, station, column), added up with an *emphasis* for each variant.
+    """The weights for any multipliers, and a prediction of the errors that they lead to.
 
-    A forecast says what error each variant would then have. It need only be right in its trends,
-    since the search scales it to what was measured.
+    Multipliers are float64 (variant,). A prediction need only be right in its trends, since the
+    search scales it to what was measured.
+
+    Args:
+        rx_costs, tx_costs: As in `Sensitivity`: (variant, user, station, column).
+        spectra: The share of each link's energy in each column of its bases.
     """
 
-    def __init__(self, source: Network, rx: Array, tx: Array, spectra: Profiles) -> None:
-        self._rx, self._tx, self._spectra = rx, tx, spectra
-        self._slices = min(source.shape.paths, 32)
+    def __init__(
+        self, source: Network, rx_costs: Array, tx_costs: Array, spectra: Profiles
+    ) -> None:
+        self._rx_costs, self._tx_costs, self._spectra = rx_costs, tx_costs, spectra
+        self._slices = min(source.shape.paths, _MOST_SLICES)
 
-    def profiles(self, emphasis: Array) -> Profiles:
-        """The product of an rx and a tx profile with the same sums by row and by column."""
-        rx, tx = (np.einsum("n,nukc->ukc", emphasis, side) for side in (self._rx, self._tx))
+    def profiles(self, multipliers: Array) -> Profiles:
+        """The weight of entry (i, j) of a link is `rx[user, station, i] * tx[user, station, j]`."""
+        rx = np.einsum("v,vukc->ukc", multipliers, self._rx_costs)
+        tx = np.einsum("v,vukc->ukc", multipliers, self._tx_costs)
         return Profiles(rx, shares_of(tx))
 
-    def forecast(self, emphasis: Array) -> Array:
-        """Each entry keeps the error of rounding, or its own energy if that is less."""
-        rx, tx, tx_shares, energies, entries = self._lumped
-        by_row, by_column = (np.tensordot(emphasis, side, 1) for side in (rx, tx))
-        weights = by_row[:, :, None] * shares_of(by_column)[:, None] / entries
-        errors = np.minimum(energies, _ROUNDING * self._slices / np.maximum(weights, 1e-100))
-        variances = np.einsum("nli,lij,nlj->n", rx, errors, tx_shares, optimize=True)
+    def predicted_errors(self, multipliers: Array) -> Array:
+        """The mean relative SINR error of each variant, as (variant,).
+
+        Its variance is the sum over entries of cost x min(energy, rounding error / weight).
+        """
+        bands = self._bands
+        by_row = np.tensordot(multipliers, bands.rx_costs, 1)  # (link, rx band)
+        by_column = np.tensordot(multipliers, bands.tx_costs, 1)  # (link, tx band)
+        weights = by_row[:, :, None] * shares_of(by_column)[:, None] / bands.entries
+        rounding = _ROUNDING_ERROR * self._slices / np.maximum(weights, 1e-100)
+        errors = np.minimum(bands.energies, rounding)  # (link, rx band, tx band)
+        variances = np.einsum(
+            "vli,lij,vlj->v", bands.rx_costs, errors, bands.tx_shares, optimize=True
+        )
         return np.asarray(_MEAN_OF_NORMAL * np.sqrt(variances) + 1e-100)
 
-    def emphasis_for(self, goals: Array, start: Array | None = None) -> Array:
-        """The least emphasis whose forecast is within the goal of every variant."""
-        emphasis = goals.min() ** -2 * np.ones(len(goals)) if start is None else start
-        for _ in range(_STEPS):
-            excess = (self.forecast(emphasis) / goals).clip(1e-2, 1e2)
-            emphasis = (emphasis * excess**2).clip(1e-10, 1e40)
-            emphasis = np.maximum(emphasis, _SLACK * emphasis.max())
-        return emphasis
+    def multipliers_for(self, goals: Array, start: Array | None = None) -> Array:
+        """The least multipliers at which each variant's predicted error is within its goal.
 
-    def corrected(self, emphasis: Array, excess: Array) -> Array:
-        """The emphasis at which each variant's error would be less by the factor `excess`."""
-        return self.emphasis_for(self.forecast(emphasis) / np.maximum(excess, 1e-2), emphasis)
+        An error goes as 1 / sqrt(multiplier), which gives the fixed-point iteration.
+        """
+        multipliers = goals.min() ** -2 * np.ones(len(goals)) if start is None else start
+        for _ in range(_ITERATIONS):
+            excess = (self.predicted_errors(multipliers) / goals).clip(1e-2, 1e2)
+            multipliers = (multipliers * excess**2).clip(1e-10, 1e40)
+            multipliers = np.maximum(multipliers, _LEAST_MULTIPLIER * multipliers.max())
+        return multipliers
+
+    def corrected(self, multipliers: Array, excess: Array) -> Array:
+        """The multipliers at which each variant's error would be less by its factor in `excess`."""
+        goals = self.predicted_errors(multipliers) / np.maximum(excess, 1e-2)
+        return self.multipliers_for(goals, start=multipliers)
 
     @cached_property
-    def _lumped(self) -> tuple[Array, ...]:
-        """By link and band: sums of costs, and an entry's mean energy. And the bands' sizes."""
-        (rx, rows), (tx, columns) = map(_banded, (self._rx, self._tx), _BANDS)
-        (by_row, _), (by_column, _) = map(_banded, (self._spectra.rx, self._spectra.tx), _BANDS)
+    def _bands(self) -> _Bands:
+        rx_costs, rows = _in_bands(self._rx_costs, _RX_BANDS)
+        tx_costs, columns = _in_bands(self._tx_costs, _TX_BANDS)
+        by_row, _ = _in_bands(self._spectra.rx, _RX_BANDS)
+        by_column, _ = _in_bands(self._spectra.tx, _TX_BANDS)
         entries = np.outer(rows, columns)
-        return rx, tx, shares_of(tx), by_row[:, :, None] * by_column[:, None] / entries, entries
+        energies = by_row[:, :, None] * by_column[:, None] / entries
+        return _Bands(rx_costs, tx_costs, shares_of(tx_costs), energies, entries)
 
 
 def shares_of(values: Array) -> Array:
+    """The values, scaled to sum to 1 over their last axis unless they are all 0."""
     totals = values.sum(-1, keepdims=True)
     return np.asarray(values / np.where(totals > 0, totals, 1))
 
 
-def _banded(values: Array, bands: int) -> tuple[Array, Array]:
-    """(..., user, station, column) -> sums as (..., link, band), and the width of each band."""
+def _in_bands(values: Array, bands: int) -> tuple[Array, Array]:
+    """(..., user, station, column) -> sums as (..., link, band), and the width of each band.
+
+    Columns are in descending order of energy, so the bands widen geometrically.
+    """
     edges = np.unique(np.geomspace(1, values.shape[-1] + 1, bands + 1).round().astype(int)) - 1
     sums = np.add.reduceat(values, edges[:-1], -1, np.float64)
     return sums.reshape(*sums.shape[:-3], -1, sums.shape[-1]), np.diff(edges)

@@ -1,1 +1,10 @@
-"""What a target promises: the uses that it holds in, trials of them, and the check."""
+"""What a target promises: the uses that it holds in, trials of them, and the check.
+
+| module | job |
+| --- | --- |
+| `uses` | The kinds of schedule, and the scopes that hold them. Start reading here. |
+| `trials` | Random slots of each use, at instants from `draws`, with close users from `geometry`. |
+| `comparison` | The statistics of the SINR error, and whether they keep the promise. |
+| `check` | A written compression against its source, on new trials. |
+| `query_warnings` | What a query is told when it leaves the promise. |
+"""

@@ -27,7 +27,7 @@ _DURATIONS = 1e-3, 1.0  # in seconds, from 0
 
 
 def instant_kinds(source: Network, geometry: Geometry) -> list[InstantKind]:
-    """Those at which a query can ask for the network's SINR."""
+    """The kinds of instant at which a query can ask for this network's SINR."""
     if source.sampling.is_sampled:
         return ["spread", "origin"] if geometry.has_delays else ["spread"]
     if geometry.has_delays or geometry.has_dopplers:
@@ -35,8 +35,11 @@ def instant_kinds(source: Network, geometry: Geometry) -> list[InstantKind]:
     return ["random", "origin"]
 
 
-class Draws:
-    """Trials of a time series fall on snapshots that are spread evenly over `segments`."""
+class InstantSampler:
+    """Draws instants of one kind.
+
+    In a time series they fall on snapshots that are spread evenly over `segments`, by default all.
+    """
 
     def __init__(
         self,
@@ -54,17 +57,18 @@ class Draws:
         self._snapshots = np.array([rng.choice(stratum) for stratum in strata])
 
     def fresh(self, count: int, seed: int | None = None) -> Instants:
-        """`seed` is that of the `RandomPhases`."""
+        """The instants of `count` trials. A `seed` fixes their `RandomPhases`."""
         return self._at(np.sort(self._evenly(self._snapshots, count)), self._kind, seed)
 
     def stale(self, instants: Instants) -> Instants:
-        """Unrelated instants, in the same segments."""
+        """Where stale CSI for these instants was measured: at others of the same segments."""
         distinct, places = np.unique(instants.snapshots, return_inverse=True)
         spans = (self._sampling.span(x // self._sampling.segment_length) for x in distinct)
         snapshots = np.array([self._rng.choice(span) for span in spans])[places]
         return self._at(snapshots, "random" if self._kind == "random" else "spread", None)
 
     def _at(self, snapshots: Array, kind: InstantKind, seed: int | None) -> Instants:
+        """An instant of this kind in each of the `snapshots` (trial,)."""
         sampling, span = self._sampling, range(len(snapshots))
         if sampling.is_response:
             samples = self._rng.permutation(self._evenly(np.arange(self._paths), len(span)))
@@ -95,5 +99,5 @@ class Draws:
         return np.asarray(width * (start + self._rng.random(count)))
 
     def _evenly(self, choices: Array, count: int) -> Array:
-        """None is taken again before all have been."""
+        """`count` of the choices at random. None is taken again before all have been."""
         return np.resize(self._rng.permutation(choices), count)

@@ -1,4 +1,4 @@
-"""Cases that differ only in their instants and powers, joined so that a link is visited once."""
+"""Cases that differ only in their instants and powers, joined so that a link is read once."""
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
@@ -26,7 +26,7 @@ def joined_slots(
         on_paths = isinstance(slot.instants, RandomPhases | Scattered)
         joins = on_paths and slot.codebook is None and number not in apart
         listeners = None if slot.listeners is None else slot.listeners.tobytes()
-        key = case.variant, case.crowded, slot.csi is None, listeners
+        key = case.variant, case.everyone_on, slot.csi is None, listeners
         alike[key if joins else number].append(number)
     return [(_join([cases[x].slot for x in numbers]), numbers) for numbers in alike.values()]
 

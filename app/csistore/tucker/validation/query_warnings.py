@@ -11,6 +11,7 @@ from csistore.sinr import Conditions, Slot
 from csistore.tucker.request import Request
 from csistore.tucker.validation.trials import neighbours
 from csistore.tucker.validation.uses import USES, Use, narrowest_scope
+from csistore.wording import counted
 
 _SAME_NOISE = 0.99  # noise that was rounded differently, or given in dBm, is the same noise
 _LIGHT_LOAD = 0.5  # the share of the cells that are on, at most
@@ -38,10 +39,12 @@ class Promise:
         return max((x["mean"] for x in map(self.figures, self.request.uses) if x), default=None)
 
     def figures(self, use: Use) -> Mapping[str, Any] | None:
+        """The report's figures of this use, or None if no stream of it was compared."""
         found = (self.uses or {}).get(use)
         return found if found and found["streams"] else None
 
     def measured(self, use: Use) -> str:
+        """The end of a sentence that begins "its error"."""
         if not (found := self.figures(use)):
             return "was not measured, and other schedules can be off by tens of dB"
         worst = "infinite" if found["max_db"] is None else f"{found['max_db']:.2f} dB"
@@ -51,7 +54,13 @@ class Promise:
 def sinr_warnings(
     promise: Promise, slot: Slot, serving: Array, link_errors: Array, energies: Callable[[], Array]
 ) -> list[str]:
-    """One for each way in which the slot leaves the promise. `serving` is the stored map."""
+    """A warning for each way in which the slot leaves the promise.
+
+    Args:
+        serving: (user,): the stored serving map.
+        link_errors: (user, station): relative errors, which are 1 where a link was dropped.
+        energies: Gives the links' energies as (user, station). It is called only for a handover.
+    """
     on = slot.on
     if not (active := np.flatnonzero(on.any(0))).size:
         return []
@@ -77,9 +86,15 @@ def sinr_warnings(
     if "handover" in uses and "handover" in promise.request.uses:
         known = np.column_stack([serving, neighbours(energies(), serving)])[users]
         if (far := (known != stations[:, None]).all(1)).any():
+            moved = counted(far.sum(), "user past its", "users past their")
+            links = (
+                "a link with a relative error of"
+                if far.sum() == 1
+                else "links with relative errors of up to"
+            )
             warnings.append(
-                f"serving moves {far.sum()} user(s) past their third strongest station, over links "
-                f"with relative errors of up to {link_errors[users, stations][far].max():.2g}. "
+                f"serving moves {moved} third strongest station, over {links} "
+                f"{link_errors[users, stations][far].max():.2g}. "
                 "Compress with max_link_error for any serving map."
             )
     return warnings
@@ -87,9 +102,11 @@ def sinr_warnings(
 
 def _over_dropped_links(users: Array, stations: Array, link_errors: Array) -> Iterator[str]:
     if (dropped := np.flatnonzero(link_errors[users, stations] >= 1)).size:
+        served = counted(dropped.size, "user is served over a link", "users are served over links")
+        have = "has" if dropped.size == 1 else "have"
         yield (
-            f"{dropped.size} user(s) are served over links that this compression dropped, first "
-            f"user {users[dropped[0]]} at station {stations[dropped[0]]}, and so have SINR 0. "
+            f"{served} that this compression dropped, first user {users[dropped[0]]} at station "
+            f"{stations[dropped[0]]}, and so {have} SINR 0. "
             "Compress with scope 'any' or with max_link_error."
         )
 
@@ -107,6 +124,7 @@ def _nearest_uses(slot: Slot, on: Array, serving: Array, checked: Conditions) ->
 
 
 def _nearest_schedule(slot: Slot, on: Array, serving: Array, checked: Conditions) -> Use:
+    """The use of the scope `scheduled` that a downlink slot is most like."""
     if slot.precoder != "svd":
         return "multi_user"
     if _is_full_load(slot, serving, checked):
@@ -120,54 +138,58 @@ def _nearest_schedule(slot: Slot, on: Array, serving: Array, checked: Conditions
 
 
 def _is_full_load(slot: Slot, serving: Array, checked: Conditions) -> bool:
-    firsts = (
-        np.unique(slot.stations, return_index=True)[1],
-        np.unique(serving, return_index=True)[1],
-    )
+    """Whether the slot is the full load of the `checked` conditions, at any equal power."""
+    first_in_slot = slot.users[np.unique(slot.stations, return_index=True)[1]]  # of each cell
+    first_in_network = np.unique(serving, return_index=True)[1]
     return bool(
         slot.power.shape[1:] == (len(serving), checked.streams)
         and slot.power.min() >= _SAME_NOISE * slot.power.max()
         and slot.csi is None
         and slot.interference == checked.interference
-        and (slot.interference != "first_user" or (slot.users[firsts[0]] == firsts[1]).all())
+        and (slot.interference != "first_user" or (first_in_slot == first_in_network).all())
     )
 
 
 def _other_conditions(slot: Slot, active: Array, checked: Conditions) -> Iterator[str]:
-    loudest = slot.power.max()
+    """How the `active` connections go beyond the conditions, each as "checked, not asked"."""
+    highest_power = slot.power.max()
     if slot.codebook is not None and slot.codebook_index is not None:
         used = np.unique(slot.codebook_index[slot.on])
-        loudest *= squared(slot.codebook[used].astype(complex)).sum(1).max()
-    if (quietest := slot.noise[active].min()) < _SAME_NOISE * checked.noise * loudest:
-        yield f"noise_power / stream_power of {checked.noise:.3g}, not {quietest / loudest:.3g}"
+        highest_power *= squared(slot.codebook[used].astype(complex)).sum(1).max()
+    if (lowest_noise := slot.noise[active].min()) < _SAME_NOISE * checked.noise * highest_power:
+        asked = lowest_noise / highest_power
+        yield f"noise_power / stream_power of {checked.noise:.3g}, not {asked:.3g}"
     if (streams := np.flatnonzero(slot.sent.any((0, 1)))[-1] + 1) > checked.streams:
-        yield f"{checked.streams} streams, not {streams}"
+        yield f"{counted(checked.streams, 'stream')}, not {streams}"
 
 
 def channel_warnings(request: Request, errors: Array) -> list[str]:
-    """`errors` are those of the links that were asked for."""
+    """For a query of channels, whose links have these relative `errors`."""
     if (
         request.max_sinr_error
         and not request.max_link_error
         and np.any(errors > request.max_sinr_error)
     ):
+        links = "these links have relative errors of up to"
+        if errors.size == 1:
+            links = "this link has a relative error of"
         return [
-            f"This compression keeps only what SINR needs, and these links have relative errors of "
-            f"up to {errors.max():.2g}. Compress with max_link_error for accurate channels."
+            f"This compression keeps only what SINR needs, and {links} {errors.max():.2g}. "
+            "Compress with max_link_error for accurate channels."
         ]
     return []
 
 
 def gain_warnings(errors: Array) -> list[str]:
-    """`errors` are those of the links that were asked for. What is dropped is missing power."""
+    """For a query of gains, whose links have these relative `errors`. Errors lose power."""
     if not (coarse := errors[errors > _COARSE_LINK]).size:
         return []
     losses = [f"{(coarse >= 1).sum()} dropped, with gain 0"] if coarse.max() >= 1 else []
     if (kept := coarse[coarse < 1]).size:
         losses.append(f"{kept.size} too low by up to about {-decibels(1 - kept.max() ** 2):.1f} dB")
     return [
-        f"Of these {errors.size} links, the compression has {' and '.join(losses)}. Ask the data "
-        "set, or compress with max_link_error."
+        f"Of the {counted(errors.size, 'link')} asked for, the compression has "
+        f"{' and '.join(losses)}. Ask the data set, or compress with max_link_error."
     ]
 
 

@@ -16,7 +16,7 @@ from csistore.sinr.partition import cell_tasks, serving_links_of, slot_groups
 from csistore.sinr.signals import serving_links
 from csistore.sinr.slot import Precoder
 from csistore.sinr.streams import StreamIndex
-from csistore.tucker.validation.draws import Draws, InstantKind, instant_kinds
+from csistore.tucker.validation.draws import InstantKind, InstantSampler, instant_kinds
 from csistore.tucker.validation.geometry import Geometry
 from csistore.tucker.validation.uses import NEIGHBOURS, VARIANTS, Use
 
@@ -39,13 +39,14 @@ class Case(NamedTuple):
 
     use: Use
     variant: str
-    slot: Slot
+    slot: Slot  # each of its instants is a trial
     kind: InstantKind
-    crowded: bool = False  # everyone is scheduled, where the use would take a half
+    everyone_on: bool = False  # everyone is scheduled, where `multi_user` would take a half
 
     @property
     def group(self) -> tuple[InstantKind, bool]:
-        return self.kind, self.crowded
+        """Its kind of instant, and its load."""
+        return self.kind, self.everyone_on
 
 
 def draw_cases(
@@ -95,10 +96,11 @@ class Trials:
         self._seed, self._share, self._rng = seed, share, np.random.default_rng(seed)
         self._streams, self._fewest = int(share * streams), int(share * _FEWEST_TRIALS)
         self._users, self._kind, self._closest = source.shape.users, kind, geometry.closest
-        self._draws = Draws(source, geometry, kind, self._rng, segments)
+        self._instants = InstantSampler(source, geometry, kind, self._rng, segments)
         self._cells = [np.flatnonzero(source.serving == k) for k in np.unique(source.serving)]
 
     def of(self, uses: Sequence[Use]) -> list[Case]:
+        """The cases of these uses. docs/targets.md says what a trial of each is."""
         draw: dict[Use, Callable[[], list[Slot]]] = {
             "full_load": self._full_load,
             "one_per_cell": self._one_per_cell,
@@ -114,17 +116,17 @@ class Trials:
             for variant, slot in zip(cycle(VARIANTS[use]), draw[use]())
         ]
         any_close = (self._closest != np.arange(self._users)).any()
-        crowded = self._kind == "origin" or (self._kind == "spread" and any_close)
-        if "multi_user" in uses and crowded:
+        everyone_on = self._kind == "origin" or (self._kind == "spread" and any_close)
+        if "multi_user" in uses and everyone_on:
             cases += [
-                Case("multi_user", slot.precoder, slot, self._kind, crowded=True)
-                for slot in self._crowded()
+                Case("multi_user", slot.precoder, slot, self._kind, everyone_on=True)
+                for slot in self._multi_user_with_everyone()
             ]
         return cases
 
     def _full_load(self) -> list[Slot]:
         slot = self._slot(self._everyone(cases=1))
-        draws = self._draws.fresh(len(slot.instants), self._seed)
+        draws = self._instants.fresh(len(slot.instants), self._seed)
         return [replace(slot, instants=draws, interference=self._conditions.interference)]
 
     def _one_per_cell(self) -> list[Slot]:
@@ -135,20 +137,20 @@ class Trials:
             cells = len(self._cells)
             on = self._one_of_each_cell(0.75 * max(sum(_LIGHT_CELLS) / 2, 2 / cells), cases=2)
             counts = np.rint(cells * self._rng.uniform(*_LIGHT_CELLS, len(on))).clip(2)
-            on &= self._some(len(on), cells, counts)[:, self._cell_numbers()]
+            on &= self._random_subsets(len(on), cells, counts)[:, self._cell_numbers()]
             return np.asarray(on * 10 ** self._rng.uniform(-_LIGHT_BACK_OFF_DB / 10, 0, on.shape))
 
         return self._fresh_and_stale(levels)
 
     def _multi_user(self) -> list[Slot]:
         half = -(-self._users // 2)
-        count = self._count(half, len(_PRECODERS))
+        count = self._trial_count(half, len(_PRECODERS))
         return [
             replace(self._slot(self._with_closest(count, half)), precoder=precoder)
             for precoder in _PRECODERS
         ]
 
-    def _crowded(self) -> list[Slot]:
+    def _multi_user_with_everyone(self) -> list[Slot]:
         """Everyone at once, as in a query that names a precoder and no users."""
         on = self._everyone(cases=len(_PRECODERS))
         return [replace(self._slot(on), precoder=precoder) for precoder in _PRECODERS]
@@ -159,7 +161,7 @@ class Trials:
         Under random phases nobody is close to anybody, so each user comes alone.
         """
         if self._kind == "random":
-            return self._some(trials, self._users, count)
+            return self._random_subsets(trials, self._users, count)
         drawn = self._rng.random((self._users, trials))
         places = drawn.copy()  # in the order in which users are scheduled
         np.minimum.at(places, self._closest, drawn)
@@ -171,7 +173,7 @@ class Trials:
         for each in slot_groups(self._source, [slot], self._runner):
             groups = cell_tasks(each, self._runner)
             tasks = (
-                partial(_best_beams, cells.network, cells.slots, self._runner.block_bytes)
+                partial(_best_dft_beams, cells.network, cells.slots, self._runner.block_bytes)
                 for cells in groups
             )
             for cells, found in zip(groups, self._runner.run(tasks, len(groups)), strict=True):
@@ -190,9 +192,9 @@ class Trials:
         if not others.size:
             return []
         moved = max(1, round(_MOVED * self._users))
-        count = self._count(2 * moved, cases=1)  # fewer, since everyone must be precoded
+        count = self._trial_count(2 * moved, cases=1)  # fewer, since everyone must be precoded
         choices = self._rng.integers(others.shape[1], size=(count, self._users))
-        choices = self._some(count, self._users, moved) * (1 + choices)
+        choices = self._random_subsets(count, self._users, moved) * (1 + choices)
         stations = np.concatenate([source.serving, *others.T])
         on = np.hstack([choices == choice for choice in range(1 + others.shape[1])])
         users, listeners = np.resize(everyone, len(stations)), np.arange(len(stations))
@@ -209,7 +211,7 @@ class Trials:
         for stale in False, True:
             slot = self._slot(levels())
             ranks = self._rng.integers(streams, size=(*slot.power.shape[:2], 1))
-            csi = self._draws.stale(slot.instants) if stale else None
+            csi = self._instants.stale(slot.instants) if stale else None
             slots.append(replace(slot, power=slot.power * (np.arange(streams) <= ranks), csi=csi))
         return slots
 
@@ -217,14 +219,14 @@ class Trials:
         """All streams through SVD precoders, at `levels` (trial, connection) of the power."""
         conditions, shape = self._conditions, (*levels.shape, self._conditions.streams)
         return Slot(
-            self._draws.fresh(len(levels)),
+            self._instants.fresh(len(levels)),
             np.arange(self._users),
             self._source.serving,
             power=np.broadcast_to(conditions.stream_power * levels[..., None].astype(float), shape),
             noise=np.full(levels.shape[1], float(conditions.noise_power)),
         )
 
-    def _count(self, users: float, cases: int) -> int:
+    def _trial_count(self, users: float, cases: int) -> int:
         """How many trials a case needs, if so many users count in each."""
         wanted = max(self._streams / self._conditions.streams, self._fewest * self._users / 2)
         most = self._share * min(_MOST_TRIALS, _MOST_CHOICES // self._users)
@@ -239,14 +241,14 @@ class Trials:
 
     def _one_of_each_cell(self, share: float, cases: int) -> Array:
         """Users take turns, in random order, so that all are seen. `share` of them will count."""
-        count = self._count(share * len(self._cells), cases)
+        count = self._trial_count(share * len(self._cells), cases)
         on = np.zeros((count, self._users), bool)
         for cell in self._cells:
             turns = np.resize(self._rng.permutation(cell), count)
             on[np.arange(count), self._rng.permutation(turns)] = True
         return on
 
-    def _some(self, trials: int, among: int, counts: Array | int) -> Array:
+    def _random_subsets(self, trials: int, among: int, counts: Array | int) -> Array:
         """(trial, among): so many at random in each trial."""
         ranks = self._rng.permuted(np.tile(np.arange(among), (trials, 1)), axis=1)
         return np.asarray(ranks < np.reshape(counts, (-1, 1)))
@@ -261,7 +263,7 @@ def neighbours(energies: Array, serving: Array) -> Array:
     return np.argsort(-others, kind="stable")[:, : min(NEIGHBOURS, energies.shape[1] - 1)]
 
 
-def _best_beams(source: Network, slots: list[Slot], room: int) -> list[Array]:
+def _best_dft_beams(source: Network, slots: list[Slot], room: int) -> list[Array]:
     """The DFT beams that reach each user best, as (instant, connection, stream) for each slot."""
     links, found = serving_links_of(source, slots, room), []
     for traffic in map(StreamIndex, slots):

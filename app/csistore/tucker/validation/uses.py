@@ -18,7 +18,8 @@ SCOPES: dict[Scope, tuple[Use, ...]] = {
 }
 USES = SCOPES["any"]
 
-# A simulator keeps to one of these, so none of them may hide behind the others in a use's mean.
+# The *variants* of each use. A simulator keeps to one of them, so each must meet the target on its
+# own, and may not hide behind the others in its use's mean.
 VARIANTS: dict[Use, tuple[str, ...]] = {use: (use,) for use in USES} | {
     "multi_user": ("rzf", "rzf_antennas", "conjugate"),
     "uplink": ("uplink of one user a cell", "uplink of all users"),
@@ -35,12 +36,15 @@ NEIGHBOURS = 2
 
 
 def variants(uses: Iterable[Use]) -> list[str]:
+    """The variants of these uses, in the order of every axis that is called `variant`."""
     return [variant for use in uses for variant in VARIANTS[use]]
 
 
 def sinr_floor(use: Use) -> float:
+    """The least linear SINR that a stream's error is taken relative to."""
     return 0.0 if use == "full_load" else SINR_FLOOR
 
 
 def narrowest_scope(use: Use) -> Scope:
+    """The scope to ask for, so that a target holds in this use."""
     return next(scope for scope, uses in SCOPES.items() if use in uses)

@@ -3,9 +3,10 @@ import pytest
 
 from csistore.channel import Bases, Runner, from_arrays
 from csistore.sinr import Conditions
-from csistore.tucker.rate_control import serving_sensitivity as turning
-from csistore.tucker.rate_control.sensitivity import survey
-from csistore.tucker.validation.check import Comparisons, sinr_in
+from csistore.tucker.rate_control import serving_sensitivity
+from csistore.tucker.rate_control.sensitivity import analyse_sensitivity
+from csistore.tucker.validation.check import sinr_in
+from csistore.tucker.validation.comparison import Comparisons
 from csistore.tucker.validation.geometry import Geometry
 from csistore.tucker.validation.trials import Trials
 from csistore.tucker.validation.uses import USES, VARIANTS
@@ -19,15 +20,15 @@ SIZE = 3e-4
 def test_costs_are_the_variance_that_small_errors_cause(use, monkeypatch):
     """With every instant counted in full, and no target to stand for a bias.
 
-    The survey adds up a link's two roles as if they were independent, so it is a little high.
+    The analysis adds up a link's two roles as if they were independent, so it is a little high.
     """
-    monkeypatch.setattr(turning, "_typical", lambda pulls: pulls.spectra()[1:])
+    monkeypatch.setattr(serving_sensitivity, "_typical_spectra", lambda x: x.spectra()[1:])
     source, runner, serving = from_arrays(X), Runner(), from_arrays(X).serving
     bases = Bases(*(np.eye(size, dtype=np.complex64)[None] for size in source.ranks))
     geometry, conditions = Geometry.of(source, runner), Conditions(noise_power=3, streams=2)
     cases = Trials(source, geometry, "random", conditions, 0, 2000, runner).of([use])
     exact = sinr_in(source, cases, runner)
-    found = survey(source, bases, list(VARIANTS[use]), cases, 0, runner)
+    found = analyse_sensitivity(source, bases, list(VARIANTS[use]), cases, 0, runner)
     np.testing.assert_allclose(found.rx.sum(-1), found.tx.sum(-1), rtol=1e-3)
     for place, variant in enumerate(VARIANTS[use]):
         own = [number for number, case in enumerate(cases) if case.variant == variant]

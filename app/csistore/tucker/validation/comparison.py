@@ -1,0 +1,145 @@
+"""The statistics of a compression's SINR error over some trials, and whether they meet a target.
+
+A stream's error is |SINR - SINR~| / max(SINR, floor), where SINR~ is that of the compression.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from csistore.channel.linalg import Array, decibels
+from csistore.tucker.validation.trials import Case
+from csistore.tucker.validation.uses import TAIL_FACTOR, TAIL_SHARE, USES, VARIANTS, Use, sinr_floor
+
+# The standard errors that are kept to spare by a use, and by each of its variants alone.
+STANDARD_ERRORS, _VARIANT_STANDARD_ERRORS = 3, 2
+
+_MANY_SNAPSHOTS = 16  # enough to take a standard error over
+
+
+class CaseSinr(NamedTuple):
+    """A case with its linear SINR, as float64 (trial, connection, stream)."""
+
+    case: Case
+    exact: Array
+    compressed: Array
+
+
+class Comparison:
+    """The errors in some cases of one use, which are all of one group.
+
+    Attributes:
+        exact, compressed, errors: (stream,): of every stream that counts, in every trial.
+        mean: Of the errors.
+        standard_error: Of that mean, over new trials.
+        rounding_spread: How far the mean would move if the links were rounded anew. It is 0 unless
+            all trials are on one channel, where no number of them averages the rounding out.
+    """
+
+    def __init__(self, use: Use, results: Sequence[CaseSinr]) -> None:
+        self.use, self.results, floor = use, results, sinr_floor(use)
+        # A stream that is silent on both sides would only flatter the mean.
+        masks = [
+            x.case.slot.counted & ((x.exact > 0) | (x.compressed * floor > 0)) for x in results
+        ]
+        both = list(zip(results, masks, strict=True))
+        self.exact = np.concatenate([[], *(x.exact[mask] for x, mask in both)])
+        self.compressed = np.concatenate([[], *(x.compressed[mask] for x, mask in both)])
+        self.errors = np.abs(self.compressed - self.exact) / np.maximum(self.exact, floor)
+        self.count = len(self.errors)
+        self.mean = float(self.errors.sum() / max(self.count, 1))
+        self.standard_error = self.rounding_spread = 0.0
+        if not self.count:
+            return
+
+        # Streams of one trial are not independent. Nor, in a long series, are those of a snapshot.
+        streams_in_trial = np.concatenate([mask.sum((1, 2)) for mask in masks])
+        snapshots = np.concatenate([x.case.slot.instants.snapshots for x in results])
+        distinct, clusters = np.unique(snapshots, return_inverse=True)  # (trial,)
+        if len(distinct) < _MANY_SNAPSHOTS:
+            clusters = np.arange(len(snapshots))
+        self.standard_error = self._clustered_error(
+            clusters.repeat(streams_in_trial), clusters.max() + 1
+        )
+        if results[0].case.kind == "origin":
+            streams = max(int(mask.any(0).sum()) for mask in masks)
+            self.rounding_spread = float(min(self.errors.std() / streams**0.5, self.mean / 4))
+
+    def _clustered_error(self, cluster_of: Array, clusters: int) -> float:
+        """The standard error of the mean, if only streams of different clusters are independent.
+
+        With d a cluster's sum of (error - mean), that is sqrt(n / (n - 1) sum of d^2) / count.
+        """
+        sums = np.bincount(cluster_of, self.errors - self.mean, clusters)
+        return float(np.sqrt((sums**2).sum() * clusters / max(clusters - 1, 1)) / self.count)
+
+    def bound(self, standard_errors: float = STANDARD_ERRORS) -> float:
+        """The mean plus so many standard errors."""
+        return self.mean + standard_errors * self.standard_error
+
+    def cautious_bound(self, standard_errors: float, caution: float) -> float:
+        """`bound`, with room for new trials and a new rounding if there is any `caution`."""
+        return self.bound(standard_errors + caution) + self.rounding_spread * (caution > 0)
+
+    def quantile(self, share: float) -> float:
+        """The error that this share of the streams is within."""
+        return float(np.quantile(self.errors, share, method="higher")) if self.count else 0.0
+
+    def quantile_db(self, share: float) -> float | None:
+        """How many dB this share of the streams is within; None if that is infinite."""
+        if not self.count:
+            return 0.0
+        floor = sinr_floor(self.use)
+        ratios = np.maximum(self.compressed, floor) / np.maximum(self.exact, floor)
+        offset = np.quantile(np.abs(decibels(ratios)), share, method="higher")
+        return float(offset) if np.isfinite(offset) else None
+
+
+class Comparisons:
+    """The errors of some cases, from their `exact` and `compressed` SINR as in `CaseSinr`.
+
+    Attributes:
+        uses: For every use, a `Comparison` for each group of its cases, in the order of the cases.
+    """
+
+    def __init__(
+        self, cases: Sequence[Case], exact: Sequence[Array], compressed: Sequence[Array]
+    ) -> None:
+        results = [CaseSinr(*each) for each in zip(cases, exact, compressed, strict=True)]
+
+        def by_group(use: Use, variants: Sequence[str]) -> list[Comparison]:
+            groups = defaultdict(list)
+            for result in results:
+                if result.case.variant in variants:
+                    groups[result.case.group].append(result)
+            return [Comparison(use, group) for group in groups.values()] or [Comparison(use, [])]
+
+        self.uses = {use: by_group(use, VARIANTS[use]) for use in USES}
+        self._variants = {
+            variant: by_group(use, [variant]) if len(VARIANTS[use]) > 1 else self.uses[use]
+            for use in USES
+            for variant in VARIANTS[use]
+        }
+
+    def excess(self, uses: Sequence[Use], target: float, caution: float = 0) -> Array:
+        """For each variant of these uses, its error over the target: the promise holds up to 1.
+
+        That error is the largest, in any group, of the bound on the use's mean, the use's tail over
+        `TAIL_FACTOR`, and the bound on the variant's own mean. `caution` is a number of further
+        standard errors to spare.
+        """
+        errors = []
+        for use in uses:
+            groups = self.uses[use]
+            of_use = max(x.cautious_bound(STANDARD_ERRORS, caution) for x in groups)
+            if use != "full_load" and (streams := sum(x.count for x in groups)):
+                share_error = np.sqrt(TAIL_SHARE * (1 - TAIL_SHARE) / streams)
+                share = min(TAIL_SHARE + (STANDARD_ERRORS + caution) * share_error, 1)
+                of_use = max(of_use, *(x.quantile(share) / TAIL_FACTOR for x in groups))
+            for variant in VARIANTS[use]:
+                own = self._variants[variant]
+                of_variant = max(x.cautious_bound(_VARIANT_STANDARD_ERRORS, caution) for x in own)
+                errors.append(max(of_use, of_variant))
+        return np.array(errors) / target
