@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 from csistore.channel import Bases, Link, MemoryNetwork, Network, Runner
+from csistore.channel.blocks import LinkBlock
+from csistore.channel.linalg import Array
 from csistore.channel.waves.plane_waves import PlaneWaves
 from csistore.tucker.quantisation.integers import Quantised
 
@@ -26,6 +28,19 @@ class Encoded:
     objective: Sequence[float] = ()
     codes: dict[str, Quantised] | None = None
     waves: PlaneWaves | None = None
+
+
+@dataclass(frozen=True)
+class EncodedBlock:
+    """Compressed links of one station.
+
+    Attributes:
+        block: The links as a reader decodes them. Those that were dropped are left out.
+        errors: (link,), the relative error of each link that was given.
+    """
+
+    block: LinkBlock
+    errors: Array
 
 
 class Encoder(Protocol):

@@ -1,13 +1,16 @@
 """Tensors as small integers, the *codes*, and the quantisation steps that scale them."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from csistore.channel.linalg import Array, orthonormalised
+from csistore.channel.linalg import Array
 
 LARGEST_CODE = 2**23  # any finer, and complex64 itself is the more precise
 EXPONENTS_PER_OCTAVE = 4
+
+_NUMBERS_AT_ONCE = 1 << 18  # bounds the memory that decoding many bases takes
 
 
 @dataclass(frozen=True)
@@ -52,11 +55,18 @@ def unscaled(codes: Array) -> Quantised:
 
 
 def basis_from(codes: Array) -> Array:
-    """The basis that codes (antenna, vector) stand for: their Gram-Schmidt, in complex64.
+    """The bases that codes (..., antenna, vector) stand for: their Gram-Schmidt, in complex64.
 
-    Unused trailing columns stay zero.
+    Leading axes run over users or stations. Unused trailing columns stay zero.
     """
-    basis = np.zeros(codes.shape, np.complex64)
-    used = np.count_nonzero(codes.any(axis=0))
-    basis[:, :used] = orthonormalised(codes[:, :used])
-    return basis
+    *batch, antennas, vectors = codes.shape
+    bases = np.zeros(codes.shape, np.complex64)
+    stacked = codes.reshape(math.prod(batch), antennas, vectors)
+    step = max(1, _NUMBERS_AT_ONCE // max(antennas * vectors, 1))
+    for start in range(0, len(stacked), step):
+        part = stacked[start : start + step]
+        used = np.count_nonzero(part.any((0, 1)))
+        q, r = np.linalg.qr(part[..., :used].astype(np.complex128))
+        signs = np.sign(r.diagonal(axis1=1, axis2=2))  # (basis, vector); 0 for a column of zeros
+        bases.reshape(stacked.shape)[start : start + step, :, :used] = q * signs[:, None]
+    return bases

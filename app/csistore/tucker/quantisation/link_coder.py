@@ -6,9 +6,10 @@ from functools import cache
 import numpy as np
 
 from csistore.channel import Bases, Link, Runner, Sampling
+from csistore.channel.blocks import LinkBlock
 from csistore.channel.linalg import Array
 from csistore.channel.waves.recovery import all_waves
-from csistore.tucker.destination import Encoded
+from csistore.tucker.destination import Encoded, EncodedBlock
 from csistore.tucker.fit.bases import alone, hosvd
 from csistore.tucker.quantisation.basis_codes import basis_codes
 from csistore.tucker.quantisation.integers import basis_from, unscaled
@@ -44,6 +45,16 @@ class LinkCoder:
         bases, directions = (x and x.for_station(station) for x in (self.bases, self.directions))
         weights = self.weights and self.weights.for_station(station)
         return replace(self, bases=bases, basis_codes=None, weights=weights, directions=directions)
+
+    def encode_block(self, block: LinkBlock) -> EncodedBlock:
+        """A block of source links, quantised.
+
+        A block does not say which links are plane waves, so they are found again. For large links
+        it is faster to `encode` what the source's `column` gives.
+        """
+        encoded = {user: self.encode(link, user, block.station) for user, link in block}
+        links = LinkBlock.of_links(block.station, ((user, x.link) for user, x in encoded.items()))
+        return EncodedBlock(links, np.array([x.error for x in encoded.values()]))
 
     def encode(self, link: Link, user: int, station: int) -> Encoded:
         """One source link, quantised, with its error."""
