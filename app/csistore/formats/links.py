@@ -63,8 +63,21 @@ class Drop:
 
     def blocks(self, station: int, snapshots: range | None = None) -> Iterator[LinkBlock]:
         """The station's links that are not silent, by ascending user. Otherwise like `link`."""
-        users = range(self.shape.users)
-        return in_blocks(station, ((x, self.link(x, station, snapshots)) for x in users))
+        return (block for block, _ in self.blocks_with_averaging(station, snapshots))
+
+    def blocks_with_averaging(
+        self, station: int, snapshots: range | None = None
+    ) -> Iterator[tuple[LinkBlock, Array]]:
+        """`blocks`, each with its links' `Averaging` as float64 (link, 2): delays and Dopplers."""
+        figures: dict[int, Averaging] = {}
+
+        def links() -> Iterator[tuple[int, Link]]:
+            for user in range(self.shape.users):
+                link, figures[user] = self.link_and_averaging(user, station, snapshots)
+                yield user, link
+
+        for block in in_blocks(station, links()):
+            yield block, np.array([figures.pop(user) for user in block.users.tolist()], float)
 
     def _paths(self, user: int, station: int, snapshots: range) -> tuple[Link, Averaging]:
         gains = {name: part(user, station, snapshots) for name, part in self.gains.items()}
