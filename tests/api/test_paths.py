@@ -53,6 +53,7 @@ def test_one_snapshot_turns_by_its_dopplers(service, rays):
     assert_close(found["a"], expected)
     filled = RAYS["channels"].any((2, 3))
     np.testing.assert_array_equal(found["tau"], (RAYS["delays"] * filled)[None])
+    np.testing.assert_array_equal(found["dopplers"], (RAYS["dopplers"] * filled)[None])
     part = ask(service, rays, users=[2, 0, 2], stations=1)
     assert_close(part["a"], expected[:, [2, 0, 2], :, 1:][..., 1:2])
     np.testing.assert_array_equal(part["tau"], found["tau"][:, [2, 0, 2], 1:])
@@ -67,6 +68,8 @@ def test_every_format_holds_the_same_paths(service, rays):
     for a, tau in (from_json(plain["a"]), plain["tau"]), (mat["a"], mat["tau"]):
         np.testing.assert_array_equal(a.astype(np.complex64), expected["a"], strict=True)
         np.testing.assert_array_equal(tau, expected["tau"])
+    for dopplers in plain["dopplers"], mat["dopplers"]:
+        np.testing.assert_array_equal(dopplers, expected["dopplers"], strict=True)
 
 
 def test_a_series_gives_its_snapshots_in_the_order_asked(service):
@@ -130,7 +133,7 @@ def test_the_python_client_gives_both_arrays_and_warns(service, rays):
 
 def test_the_read_key_may_ask_within_the_limits(tmp_path):
     settings = {"api_key": "w" * 32, "read_api_key": "r" * 32}
-    limits = {"max_response_bytes": 100_000, "max_query_work": 5 * 10**7}
+    limits = {"max_response_bytes": 100_000, "max_query_work": 5 * 10**4}
     with Service(tmp_path, "--workers", "0", **settings, **limits) as service:
         path = f"{service.upload(**RAYS)}/paths?format=npz"
         service.http.headers["Authorization"] = f"Bearer {settings['read_api_key']}"

@@ -13,13 +13,13 @@ from csistore.errors import InvalidInputError, TooLargeError
 from csistore.limits import Limits
 from csistore.queries import QUERIES, links
 from csistore.queries.context import Context
-from csistore.queries.fields import validated
 from csistore.queries.queried import Accuracy, Queried
 from csistore.store.decoded_cache import DecodedCache, Version
 from csistore.store.objects import Folder, checksum
 from csistore.store.reader import Compressed
 from csistore.tucker.validation.query_warnings import Promise
 from tests.support.data import CONDITIONS
+from tests.support.queried import ask
 
 FIELDS = {
     "sinr": {"noise_power_dbm": 0.001, "direction": "uplink", "eesm_beta": 2, "users": [2, 0]},
@@ -45,11 +45,6 @@ def queried(service, compression, tmp_path_factory):
     promise = Promise.of(job["request"], job["report"])
     accuracy = Accuracy(promise, stored.errors, lambda: stored.energies)
     return Queried(stored, DecodedCache(1 << 30, Runner()), Version("archive"), accuracy=accuracy)
-
-
-def ask(queried, name, fields, **context):
-    query = QUERIES[name]
-    return query.answer(queried, validated(query.fields, fields), Context(**context))
 
 
 @pytest.mark.parametrize("name", QUERIES)

@@ -1,7 +1,7 @@
 """Arrays as responses, in the format that the caller asked for."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any
 
@@ -9,8 +9,9 @@ from fastapi import Depends, Query, Request, Response
 from fastapi.responses import StreamingResponse
 from pydantic import BaseModel
 
+from csistore.api.answer_files import answer_file
 from csistore.api.schemas.requests import AnswerOptions, LinkAnswerOptions
-from csistore.formats.answers import MEDIA_TYPES, Format, encode
+from csistore.formats.answers import MEDIA_TYPES, Format, Piece
 from csistore.wording import counted
 
 _ACCEPTED: dict[str, Format] = {
@@ -18,7 +19,8 @@ _ACCEPTED: dict[str, Format] = {
     "application/octet-stream": "npy",
 }
 
-_STREAMED_BYTES = 1 << 20
+_STREAMED_BYTES = 1 << 20  # less is fastest when it is joined, and sent in one call
+_PART_BYTES = 4 << 20
 _WARNING_BYTES = 3000  # by default, nginx has 4 KiB for all headers of an answer
 _LEFT_OUT = "{} did not fit in this header. An answer in JSON, npz or mat has all."
 
@@ -34,10 +36,22 @@ class Responder:
     ) -> Response:
         """The first field is the main array."""
         headers = {"Vary": "Accept", **warning_header(fields.get("warnings")), **(headers or {})}
-        pieces, media_type = encode(fields, self.form), MEDIA_TYPES[self.form]
-        if self.form == "json" or next(iter(fields.values())).nbytes < _STREAMED_BYTES:
+        pieces, media_type = answer_file(fields, self.form), MEDIA_TYPES[self.form]
+        if (size := sum(map(len, pieces))) < _STREAMED_BYTES:
             return Response(b"".join(pieces), headers=headers, media_type=media_type)
-        return StreamingResponse(pieces, headers=headers, media_type=media_type)
+        # Without a length, uvicorn would copy each piece to frame it as a chunk.
+        headers["Content-Length"] = str(size)
+        return StreamingResponse(_in_parts(pieces), headers=headers, media_type=media_type)
+
+
+async def _in_parts(pieces: list[Piece]) -> AsyncIterator[Piece]:
+    """Views of bounded size, since asyncio copies what the socket does not take at once.
+
+    It is asynchronous because Starlette would go to a thread for each item of a plain iterator.
+    """
+    for piece in pieces:
+        for start in range(0, len(piece), _PART_BYTES):
+            yield memoryview(piece)[start : start + _PART_BYTES]
 
 
 def warning_header(warnings: list[str] | None) -> dict[str, str]:

@@ -16,7 +16,7 @@ from csistore.channel import Runner
 from csistore.formats.answers import Format
 from csistore.queries.context import Context
 from csistore.queries.queried import Accuracy, Queried
-from csistore.store import compressions, datasets
+from csistore.store import compressions
 from csistore.store.cache import NetworkCache
 from csistore.store.catalogue.records import Compression, Dataset, repeated
 from csistore.store.decoded_cache import Version
@@ -60,7 +60,7 @@ class Service:
                 yield described(source, version=Version(record.id, record.revision))
         else:
             with self.networks.compressed(record) as network:
-                energies = partial(datasets.energies, self.store, record.dataset_id)
+                energies = partial(self.networks.energies, record)
                 accuracy = Accuracy(compressions.promise(record), network.errors, energies)
                 yield described(network, version=Version(record.id), accuracy=accuracy)
 

@@ -20,9 +20,10 @@ def answer(queried: Queried, query: ChannelQuery, context: Context) -> Answer:
     shape, grid = queried.stored.shape, query.grid(queried.stored)
     chosen = Selection.of(shape, query.users, query.stations)
     context.check_size(2 * len(grid) * chosen.links * shape.rx * shape.tx, width=4)
-    context.check_work(work.channels(queried.stored, grid, chosen.links))
+    context.check_work(work.channels(queried.stored, grid, chosen))
+    network = queried.decoded(chosen.counts)
     with context.computing:
-        found = reconstruction.channels(queried.stored, *chosen, grid, context.runner)
+        found = reconstruction.channels(network, *chosen, grid, context.runner)
     of_links = link_error_warnings(queried, chosen)
     return {
         "channels": grid.unflatten(found),

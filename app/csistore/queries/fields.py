@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -73,10 +74,15 @@ def _scalar(value: Any) -> Any:
 
 
 def _vector(value: Any) -> Any:
-    """A lone value, a row or a column as a list."""
+    """A lone value, a row or a column as a list. It may have millions, so Python visits none."""
     while isinstance(value, list) and len(value) == 1 and isinstance(value[0], list):
         value = value[0]
-    return value if isinstance(value, list) else [value]
+    values = value if isinstance(value, list) else [value]
+    while (types := set(map(type, values))) == {list} and set(map(len, values)) == {1}:
+        values = list(chain.from_iterable(values))
+    if bool in types:
+        raise ValueError("must not be true or false")
+    return list(map(_scalar, values)) if list in types else values  # neither a row nor a column
 
 
 def _lower(value: Any) -> Any:
@@ -127,8 +133,8 @@ def watts_of(watts: ArrayLike | None, dbm: ArrayLike | None) -> Array:
 Scalar = Annotated[T, BeforeValidator(_scalar)]
 AnyCase = Annotated[T, BeforeValidator(_lower)]
 Choice = Scalar[AnyCase[T]]
-Vector = Annotated[list[Scalar[T]], Field(min_length=1), BeforeValidator(_vector)]
-VectorOrEmpty = Annotated[list[Scalar[T]], BeforeValidator(_vector)]
+Vector = Annotated[list[T], Field(min_length=1, fail_fast=True), BeforeValidator(_vector)]
+VectorOrEmpty = Annotated[list[T], Field(fail_fast=True), BeforeValidator(_vector)]
 
 
 Index = Annotated[int, Field(ge=0, lt=2**31)]

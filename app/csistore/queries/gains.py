@@ -15,8 +15,8 @@ def answer(queried: Queried, query: ChannelQuery, context: Context) -> Answer:
     grid = query.grid(queried.stored)
     chosen = Selection.of(queried.stored.shape, query.users, query.stations)
     context.check_size(len(grid) * chosen.links, width=8)
-    context.check_work(work.gains(queried.stored, grid, chosen.links))
-    network = queried.decoded()
+    context.check_work(work.gains(queried.stored, grid, chosen))
+    network = queried.decoded(chosen.counts)
     with context.computing:
         found = reconstruction.gains(network, *chosen, grid, context.runner)
     too_low = gain_warnings(queried.accuracy.errors_of(*chosen)) if queried.accuracy else []

@@ -14,8 +14,7 @@ def answer(
 
     A time series has its snapshots as a further axis, unless one `snapshot` is asked for.
     """
-    network = queried.stored
-    (users, stations, rx, tx, paths), sampling = network.shape, network.sampling
+    (users, stations, rx, tx, paths), sampling = queried.stored.shape, queried.stored.sampling
     indices(float(user), users, "The path", "user")
     indices(float(station), stations, "The path", "station")
     span = range(sampling.snapshots)
@@ -23,6 +22,7 @@ def answer(
         indices(snapshot, len(span), "snapshot", "snapshot")
         span = range(snapshot, snapshot + 1)
     context.check_size(2 * rx * tx * paths * len(span), width=4)
+    network = queried.decoded(wanted=(1, 1))
     if not sampling.is_series:
         return {"channel": network.antenna_link(user, station).tensor(paths)}
     tensor, length = np.empty((rx, tx, paths, len(span)), np.complex64), sampling.segment_length

@@ -50,6 +50,10 @@ class Queried:
     max_doppler: float = 0.0
     accuracy: Accuracy | None = None
 
-    def decoded(self) -> Network:
-        """The network to compute on: in memory if it fits the cache, and else as it is stored."""
-        return self.cache.decoded(self.version, self.stored)
+    def decoded(self, wanted: tuple[int, int] | None = None) -> Network:
+        """The network to compute on: in memory, unless it does not fit the cache.
+
+        A query for the links of only so many `wanted` users and stations may get it as it is
+        stored, so that it need not wait for all others to be decoded.
+        """
+        return self.cache.decoded(self.version, self.stored, wanted)

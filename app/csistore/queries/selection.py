@@ -23,6 +23,12 @@ class Selection(NamedTuple):
         )
 
     @property
+    def counts(self) -> tuple[int, int]:
+        """How many users and stations to weigh. None counts as one, since other axes take room."""
+        return max(len(self.users), 1), max(len(self.stations), 1)
+
+    @property
     def links(self) -> int:
-        """How many links to weigh. An empty axis counts as one, since the others take room."""
-        return max(len(self.users), 1) * max(len(self.stations), 1)
+        """How many links to weigh."""
+        users, stations = self.counts
+        return users * stations

@@ -1,8 +1,9 @@
 """The catalogue's sources and compressions as networks, kept open from one query to the next."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache, partial
 from typing import NamedTuple
 
 from cachetools import LRUCache
@@ -21,6 +22,7 @@ from csistore.store.store import Store
 class _Opened(NamedTuple):
     record: Compression
     network: Compressed
+    energies: Callable[[], Array]  # reads the catalogue only the first time
 
 
 class NetworkCache:
@@ -53,12 +55,22 @@ class NetworkCache:
             if opened is None:
                 files = compressions.find(self._store, compression.id).files
                 network = Compressed(self._store.objects, compression.group, files or {})
+                energies = cache(partial(datasets.energies, self._store, compression.dataset_id))
+                opened = _Opened(compression, network, energies)
                 with self._lock:
-                    opened = self._compressions[compression.id] = _Opened(compression, network)
+                    self._compressions[compression.id] = opened
             yield opened.network
         except DamagedError:
             compressions.find(self._store, compression.id)  # deleted meanwhile is not damaged
             raise
+
+    def energies(self, compression: Compression) -> Array:
+        """The squared norm of every link of the compression's data set, as (user, station)."""
+        with self._lock:
+            opened = self._compressions.get(compression.id)
+        if opened is None:
+            return datasets.energies(self._store, compression.dataset_id)
+        return opened.energies()
 
     @contextmanager
     def source(self, dataset: Dataset, pair: tuple[int, int] | None = None) -> Iterator[Source]:
