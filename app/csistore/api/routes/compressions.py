@@ -42,6 +42,7 @@ def start_compression(
 def list_compressions(
     service: Served, options: Annotated[CompressionFilter, Query()]
 ) -> Page[CompressionView]:
+    """Compressions, newest first."""
     found, total = compressions.page(service.store, **options.model_dump())
     items = [CompressionView.model_validate(each) for each in found]
     return Page(items=items, total=total, limit=options.limit, offset=options.offset)
@@ -51,6 +52,7 @@ def list_compressions(
 async def get_compression(
     service: Served, id: str, options: Annotated[WaitOptions, Query()], request: Request
 ) -> CompressionView:
+    """The compression and its job. With `wait`, the answer comes as soon as the job ends."""
     deadline = time.monotonic() + options.wait
     while True:
         compression = await run_in_threadpool(compressions.find, service.store, id)
