@@ -13,7 +13,7 @@ class Limits(BaseModel):
     max_query_bytes: ByteSize = ByteSize(1 << 30)
     max_nesting: PositiveInt = 16
     max_variables: PositiveInt = 500_000
-    max_links: PositiveInt = 100_000
+    max_links: PositiveInt = 5_000_000
     max_antennas: PositiveInt = 4096
     max_paths: PositiveInt = 8192
     max_frequencies: PositiveInt = 4096

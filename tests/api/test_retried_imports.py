@@ -27,8 +27,9 @@ from tests.support.service import refused, until
 IMPORT = "/v1/datasets/import"
 X = noise(2, 2, 2, 3, 2)
 BODY = npz(channels=X)
-BROKEN = np.concatenate([X[:1], np.full_like(X[1:], np.inf)])
-ONCE = 1, 4  # one body read, four links stored
+BROKEN = X.copy()
+BROKEN[1, 1] = np.inf  # so that the block of station 0 is written first
+ONCE = 1, 2  # one body read, and a block stored for each station
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +74,7 @@ def test_another_encoding_is_compared_but_not_stored_and_another_request_is_refu
     assert made(send(held, key)) == made(send(held, key, content=npy(X)))
     for other in {"content": npz(channels=2 * X)}, {"params": {"name": "other"}}:
         refused(send(held, key, **other), 422, "different request")
-    assert held.work() == (4, 4)
+    assert held.work() == (4, 2)
 
 
 def test_a_key_is_forgotten_with_its_data_set(held, key):
@@ -93,7 +94,7 @@ def test_a_retry_waits_for_the_attempt_that_is_running(held, key):
         assert status(held, key) == {"status": "running", "dataset_id": None}
     (id,) = {made(attempt.result()) for attempt in attempts}
     refused(other.result(), 422, "different request")
-    assert held.work() == (2, 4)
+    assert held.work() == (2, 2)
     assert status(held, key) == {"status": "done", "dataset_id": id}
 
 
@@ -112,8 +113,8 @@ def test_a_retry_whose_sender_has_left_gives_up_its_place(held, key):
 
 def test_a_refusal_is_repeated_without_the_work_and_leaves_the_key_free(held, key):
     for _ in range(2):
-        refused(send(held, key, content=npy(BROKEN)), 422, "User 1, station 0")
-    assert (held.work(), status(held, key)["status"]) == ((1, 2), "refused")
+        refused(send(held, key, content=npy(BROKEN)), 422, "User 1, station 1")
+    assert (held.work(), status(held, key)["status"]) == ((1, 1), "refused")
     made(send(held, key))
 
 
@@ -160,9 +161,9 @@ def test_behind_a_proxy_that_times_out_the_client_learns_of_a_refusal(held, tmp_
         with held.holding():
             upload = threads.submit(import_file, nginx, tmp_path, BROKEN)
             outlast(nginx)
-        with pytest.raises(errors.InvalidInputError, match="User 1, station 0"):
+        with pytest.raises(errors.InvalidInputError, match="User 1, station 1"):
             upload.result()
-    assert held.work() == (1, 2)
+    assert held.work() == (1, 1)
 
 
 def test_behind_a_proxy_that_times_out_octave_ends_with_the_data_set(held, tmp_path):

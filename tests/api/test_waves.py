@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from csistore.channel import sample_arrays
+from csistore.channel import Shape, sample_arrays
+from csistore.store import block_format
 from tests.support import reference
 from tests.support.data import CONDITIONS, RAYS, dense_rays, load, noise, npz
 from tests.support.rays import city, uncalibrated
@@ -13,10 +14,22 @@ SMALL = sample_arrays(users=4, stations=2, rx=4, tx=16, clusters=3, rays=3)
 SHAPE = {"users": 1, "stations": 1, "rx_antennas": 4, "tx_antennas": 16, "paths": 9}
 
 
-def files_of(service, dataset):
-    """The arrays in the source's files, in the order of their names."""
-    folder = service.folder / "sources" / dataset.rpartition("/")[2]
-    return [load(file) for file in sorted(folder.iterdir())]
+def stored_blocks(service, dataset):
+    """What the source's files hold, by station."""
+    view = service.call("GET", dataset).json()
+    shape = Shape(*(view[x] for x in ("users", "stations", "rx_antennas", "tx_antennas", "paths")))
+    files = (service.folder / "sources" / view["id"]).rglob("*.block")
+    by_station = sorted((int(file.name.split("-")[1]), file.name, file) for file in files)
+    return [block_format.decode(x.read_bytes(), at, shape).links for at, _, x in by_station]
+
+
+def ray_counts(service, dataset, pairs):
+    """How many rays of each link are stored as plane waves, as (user, station)."""
+    counts = np.zeros(pairs, int)
+    for block in stored_blocks(service, dataset):
+        for rays in block.rays:
+            np.add.at(counts[:, block.rest.station], rays.users, 1)
+    return counts
 
 
 def assert_rebuilds(service, dataset, x):
@@ -36,23 +49,25 @@ def assert_answers_as(service, path, arrays, serving):
     np.testing.assert_allclose(found, sinr, rtol=2e-3)
 
 
-def test_a_city_takes_100_bytes_a_ray_and_1_kb_a_link_and_every_ray_rebuilds(service):
+def test_a_city_takes_100_bytes_a_ray_and_every_ray_rebuilds(service):
     x = (arrays := city())["channels"]
     dataset, rays = service.upload(**arrays), np.count_nonzero(x.any((2, 3)))
-    files = files_of(service, dataset)
-    assert sum(len(file.get("rays", [])) for file in files) == rays
-    assert service.call("GET", dataset).json()["bytes"] <= 100 * rays + 1000 * len(files)
+    assert ray_counts(service, dataset, x.shape[:2]).sum() == rays
+    assert service.call("GET", dataset).json()["bytes"] <= 100 * rays
     assert_rebuilds(service, dataset, x)
 
 
 def test_dense_rays_and_their_path_factors_give_the_same_waves(service):
     dense = dense_rays(RAYS)
     datasets = service.upload(**dense), service.upload(**load(RAYS))
-    for ours, theirs in zip(*(files_of(service, x) for x in datasets), strict=True):
-        assert list(ours) == list(theirs) == ["rays", "ports"]
-        assert ours["ports"].tolist() == theirs["ports"].tolist()
-        assert ours["rays"].nbytes == theirs["rays"].nbytes == 68 * len(ours["rays"])
+    for ours, theirs in zip(*(stored_blocks(service, x) for x in datasets), strict=True):
+        assert len(ours.rest) == len(theirs.rest) == 0
+        for one, other in zip(ours.rays, theirs.rays, strict=True):
+            assert (one.waves.rx, one.waves.tx) == (other.waves.rx, other.waves.tx)
+            np.testing.assert_array_equal([one.users, one.paths], [other.users, other.paths])
+    rays = np.count_nonzero(dense["channels"].any((2, 3)))
     for dataset in datasets:
+        assert service.call("GET", dataset).json()["bytes"] <= 68 * rays
         assert_rebuilds(service, dataset, dense["channels"])
 
 
@@ -68,8 +83,7 @@ def mixed():
 @pytest.mark.parametrize("model", ["groupwise", "individual"])
 def test_waves_mix_with_other_links_and_with_other_paths_of_their_link(service, model):
     dataset = service.upload(**(arrays := mixed()))
-    counts = [len(file.get("rays", [])) for file in files_of(service, dataset)]
-    assert counts == [9, 0, 6, 0, 8, 0, 0, 0]
+    assert ray_counts(service, dataset, (4, 2)).tolist() == [[9, 0], [6, 0], [8, 0], [0, 0]]
     serving = service.call("GET", dataset).json()["serving"]
     assert_rebuilds(service, dataset, arrays["channels"])
     assert_answers_as(service, dataset, arrays, serving)

@@ -145,7 +145,7 @@ def test_damage_to_one_segment_is_named_and_spares_the_other(series, tmp_path):
     with Service(tmp_path, "--workers", "0") as service:
         files = {
             series.job: "compressions/*/*/owners/c/3/0",
-            series.dataset: "sources/*/*/1-1-64.npz",
+            series.dataset: "sources/*/*/0-1-64.block",
         }
         names = []
         for path, pattern in files.items():
@@ -163,7 +163,7 @@ def test_damage_to_one_segment_is_named_and_spares_the_other(series, tmp_path):
 
 
 def newer_store(data):
-    (data / "csistore.json").write_text(json.dumps({"csistore_format": 3}))
+    (data / "csistore.json").write_text(json.dumps({"csistore_format": 4}))
 
 
 def newer_catalogue(data):
@@ -174,7 +174,7 @@ def newer_catalogue(data):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (newer_store, "format version 3.*Upgrade"),
+        (newer_store, "format version 4.*Upgrade"),
         (newer_catalogue, "version 9999.*Upgrade"),
         (lambda data: (data / "csistore.json").unlink(), "csistore.json is missing"),
         (lambda data: (data / "catalogue.sqlite").write_bytes(b"?" * 4096), "not a database"),

@@ -155,7 +155,7 @@ def test_an_abandoned_upload_is_collected_and_cannot_be_kept(store):
 def test_requests_with_one_key_make_one_thing(store):
     made = together(*[lambda: upload(store, key="first").id] * 3)
     jobs = together(*[lambda: compressions.enqueue(store, made[0], EXACT, "second").id] * 3)
-    assert (len(set(made)), len(set(jobs)), len(files(store))) == (1, 1, 4)
+    assert (len(set(made)), len(set(jobs)), len(files(store))) == (1, 1, 2)
     with pytest.raises(InvalidInputError, match="different request"):
         upload(store, "another name", key="first")
 
@@ -219,7 +219,7 @@ def test_an_upload_is_in_the_sealed_data_set_or_refused(store):
     refusal, job = together(keep_putting, seal)
     assert "sealed" in str(refusal)
     np.testing.assert_allclose(rebuilt(store, job), expected, rtol=1e-4)
-    assert len(store.objects.sizes("sources/")) == 4
+    assert len(store.objects.sizes("sources/")) == 3  # a block for each station, and the link
 
 
 def test_a_query_during_a_deletion_is_right_or_finds_nothing(store):

@@ -121,20 +121,30 @@ def sizes(*arrays):
 
 
 def test_the_format_page_decodes_the_files_of_a_source(page, service):
-    names, places = set(), set()
+    forms, places = set(), set()
     for rx, tx in itertools.pairwise([*ARRAYS, ARRAYS[0]]):
         x = waves(rx, tx)["channels"]
         x[0, 1, ..., 1] = noise(*sizes(rx, tx))
         x[1, 0, ..., 4] *= noise(x.shape[3])  # still of low rank
         folder = service.folder / "sources" / service.upload(channels=x).rpartition("/")[2]
-        for user, station in np.ndindex(2, 2):
-            (file,) = folder.glob(f"{user}-{station}-*.npz")
-            found = page["source_link"](file, *x.shape[2:])
-            assert_same_links(found[None, None], x[None, None, user, station])
-            names.add(" ".join(sorted(stored := load(file))))
-            places |= {code % 4 for code in stored.get("ports", [])}
-    waves_beside = {"ports rays", "paths ports rays slices", "left paths ports rays right"}
-    assert (names, places) == ({"paths", *waves_beside}, {0, 1, 2, 3})
+        found = np.zeros_like(x)
+        for file in folder.rglob("*.block"):
+            for user, link in page["source_links"](file, *x.shape[2:]).items():
+                found[user, int(file.name.split("-")[1])] = link
+            arrays = page["source_arrays"](file)
+            forms |= {name for name in ("core", "right", "gains") if arrays[name].size}
+            places |= set(arrays["ray_groups"].reshape(-1, 3)[:, 1:].ravel() % 4)
+        assert_same_links(found, x)
+    assert (forms, places) == ({"core", "right", "gains"}, {0, 1, 2, 3})
+
+
+def test_the_format_page_decodes_a_source_whose_values_are_deflated(page, service):
+    x, delays = noise(200, 1, 1, 8, 1), np.random.default_rng(0).random((200, 1, 1)) * 1e-6
+    dataset = service.upload(channels=x, delays=delays)
+    (file,) = (service.folder / "sources" / dataset.rpartition("/")[2]).rglob("*.block")
+    assert np.fromfile(file, "<u4", 3)[2] > 0
+    np.testing.assert_array_equal(list(page["source_links"](file, 1, 8, 1).values()), x[:, 0])
+    np.testing.assert_array_equal(page["source_arrays"](file)["delays"], delays.ravel())
 
 
 BOUND = {"max_link_error": 0.01}

@@ -3,14 +3,15 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import sqlalchemy as sa
 
 from csistore.errors import BusyError, ConflictError
 from csistore.limits import Limits
-from csistore.store.catalogue import garbage, rows
+from csistore.store.catalogue import block_rows, garbage, rows
 from csistore.store.catalogue.records import Compression, repeated
 from csistore.store.catalogue.request_keys import RequestKey
-from csistore.store.source import check_complete, check_kept, missing_links, serving_of
+from csistore.store.source import check_complete, check_kept
 from csistore.store.store import Store
 from csistore.tucker import Request
 from csistore.tucker.validation.query_warnings import Promise
@@ -73,17 +74,17 @@ def enqueue(
             return rows.compression(connection, earlier)
         dataset = rows.dataset(connection, dataset_id, lock=True)
         check_kept(dataset)
-        links = rows.link_totals(connection, dataset)
+        totals = block_rows.totals(connection, dataset)
         if request["missing_links"] != "zero":
             check_complete(
-                missing_links(dataset, links),
+                np.argwhere(totals.is_missing),
                 'Upload what is missing, or send "missing_links": "zero".',
             )
         queued = rows.status_counts(connection).get("queued", 0)
         if queued >= store.settings.max_queued_jobs:
             cause = f"{counted(queued, 'job is', 'jobs are')} queued."
             raise BusyError(Limits.refusal("max_queued_jobs", cause, "Try again later."))
-        rows.update(connection, dataset, state="sealed", serving=serving_of(dataset, links))
+        rows.update(connection, dataset, state="sealed", serving=totals.serving)
         noted = dict.fromkeys(repeated(dataset.warnings), True)
         noted |= dict.fromkeys([*dataset.averaging.warnings(), *warnings], False)
         compression = Compression(

@@ -6,12 +6,12 @@ from csistore.channel import Shape
 from csistore.channel.linalg import Array
 from csistore.channel.network import indices
 from csistore.errors import ConflictError
-from csistore.store.catalogue import garbage, rows, upload_warnings
-from csistore.store.catalogue.records import Compression, Dataset, LinkFile, LinkTotal
+from csistore.store.block_files import source_prefix
+from csistore.store.catalogue import block_rows, garbage, rows, upload_warnings
+from csistore.store.catalogue.block_records import BlockRow, LinkTotals
+from csistore.store.catalogue.records import Compression, Dataset
 from csistore.store.catalogue.request_keys import RequestKey
 from csistore.store.compressions import discard_files
-from csistore.store.link_files import source_prefix
-from csistore.store.source import summed_energies
 from csistore.store.store import Store
 from csistore.store.verify import compression_faults
 
@@ -21,20 +21,22 @@ def find(store: Store, id: str) -> Dataset:
         return rows.dataset(connection, id)
 
 
-def links(store: Store, id: str) -> list[LinkFile]:
+def links(store: Store, id: str) -> list[BlockRow]:
+    """The blocks that hold the data set's links."""
     with store.database.reading() as connection:
-        return rows.links(connection, id)
+        return block_rows.of_dataset(connection, id)
 
 
-def totals(store: Store, dataset: Dataset) -> list[LinkTotal]:
+def totals(store: Store, dataset: Dataset) -> LinkTotals:
+    """What its links take, their energies, and which are missing."""
     with store.database.reading() as connection:
-        return rows.link_totals(connection, dataset)
+        return block_rows.totals(connection, dataset)
 
 
 def energies(store: Store, id: str) -> Array:
     """The squared norm of every link, as (user, station). It outlasts the source."""
     dataset = find(store, id)
-    return summed_energies(dataset, totals(store, dataset)) / max(dataset.sampling.channels, 1)
+    return totals(store, dataset).energies / max(dataset.sampling.channels, 1)
 
 
 def page(store: Store, limit: int | None = None, offset: int = 0) -> tuple[list[Dataset], int]:
@@ -60,15 +62,15 @@ def request_key(
 
 
 def insert(
-    connection: sa.Connection, dataset: Dataset, files: list[LinkFile], once: RequestKey
+    connection: sa.Connection, dataset: Dataset, blocks: list[BlockRow], once: RequestKey
 ) -> Dataset:
     """The new data set, or the one that an earlier request with this key made."""
     if earlier := once.earlier(connection):
         return rows.dataset(connection, earlier)
     rows.insert(connection, dataset)
-    if files:
-        rows.insert_links(connection, dataset.id, files)
-        upload_warnings.record(connection, dataset.id, files[0].upload, dataset.warnings)
+    if blocks:
+        block_rows.insert(connection, dataset.id, blocks)
+        upload_warnings.record(connection, dataset.id, blocks[0].upload, dataset.warnings)
     once.record(connection, dataset_id=dataset.id)
     return dataset
 

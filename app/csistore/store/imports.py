@@ -4,15 +4,19 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from csistore.errors import BusyError
 from csistore.formats.drops import Drop
+from csistore.store import link_format
+from csistore.store.block_files import BlockWriter, ContentChecksum, source_prefix
 from csistore.store.catalogue import claims, garbage, rows
-from csistore.store.catalogue.records import Dataset, ImportStatus, maxima_of, new_id
-from csistore.store.catalogue.request_keys import is_used
+from csistore.store.catalogue.block_records import maxima_of
+from csistore.store.catalogue.records import Dataset, ImportStatus, new_id
+from csistore.store.catalogue.request_keys import format_version_of
 from csistore.store.datasets import find, insert, request_key
-from csistore.store.link_files import content_checksum, source_prefix
 from csistore.store.store import Store
-from csistore.store.uploads import pieces, warnings_of, write_pieces
+from csistore.store.uploads import warnings_of, write_drop
 
 _POLL_SECONDS = 0.2
 
@@ -57,13 +61,13 @@ def import_drop(
     if key and (earlier := _earlier(store, dataset, drop, key, sent)):
         return earlier
     with store.reserved(prefix := source_prefix(dataset.id)):
-        links = pieces(drop, drop.sampling)
-        files, checksums = write_pieces(store, dataset, new_id(), links, keyed=bool(key))
-        dataset = replace(dataset, warnings=warnings_of(drop), **maxima_of(files))
-        once = request_key(key, dataset, checksums, sent)
+        writer, content = BlockWriter(store.objects, dataset, new_id()), ContentChecksum()
+        blocks = write_drop(writer, drop, content=content if key else None)
+        dataset = replace(dataset, warnings=warnings_of(drop), **maxima_of(blocks))
+        once = request_key(key, dataset, content.values, sent)
         with store.database.writing() as connection:
             garbage.keep(connection, prefix)
-            if (kept := insert(connection, dataset, files, once)).id != dataset.id:
+            if (kept := insert(connection, dataset, blocks, once)).id != dataset.id:
                 garbage.discard(connection, prefix)
     if kept.id != dataset.id:
         store.collect()
@@ -75,9 +79,28 @@ def _earlier(
 ) -> Dataset | None:
     """What the key has made already, provided that it was from the same links."""
     with store.database.reading() as connection:
-        if not is_used(connection, key):
+        if (version := format_version_of(connection, key)) is None:
             return None
-    checksums = [content_checksum(piece.link) for piece in pieces(drop, drop.sampling)]
+    checksums = _checksums(drop) if version >= 3 else _checksums_by_link(drop)
     with store.database.writing() as connection:
         earlier = request_key(key, dataset, checksums, sent).earlier(connection)
         return rows.dataset(connection, earlier) if earlier else None
+
+
+def _checksums(drop: Drop) -> list[int]:
+    content = ContentChecksum()
+    for span in drop.sampling.cut(range(drop.sampling.snapshots)):
+        for station in range(drop.shape.stations):
+            for block in drop.blocks(station, span):
+                content.add(block, span.start)
+    return content.values
+
+
+def _checksums_by_link(drop: Drop) -> list[int]:
+    """As format versions 1 and 2 recorded them."""
+    spans = drop.sampling.cut(range(drop.sampling.snapshots))
+    return [
+        link_format.content_checksum(drop.link(user, station, span))
+        for user, station in np.ndindex(drop.shape[:2])
+        for span in spans
+    ]

@@ -16,7 +16,7 @@ from csistore.tucker.destination import Encoded
 from csistore.tucker.quantisation.integers import Quantised, basis_from
 from csistore.tucker.quantisation.waves import wave_tensors, waves_from
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 RAGGED = (
     Ragged("paths", "kept_path", "<u4", chunk=1 << 16, level=5),

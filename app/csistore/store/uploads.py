@@ -1,38 +1,38 @@
-"""Filling an open data set: link by link, and snapshots at its end."""
+"""Filling an open data set: with one link or many at a time, and with snapshots at its end."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import sqlalchemy as sa
 
-from csistore.channel import Link, Sampling
-from csistore.channel.averaging import Averaging
+from csistore.channel import Sampling
+from csistore.channel.blocks import LinkBlock
+from csistore.channel.linalg import Array
 from csistore.errors import ConflictError, InvalidInputError
 from csistore.formats.drops import Drop
-from csistore.store.catalogue import garbage, rows, upload_warnings
-from csistore.store.catalogue.records import Dataset, LinkFile, Warnings, maxima_of, new_id
+from csistore.store.block_files import BlockWriter, ContentChecksum, moved
+from csistore.store.catalogue import block_rows, garbage, rows, upload_warnings
+from csistore.store.catalogue.block_records import BlockRow, maxima_of
+from csistore.store.catalogue.records import Dataset, Warnings, new_id
 from csistore.store.catalogue.request_keys import RequestKey
 from csistore.store.datasets import check_open
-from csistore.store.link_files import content_checksum, link_key, upload_key, write_link
+from csistore.store.replacement import Region, Replacement
 from csistore.store.store import Store
 from csistore.wording import counted, in_full
 
-
-class Piece(NamedTuple):
-    """What becomes one file: a link, or in a time series its snapshots from `first` on."""
-
-    user: int
-    station: int
-    first: int
-    link: Link
-    averaging: Averaging
+_PADDING = (
+    " If a link has fewer antennas, pad it with zeros. Its gains are a mean over all antenna "
+    "pairs, so they fall by the share that is padding."
+)
 
 
-class Written(NamedTuple):
-    files: list[LinkFile]
-    checksums: list[int]  # of their contents, if they were wanted
+class Appended(NamedTuple):
+    """The data set as it is now, and the number of the first snapshot that an append added."""
+
+    dataset: Dataset
+    first_snapshot: int | None
 
 
 def warnings_of(drop: Drop) -> Warnings:
@@ -40,70 +40,81 @@ def warnings_of(drop: Drop) -> Warnings:
     return upload_warnings.merged(drop.warnings())
 
 
-def pieces(drop: Drop, sampling: Sampling, first: int = 0) -> Iterator[Piece]:
-    """Of a drop that starts at the snapshot `first`."""
-    spans = sampling.cut(range(first, first + drop.sampling.snapshots))
-    for user, station in np.ndindex(drop.shape[:2]):
-        if not sampling.is_series:
-            yield Piece(user, station, 0, *drop.link_and_averaging(user, station))
-            continue
-        for span in spans:
-            own = range(span.start - first, span.stop - first)
-            yield Piece(user, station, span.start, *drop.link_and_averaging(user, station, own))
+def write_drop(
+    writer: BlockWriter,
+    drop: Drop,
+    first_user: int = 0,
+    first_station: int = 0,
+    first_snapshot: int = 0,
+    content: ContentChecksum | None = None,
+) -> list[BlockRow]:
+    """Write the files of all links of `drop`, which starts at that place in the writer's data set.
 
+    `content` is given every block as it was read.
+    """
 
-def write_pieces(
-    store: Store,
-    dataset: Dataset,
-    upload: str,
-    links: Iterable[Piece],
-    keyed: bool,
-) -> Written:
-    written, as_waves = Written([], []), not dataset.sampling.is_sampled
-    for user, station, first, link, averaging in links:
-        file = write_link(
-            store.objects, dataset.id, user, station, upload, link, first, as_waves=as_waves
-        )
-        written.files.append(
-            replace(file, delay_deviation=averaging.delays, doppler_deviation=averaging.dopplers)
-        )
-        written.checksums.extend([content_checksum(link)] if keyed else [])
+    def blocks(station: int, span: range) -> Iterator[tuple[LinkBlock, Array]]:
+        own = range(span.start - first_snapshot, span.stop - first_snapshot)
+        for block, averaging in drop.blocks_with_averaging(station, own):
+            if content:
+                content.add(block, span.start)
+            yield moved(block, first_user, first_station + station), averaging
+
+    users, written = range(first_user, first_user + drop.shape.users), []
+    snapshots = range(first_snapshot, first_snapshot + drop.sampling.snapshots)
+    for span in writer.dataset.sampling.cut(snapshots):
+        for station in range(drop.shape.stations):
+            at = first_station + station
+            written += writer.write_station(at, users, span, blocks(station, span))
     return written
 
 
 def put_link(
     store: Store, dataset: Dataset, user: int, station: int, drop: Drop, first: int = 0
-) -> list[LinkFile]:
-    """Store the only link of `drop`, in place of what was there and of its warnings.
-
-    In a time series, it holds the snapshots from `first` on.
-    """
+) -> list[BlockRow]:
+    """`put_links` for a drop that must hold exactly one link."""
     _check_fits(dataset, drop, (1, 1))
-    sampling, upload, stop = dataset.sampling, new_id(), first + drop.sampling.snapshots
-    _check_span(dataset, drop, range(first, stop))
-    links = (piece._replace(user=user, station=station) for piece in pieces(drop, sampling, first))
-    with store.reserved(key := upload_key(dataset.id, upload, user, station, sampling.is_series)):
-        files = write_pieces(store, dataset, upload, links, keyed=False).files
+    return put_links(store, dataset, user, station, drop, first)
+
+
+def put_links(
+    store: Store, dataset: Dataset, user: int, station: int, drop: Drop, first: int = 0
+) -> list[BlockRow]:
+    """Store all links of `drop` or none, in place of what was there and of its warnings.
+
+    Its first link is that of `user` and `station`. In a time series, it holds the snapshots from
+    `first` on.
+    """
+    region = Region(
+        range(user, user + drop.shape.users),
+        range(station, station + drop.shape.stations),
+        range(first, first + drop.sampling.snapshots),
+    )
+    _check_fits(dataset, drop, drop.shape[:2])
+    _check_inside(dataset, region)
+    _check_span(dataset, drop, region.snapshots)
+    is_one_file = drop.shape[:2] == (1, 1) and dataset.times is None
+    writer = BlockWriter(store.objects, dataset, new_id(), (user, station) if is_one_file else None)
+    with store.reserved(writer.key):
+        blocks = write_drop(writer, drop, user, station, first)
+        replacement = Replacement(store, dataset, region)
         with store.database.writing() as connection:
             dataset = rows.dataset(connection, dataset.id, lock=True)
             check_open(dataset)
-            garbage.keep(connection, key)
-            before = rows.links(connection, dataset.id, user=user, station=station)
-            for old in (replaced := _replaced(before, range(first, stop))):
-                garbage.discard(connection, link_key(dataset.id, old))
-                rows.delete_links(
-                    connection, dataset.id, user=user, station=station, first=old.first
-                )
-            _add(connection, dataset, files, warnings_of(drop), replaced)
+            garbage.keep(connection, writer.key)
+            replaced = replacement.apply(connection)
+            _add(connection, dataset, blocks, warnings_of(drop), replaced)
     if replaced:
         store.collect()
-    return files
+    return blocks
 
 
-def appended_before(store: Store, id: str, once: RequestKey) -> Dataset | None:
-    """The data set as it is now, if this request has been carried out already."""
+def appended_before(store: Store, id: str, once: RequestKey) -> Appended | None:
+    """What this request did, if it has been carried out already."""
     with store.database.writing() as connection:
-        return rows.dataset(connection, id) if once.earlier(connection) else None
+        if not once.earlier(connection):
+            return None
+        return Appended(rows.dataset(connection, id), once.first_snapshot(connection))
 
 
 def check_appendable(dataset: Dataset) -> None:
@@ -130,12 +141,12 @@ def next_times(store: Store, dataset: Dataset, count: int, interval: float | Non
 
 def append(
     store: Store, dataset: Dataset, times: Sequence[float], drop: Drop | None, once: RequestKey
-) -> Dataset:
+) -> Appended:
     """Add snapshots at `times` to a time series: all links of `drop`, or else room for them."""
     check_appendable(dataset)
     if drop:
         _check_fits(dataset, drop, dataset.shape[:2])
-    before, upload = dataset.times or [], new_id()
+    before = dataset.times or []
     store.settings.check_samples(0, len(before) + len(times))
     if before and times[0] <= before[-1]:
         start, last = in_full(times[0], before[-1])
@@ -143,22 +154,34 @@ def append(
             f"times starts at {start} s, but must come after the data set's last snapshot, "
             f"which is at {last} s."
         )
-    stamps = Sampling.of(dataset.shape[2:], times=[*before, *times]).times
-    with store.reserved(folder := upload_key(dataset.id, upload, 0, 0, is_series=True)):
-        links = pieces(drop, replace(dataset.sampling, times=stamps), len(before)) if drop else ()
-        files = write_pieces(store, dataset, upload, links, keyed=False).files
+    stamps = np.asarray(Sampling.of(dataset.shape[2:], times=[*before, *times]).times).tolist()
+    writer = BlockWriter(store.objects, replace(dataset, times=stamps), new_id())
+    with store.reserved(writer.key):
+        blocks = write_drop(writer, drop, first_snapshot=len(before)) if drop else []
         with store.database.writing() as connection:
             if once.earlier(connection):
-                garbage.discard(connection, folder)
-                return rows.dataset(connection, dataset.id)
+                garbage.discard(connection, writer.key)
+                first = once.first_snapshot(connection)
+                return Appended(rows.dataset(connection, dataset.id), first)
             check_open(now := rows.dataset(connection, dataset.id, lock=True))
             if now.times != dataset.times:
                 raise ConflictError("Other snapshots were appended meanwhile. Send these again.")
-            garbage.keep(connection, folder)
-            _add(connection, now, files, warnings_of(drop) if drop else {}, [])
-            rows.update(connection, now, times=np.asarray(stamps).tolist())
-            once.record(connection, dataset_id=dataset.id)
-            return rows.dataset(connection, dataset.id)
+            garbage.keep(connection, writer.key)
+            _add(connection, now, blocks, warnings_of(drop) if drop else {}, [])
+            rows.update(connection, now, times=stamps)
+            once.record(connection, dataset_id=dataset.id, first_snapshot=len(before))
+            return Appended(rows.dataset(connection, dataset.id), len(before))
+
+
+def _check_inside(dataset: Dataset, region: Region) -> None:
+    axes = ("user", region.users, dataset.users), ("station", region.stations, dataset.stations)
+    for noun, numbers, count in axes:
+        if numbers.stop > count:
+            raise InvalidInputError(
+                f"The file holds {counted(len(numbers), noun)}, which from first_{noun} "
+                f"{numbers.start} would reach to {noun} {numbers[-1]}. But the data set's {noun}s "
+                f"are numbered 0 to {count - 1}."
+            )
 
 
 def _check_fits(dataset: Dataset, drop: Drop, pairs: Sequence[int]) -> None:
@@ -167,9 +190,12 @@ def _check_fits(dataset: Dataset, drop: Drop, pairs: Sequence[int]) -> None:
     fits = theirs.paths <= ours.paths if hertz is None else theirs.paths == ours.paths
     if theirs[:4] != (*pairs, ours.rx, ours.tx) or not fits:
         wanted = "one" if tuple(pairs) == (1, 1) else f"{pairs[0]} x {pairs[1]}"
+        has_fewer = theirs[2:4] != ours[2:4] and theirs.rx <= ours.rx and theirs.tx <= ours.tx
         raise InvalidInputError(
             f"The file holds {counted(theirs.users * theirs.stations, 'link')} of the shape "
             f"{theirs[2:]}, but must hold {wanted} of (rx {ours.rx}, tx {ours.tx}, {third})."
+            + _PADDING
+            * has_fewer
         )
     if (given := drop.sampling.kind) != (kind := dataset.sampling.kind):
         raise InvalidInputError(f"The file holds {given}, but the data set is {kind}.")
@@ -200,34 +226,25 @@ def _snapshots(first: int, last: int) -> str:
     return f"snapshot {first}" if first == last else f"snapshots {first} to {last}"
 
 
-def _replaced(before: list[LinkFile], span: range) -> list[LinkFile]:
-    """The files of a link that hold any of these snapshots. They must hold no others."""
-    found = [x for x in before if x.span.start < span.stop and span.start < x.span.stop]
-    for old in found:
-        if old.span.start < span.start or old.span.stop > span.stop:
-            raise ConflictError(
-                f"Snapshots {old.span.start} to {old.span[-1]} of this link came together, "
-                "and can only be replaced together."
-            )
-    return found
-
-
 def _add(
     connection: sa.Connection,
     dataset: Dataset,
-    files: list[LinkFile],
+    blocks: list[BlockRow],
     warnings: Warnings,
-    replaced: list[LinkFile],
+    replaced: list[BlockRow],
 ) -> None:
-    """Bring the data set's row up to date. Other links are read only if something has gone."""
-    if files:
-        rows.insert_links(connection, dataset.id, files)
-        upload_warnings.record(connection, dataset.id, files[0].upload, warnings)
+    """Bring the data set's row up to date. Other blocks are read only if something has gone.
+
+    `replaced` are the blocks that have lost links to these, as they were before.
+    """
+    if blocks:
+        block_rows.insert(connection, dataset.id, blocks)
+        upload_warnings.record(connection, dataset.id, blocks[0].upload, warnings)
     warnings = upload_warnings.merged([*dataset.warnings.items(), *warnings.items()])
-    for old in replaced:
-        if dataset.warnings and upload_warnings.retire(connection, dataset.id, old.upload):
+    for upload in {block.upload for block in replaced}:
+        if dataset.warnings and upload_warnings.retire(connection, dataset.id, upload):
             warnings = upload_warnings.of_dataset(connection, dataset.id)
-    added, gone, maxima = maxima_of(files), maxima_of(replaced), maxima_of([dataset, *files])
+    added, gone, maxima = maxima_of(blocks), maxima_of(replaced), maxima_of([dataset, *blocks])
     if any(added[name] < gone[name] == largest for name, largest in maxima.items()):
-        maxima = rows.link_maxima(connection, dataset.id)
+        maxima = block_rows.maxima(connection, dataset.id)
     rows.update(connection, dataset, revision=dataset.revision + 1, warnings=warnings, **maxima)

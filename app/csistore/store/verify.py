@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from csistore.errors import DamagedError, FormatVersionError, NotFoundError
-from csistore.store.catalogue import rows
+from csistore.store.block_files import block_key
+from csistore.store.catalogue import block_rows, rows
 from csistore.store.catalogue.records import Compression
-from csistore.store.link_files import link_key
 from csistore.store.reader import Compressed
 from csistore.store.store import Store
 
@@ -40,7 +40,7 @@ def compression_faults(store: Store, compression: Compression) -> list[str]:
     try:
         network = Compressed(store.objects, compression.group, files)
         for segment, station in np.ndindex(network.sampling.segments, network.shape.stations):
-            _exhaust(network.segment(segment).column(np.arange(network.shape.users), station))
+            _exhaust(network.segment(segment).blocks(station))
     except (DamagedError, FormatVersionError) as error:
         return [str(error)]
     return []
@@ -52,8 +52,8 @@ def _source_files(store: Store, dataset_id: str) -> dict[str, int]:
             kept = rows.dataset(connection, dataset_id).state != "source_deleted"
         except NotFoundError:
             kept = False
-        links = rows.links(connection, dataset_id) if kept else []
-    return {link_key(dataset_id, x): x.crc for x in links}
+        blocks = block_rows.of_dataset(connection, dataset_id) if kept else []
+    return {block_key(dataset_id, x): x.crc for x in blocks if x.file}
 
 
 def _file_faults(store: Store, files: Mapping[str, int]) -> dict[str, str]:

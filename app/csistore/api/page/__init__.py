@@ -34,7 +34,7 @@ def page(service: Served, offset: Annotated[Index, Query()] = 0) -> HTMLResponse
     store, nonce = service.store, secrets.token_hex(16)
     found, total = datasets.page(store, _DATASETS_SHOWN, offset)
     html = _TEMPLATES.get_template("page.html").render(
-        datasets=[DatasetView.of(each, datasets.totals(store, each)) for each in found],
+        datasets=[DatasetView.of(datasets.totals(store, each), lists=False) for each in found],
         compressions_of=lambda id: compressions.page(store, _COMPRESSIONS_SHOWN, dataset_id=id),
         charts_of=lambda job: charts.draw(
             job.report, job.request["max_sinr_error"], **compressions.charts(store, job.id)

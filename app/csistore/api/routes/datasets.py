@@ -9,7 +9,7 @@ from csistore.api.bodies import FILE_BODY, Body, Key, fields_body
 from csistore.api.context import Served
 from csistore.api.schemas.fields import Index
 from csistore.api.schemas.requests import PageOptions
-from csistore.api.schemas.uploads import AdditionOptions, LinkOptions, NewDataset
+from csistore.api.schemas.uploads import AdditionOptions, LinkOptions, LinksOptions, NewDataset
 from csistore.api.schemas.views import DatasetView, LinkView, Page
 from csistore.store import compressions, datasets, uploads
 from csistore.store.catalogue.records import Dataset
@@ -20,12 +20,12 @@ router = APIRouter(prefix="/v1/datasets", tags=["data sets"])
 
 
 def _view(service: Served, dataset: Dataset) -> DatasetView:
-    return DatasetView.of(dataset, datasets.totals(service.store, dataset))
+    return DatasetView.of(datasets.totals(service.store, dataset))
 
 
 @router.post("", status_code=201, openapi_extra=fields_body(NewDataset))
 def create_dataset(service: Served, body: Body, response: Response, key: Key = None) -> DatasetView:
-    """Declare a network, whose links are then uploaded one by one."""
+    """Declare a network, whose links are then uploaded, one or many at a time."""
     dataset = datasets.create(service.store, body.fields(NewDataset).record(service.settings), key)
     response.headers["Location"] = f"{router.prefix}/{dataset.id}"
     return _view(service, dataset)
@@ -75,8 +75,27 @@ def put_link(
     datasets.check_link_upload(dataset, user, station)
     drop, merged = body.drop(options, single=True, into=dataset.sampling)
     first = merged.first_snapshot or 0
-    files = uploads.put_link(service.store, dataset, user, station, drop, first)
-    size, warnings = sum(file.bytes for file in files), list(uploads.warnings_of(drop))
+    blocks = uploads.put_link(service.store, dataset, user, station, drop, first)
+    size, warnings = sum(block.bytes for block in blocks), list(uploads.warnings_of(drop))
+    return LinkView(user=user, station=station, bytes=size, warnings=warnings)
+
+
+@router.put("/{id}/links", openapi_extra=FILE_BODY)
+def put_links(
+    service: Served, id: str, options: Annotated[LinksOptions, Query()], body: Body
+) -> LinkView:
+    """Upload the links of consecutive users and stations, all of them or none.
+
+    The body is a file of a network, as for an import. Its links take the place of any that were
+    there. The answer names the first user and station.
+    """
+    dataset = datasets.find(service.store, id)
+    datasets.check_open(dataset)
+    drop, merged = body.drop(options, into=dataset.sampling)
+    user, station = merged.first_user or 0, merged.first_station or 0
+    first = merged.first_snapshot or 0
+    blocks = uploads.put_links(service.store, dataset, user, station, drop, first)
+    size, warnings = sum(block.bytes for block in blocks), list(uploads.warnings_of(drop))
     return LinkView(user=user, station=station, bytes=size, warnings=warnings)
 
 
@@ -96,9 +115,10 @@ def append_snapshots(
     """
     store, dataset = service.store, datasets.find(service.store, id)
     once = RequestKey(key, [id, key and body.digest(options)])
-    if earlier := uploads.appended_before(store, id, once):
-        return _view(service, earlier)
-    uploads.check_appendable(dataset)
-    drop, new = body.snapshots(options, dataset.sampling)
-    times = new.times or uploads.next_times(store, dataset, new.count, new.snapshot_interval)
-    return _view(service, uploads.append(store, dataset, times, drop, once))
+    if not (appended := uploads.appended_before(store, id, once)):
+        uploads.check_appendable(dataset)
+        drop, new = body.snapshots(options, dataset.sampling)
+        times = new.times or uploads.next_times(store, dataset, new.count, new.snapshot_interval)
+        appended = uploads.append(store, dataset, times, drop, once)
+    totals = datasets.totals(store, appended.dataset)
+    return DatasetView.of(totals, first_snapshot=appended.first_snapshot)

@@ -38,7 +38,7 @@ def import_dataset(
     else:
         dataset = imports.import_drop(service.store, *read())
     response.headers["Location"] = f"/v1/datasets/{dataset.id}"
-    return DatasetView.of(dataset, datasets.totals(service.store, dataset))
+    return DatasetView.of(datasets.totals(service.store, dataset))
 
 
 @router.get("/imports")

@@ -27,6 +27,8 @@ from csistore.limits import Limits
 from csistore.sinr.slot import Direction
 from csistore.store.catalogue.records import Dataset
 
+_PLACE = "first_user", "first_station", "first_snapshot"  # where in a data set a file goes
+
 
 class NewSnapshots(Strict):
     times: Vector[Real] | None = None
@@ -124,7 +126,7 @@ class FileOptions(Strict):
 
     def choices(self, into: Sampling | None = None) -> Choices:
         """`into` is that of the data set which the file is added to."""
-        fields = self.model_dump(exclude={"name", "first_snapshot", "evaluate"})
+        fields = self.model_dump(exclude={"name", "evaluate", *_PLACE})
         fields["frequencies"] = self.frequencies and tuple(self.frequencies)
         return Choices(**fields, into=into)
 
@@ -147,6 +149,13 @@ class AdditionOptions(FileOptions):
 class LinkOptions(AdditionOptions):
     first_snapshot: Index | None = None
     """In a time series, the number of the file's first snapshot; 0 by default."""
+
+
+class LinksOptions(LinkOptions):
+    first_user: Index | None = None
+    """The data set's number for the file's first user; 0 by default."""
+    first_station: Index | None = None
+    """The data set's number for the file's first station; 0 by default."""
 
 
 class ImportOptions(FileOptions):

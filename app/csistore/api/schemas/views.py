@@ -1,13 +1,15 @@
 """What callers get back."""
 
 from datetime import datetime
-from typing import Annotated, Any, Generic, TypeVar
+from typing import Annotated, Any, Generic, Self, TypeVar
 
+import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, WithJsonSchema
 
 from csistore.api.schemas.fields import COMPLEX_ARRAY
-from csistore.store.catalogue.records import Dataset, DatasetState, ImportStatus, LinkTotal, Status
-from csistore.store.source import missing_links, serving_of
+from csistore.channel.linalg import Array
+from csistore.store.catalogue.block_records import LinkTotals
+from csistore.store.catalogue.records import DatasetState, ImportStatus, Status
 
 T = TypeVar("T")
 
@@ -55,6 +57,8 @@ class DatasetView(View):
     missing_count: int
     missing_links: list[list[int]]
     """(user, station) pairs that lack any snapshot; at most the first 100,000."""
+    missing_runs: list[list[int]]
+    """The same links as (station, first user, number of users); at most the first 100,000 runs."""
     has_delays: bool
     has_dopplers: bool
     bytes: int
@@ -62,24 +66,44 @@ class DatasetView(View):
     created_at: datetime
     warnings: Texts
     """What was assumed about its files and could be wrong, each with the parameter to give."""
+    first_snapshot: int | None = None
+    """Only in the answer to an append: the number of its first snapshot, also when it is repeated.
+
+    It is null if the append that is repeated was made before format version 3.
+    """
 
     @classmethod
-    def of(cls, dataset: Dataset, links: list[LinkTotal]) -> "DatasetView":
-        missing = missing_links(dataset, links)
+    def of(cls, totals: LinkTotals, lists: bool = True, first_snapshot: int | None = None) -> Self:
+        """The view of a data set. Without `lists`, those of users and links are left empty."""
+        dataset, has_links = totals.dataset, bool(totals.blocks)
+        missing_count = int(np.count_nonzero(totals.is_missing))
         fields = vars(dataset) | {
             "rx_antennas": dataset.rx,
             "tx_antennas": dataset.tx,
-            "serving": serving_of(dataset, links)
-            if links and not len(missing)
-            else dataset.serving,
             "snapshots": dataset.snapshots,
-            "missing_count": len(missing),
-            "missing_links": missing[:_MISSING_LISTED].tolist(),
-            "has_delays": bool(links) and all(link.has_delays for link in links),
-            "has_dopplers": bool(links) and all(link.has_dopplers for link in links),
-            "bytes": 0 if dataset.state == "source_deleted" else sum(link.bytes for link in links),
+            "missing_count": missing_count,
+            "first_snapshot": first_snapshot,
+            "missing_links": [],
+            "missing_runs": [],
+            "has_delays": has_links and totals.has_delays,
+            "has_dopplers": has_links and totals.has_dopplers,
+            "bytes": 0 if dataset.state == "source_deleted" else totals.bytes,
         }
+        if not lists:
+            fields["serving"] = None
+        elif missing_count:
+            first = np.flatnonzero(totals.is_missing)[:_MISSING_LISTED]
+            fields["missing_links"] = np.column_stack(np.divmod(first, dataset.stations)).tolist()
+            fields["missing_runs"] = _runs(totals.is_missing)[:_MISSING_LISTED].tolist()
+        elif has_links:
+            fields["serving"] = totals.serving
         return cls.model_validate(fields)
+
+
+def _runs(flags: Array) -> Array:
+    """Where `flags` (user, station) are true, as rows of (station, first user, number of users)."""
+    stations, edges = np.nonzero(np.diff(flags.T, prepend=False, append=False))
+    return np.column_stack([stations[::2], edges[::2], edges[1::2] - edges[::2]])
 
 
 class ImportView(View):

@@ -59,12 +59,23 @@ class Ports(NamedTuple):
 
     def steering(self, steps: Array, dtype: type = np.complex64) -> Array:
         """(ray, polarisation, port), for steps (ray, 2) in turns. Phase 0 is at the centre."""
-        slow, fast = (
-            np.exp(2j * np.pi * step[:, None] * (np.arange(size) - (size - 1) / 2)).astype(dtype)
-            for step, size in zip(steps.astype(np.float64).T, self[:2], strict=True)
-        )
+        slow: Array = _phasors(steps[:, 0].astype(np.float64), self.slow).astype(dtype)
+        fast: Array = _phasors(steps[:, 1].astype(np.float64), self.fast).astype(dtype)
         count, wave = self.polarisations, slow[:, :, None] * fast[:, None]
         vectors: Array = np.zeros((len(steps), count, count * self.elements), dtype)
         for polarisation in range(count):
             self.split(vectors)[:, polarisation, polarisation] = wave
         return vectors
+
+
+def _phasors(steps: Array, size: int) -> Array:
+    """exp(2 pi j step (i - (size - 1) / 2)) as complex128 (ray, element i), for steps (ray,).
+
+    A running product is several times faster than an exponential for each element, and its error
+    of `size` roundings in double precision is far below that of complex64.
+    """
+    factors = np.ones((len(steps), size), np.complex128)
+    if size > 1:
+        factors[:, 0] = np.exp(-1j * np.pi * (size - 1) * steps)
+        factors[:, 1:] = np.exp(2j * np.pi * steps)[:, None]
+    return factors.cumprod(1, out=factors)

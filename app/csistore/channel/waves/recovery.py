@@ -17,12 +17,13 @@ _SCREENED = 8  # ports at each end
 _PROBES = 8  # the rays that the arrays are found from
 _SKETCH = 3  # random sums over one array keep what the other one sees, in fewer numbers
 _SKETCH_TOLERANCE = 4 * TOLERANCE
+_BATCH_NUMBERS = 1 << 16  # dense slices are checked in double precision, so many at a time
 
 
 def find_waves(form: Form) -> tuple[PlaneWaves, Array] | None:
     """The rays that are plane waves and their positions, unless there are none worth having."""
     count, rx, tx = form.shape
-    if not (candidates := np.flatnonzero(_may_be_rays(form))).size:
+    if not (candidates := np.flatnonzero(may_be_waves(form))).size:
         return None
     form = form if len(candidates) == count else form.take(candidates)
     probes = form.take(np.unique(np.linspace(0, len(candidates) - 1, _PROBES).astype(int)))
@@ -48,17 +49,35 @@ def all_waves(form: Form) -> PlaneWaves | None:
     return found[0] if found and len(found[1]) == form.shape[0] else None
 
 
-def _may_be_rays(form: Form) -> Array:
-    """Clusters and noise are turned away at once: even a few of their ports show rank 3.
+def may_be_waves(form: Form) -> Array:
+    """(slice,): False for clusters and noise, from a few entries of each slice.
 
-    Those are spread over the array, since a narrow cluster looks like one ray to close neighbours.
+    Along a row or a column of a plane wave, the magnitudes take one value for each polarisation.
+    The ports that are looked at are spread over the array, since a narrow cluster looks like one
+    ray to close neighbours. They include both ends, which are of different polarisations.
     """
     count, rx, tx = form.shape
-    if not isinstance(form, Dense) or min(rx, tx) < 3:
-        return np.ones(count, bool)
     rows, columns = (np.linspace(0, size - 1, min(size, _SCREENED), dtype=int) for size in (rx, tx))
-    values = np.linalg.svd(form.slices[:, rows[:, None], columns].astype(complex), compute_uv=False)
-    return np.asarray(values[:, 2] <= _SKETCH_TOLERANCE * values[:, 0])
+    passed = np.full(count, rx * tx > 3)  # or else a plane wave has no fewer numbers than a slice
+    for along, own_rows, own_columns in (1, rows[[0, -1]], columns), (0, rows, columns[[0, -1]]):
+        left = np.flatnonzero(passed)
+        sizes = np.abs(_entries(form, left, own_rows, own_columns))  # (row, column, slice)
+        above, below = (
+            sizes - sizes.min(along, keepdims=True),
+            sizes.max(along, keepdims=True) - sizes,
+        )
+        # The whole error that a ray may have could lie in one entry.
+        allowed = _SKETCH_TOLERANCE * np.sqrt(rx * tx) * sizes.max((0, 1))
+        passed[left] = np.minimum(above, below).max((0, 1)) <= allowed
+    return passed
+
+
+def _entries(form: Form, slices: Array, rows: Array, columns: Array) -> Array:
+    """These entries of these slices, as (row, column, slice)."""
+    if isinstance(form, Dense):
+        return np.asarray(form.slices[slices, rows[:, None, None], columns[:, None]])
+    left, right = form.left[:, :, rows][slices], form.right[:, :, columns][slices]
+    return np.asarray(np.einsum("skr,skc->rcs", left, right, order="C"))
 
 
 def _seen(form: Form, side: str) -> Array:
@@ -109,8 +128,11 @@ def _gains(form: Form, rx: Ports, tx: Ports, steps: Array) -> tuple[Array, Array
     a = rx.steering(steps[:, :2], np.complex128).conj()
     b = adjoint(tx.steering(steps[:, 2:], np.complex128))
     if isinstance(form, Dense):
-        sums = np.array([x @ ray @ y for x, ray, y in zip(a, form.slices, b, strict=True)])
-        energies = np.array([squared(ray.astype(np.complex128)).sum() for ray in form.slices])
+        sums, energies = np.empty((len(a), a.shape[1], b.shape[2]), complex), np.empty(len(a))
+        step = max(1, _BATCH_NUMBERS // form.slices[0].size)
+        for own in (slice(start, start + step) for start in range(0, len(a), step)):
+            slices = form.slices[own].astype(np.complex128)
+            sums[own], energies[own] = a[own] @ slices @ b[own], squared(slices).sum((1, 2))
     else:
         left, right = (side.astype(np.complex128) for side in form.arrays)
         sums = (a @ left.mT) @ (right @ b)

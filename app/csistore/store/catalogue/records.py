@@ -2,7 +2,6 @@
 
 import secrets
 import time
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
@@ -16,7 +15,7 @@ ImportStatus: TypeAlias = Literal["unknown", "running", "done", "refused"]
 Status: TypeAlias = Literal["queued", "running", "done", "failed"]
 Warnings: TypeAlias = dict[str, bool]  # each text, and whether answers repeat it
 
-# Fields of a link's file, of which the data set holds the largest under the same name.
+# Fields of a block's row, of which the data set holds the largest under the same name.
 LINK_MAXIMA = "max_doppler", "delay_deviation", "doppler_deviation"
 
 
@@ -88,50 +87,6 @@ class Dataset:
     @property
     def shape(self) -> Shape:
         return Shape(self.users, self.stations, self.rx, self.tx, self.paths)
-
-
-@dataclass(frozen=True)
-class LinkFile:
-    user: int
-    station: int
-    upload: str
-    bytes: int
-    crc: int
-    energy: float
-    has_delays: bool
-    has_dopplers: bool
-    max_doppler: float = 0.0  # in hertz, of either sign; 0 if none is known
-    first: int = 0
-    snapshots: int = 0  # from `first` on; 0 unless the data set is a time series
-    decoded_bytes: int = 0
-    delay_deviation: float = 0.0  # this and the next are its `Averaging`
-    doppler_deviation: float = 0.0
-
-    @property
-    def span(self) -> range:
-        return range(self.first, self.first + max(self.snapshots, 1))
-
-    @property
-    def held(self) -> int:
-        return len(self.span)
-
-
-def maxima_of(records: Sequence[Dataset | LinkFile]) -> dict[str, Any]:
-    """The largest of each of the `LINK_MAXIMA`, by name."""
-    return {name: max((getattr(x, name) for x in records), default=0.0) for name in LINK_MAXIMA}
-
-
-@dataclass(frozen=True)
-class LinkTotal:
-    """The files of one link, summed up."""
-
-    user: int
-    station: int
-    bytes: int
-    energy: float
-    held: int  # snapshots, of which a link outside a time series has one
-    has_delays: bool
-    has_dopplers: bool
 
 
 @dataclass(frozen=True)

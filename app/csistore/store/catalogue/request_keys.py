@@ -9,6 +9,7 @@ import sqlalchemy as sa
 from csistore.errors import InvalidInputError
 from csistore.store.catalogue.database import lock
 from csistore.store.catalogue.tables import request_keys
+from csistore.store.layout import FORMAT_VERSION
 
 
 class RequestKey:
@@ -37,14 +38,25 @@ class RequestKey:
             )
         return str(row.dataset_id or row.compression_id) if row else None
 
-    def record(self, connection: sa.Connection, **made: str) -> None:
+    def record(self, connection: sa.Connection, **made: str | int) -> None:
+        """Remember what the request made: its `dataset_id` or `compression_id`.
+
+        An append adds its `first_snapshot`.
+        """
         if self._key:
             values = {"key": self._key, "fingerprint": self._fingerprint, "sent": self._sent}
-            connection.execute(request_keys.insert().values(values | made))
+            statement = request_keys.insert().values(format_version=FORMAT_VERSION)
+            connection.execute(statement.values(values | made))
+
+    def first_snapshot(self, connection: sa.Connection) -> int | None:
+        """Where the append with this key began. Format version 2 did not record it."""
+        query = sa.select(request_keys.c.first_snapshot).filter_by(key=self._key)
+        return connection.scalar(query)
 
 
-def is_used(connection: sa.Connection, key: str) -> bool:
-    return connection.scalar(sa.select(request_keys.c.key).filter_by(key=digest(key))) is not None
+def format_version_of(connection: sa.Connection, key: str) -> int | None:
+    """The version that this key was recorded in, where 2 stands for 1 too. None if it is unused."""
+    return connection.scalar(sa.select(request_keys.c.format_version).filter_by(key=digest(key)))
 
 
 def digest(value: Any) -> str:

@@ -1,8 +1,7 @@
-"""Finding, listing and changing data sets, their links and their compressions."""
+"""Finding, listing and changing data sets and their compressions."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import fields
 from functools import cache
 from typing import Any
 
@@ -10,7 +9,7 @@ import sqlalchemy as sa
 
 from csistore.errors import NotFoundError
 from csistore.store.catalogue import tables
-from csistore.store.catalogue.records import LINK_MAXIMA, Compression, Dataset, LinkFile, LinkTotal
+from csistore.store.catalogue.records import Compression, Dataset
 
 _ID = re.compile(r"[0-9a-z]{1,32}")
 
@@ -106,45 +105,6 @@ def _table(record: Dataset | Compression) -> sa.Table:
     return tables.datasets if isinstance(record, Dataset) else tables.compressions
 
 
-_LINK_COLUMNS = [tables.links.c[field.name] for field in fields(LinkFile)]
-
-
-def links(connection: sa.Connection, dataset_id: str, **where: int) -> list[LinkFile]:
-    query = sa.select(*_LINK_COLUMNS).filter_by(dataset_id=dataset_id, **where)
-    return [LinkFile(*row) for row in connection.execute(query)]
-
-
-def link_totals(connection: sa.Connection, dataset: Dataset) -> list[LinkTotal]:
-    """Without the snapshots that were appended after `dataset` was read."""
-    file = tables.links.c
-    held = sa.case((file.snapshots == 0, 1), else_=file.snapshots)
-    sums = map(sa.func.sum, (file.bytes, file.energy, held))
-    flags = (sa.func.min(sa.cast(x, sa.Integer)) for x in (file.has_delays, file.has_dopplers))
-    query = sa.select(file.user, file.station, *sums, *flags).group_by(file.user, file.station)
-    query = query.where(file.dataset_id == dataset.id, file.first < dataset.snapshots)
-    return [
-        LinkTotal(user, station, int(size), energy, int(count), bool(delays), bool(dopplers))
-        for user, station, size, energy, count, delays, dopplers in connection.execute(query)
-    ]
-
-
-def insert_links(connection: sa.Connection, dataset_id: str, files: Sequence[LinkFile]) -> None:
-    connection.execute(
-        tables.links.insert(), [{"dataset_id": dataset_id, **vars(x)} for x in files]
-    )
-
-
-def delete_links(connection: sa.Connection, dataset_id: str, **where: int) -> None:
-    connection.execute(tables.links.delete().filter_by(dataset_id=dataset_id, **where))
-
-
-def link_maxima(connection: sa.Connection, dataset_id: str) -> dict[str, float]:
-    """The largest of each of the `LINK_MAXIMA` among a data set's files, by name."""
-    query = sa.select(*(sa.func.max(tables.links.c[name]) for name in LINK_MAXIMA))
-    found = connection.execute(query.where(tables.links.c.dataset_id == dataset_id)).one()
-    return {name: value or 0.0 for name, value in zip(LINK_MAXIMA, found, strict=True)}
-
-
 def charts(connection: sa.Connection, compression_id: str) -> dict[str, Any]:
     return connection.scalar(sa.select(tables.charts.c.data).filter_by(id=compression_id)) or {}
 
@@ -156,8 +116,9 @@ def status_counts(connection: sa.Connection) -> dict[str, int]:
 
 
 def stored_bytes(connection: sa.Connection) -> dict[str, int]:
-    kept = tables.links.join(tables.datasets, tables.links.c.dataset_id == tables.datasets.c.id)
-    sources = sa.select(sa.func.sum(tables.links.c.bytes)).select_from(kept)
+    blocks = tables.source_blocks
+    kept = blocks.join(tables.datasets, blocks.c.dataset_id == tables.datasets.c.id)
+    sources = sa.select(sa.func.sum(blocks.c.bytes)).select_from(kept)
     sources = sources.where(tables.datasets.c.state != "source_deleted")
     groups = sa.select(sa.func.sum(tables.compressions.c.report["bytes"].as_float()))
     queries: dict[str, sa.Select[Any]] = {"source": sources, "compression": groups}

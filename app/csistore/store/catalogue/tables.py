@@ -29,24 +29,30 @@ datasets = sa.Table(
     sa.Column("doppler_deviation", sa.Double, nullable=False, server_default="0"),
 )
 
-links = sa.Table(
-    "link_files",
+source_blocks = sa.Table(
+    "source_blocks",
     metadata,
     sa.Column("dataset_id", sa.ForeignKey("datasets.id", ondelete="CASCADE"), primary_key=True),
-    sa.Column("user", sa.Integer, primary_key=True),
     sa.Column("station", sa.Integer, primary_key=True),
+    sa.Column("user", sa.Integer, primary_key=True),
     sa.Column("first", sa.Integer, primary_key=True),
+    sa.Column("upload", sa.String(16), primary_key=True),
+    sa.Column("users", sa.Integer, nullable=False),
     sa.Column("snapshots", sa.Integer, nullable=False),
-    sa.Column("upload", sa.String(16), nullable=False),
+    sa.Column("file", sa.String(64)),
     sa.Column("bytes", sa.BigInteger, nullable=False),
-    sa.Column("decoded_bytes", sa.BigInteger, nullable=False),
     sa.Column("crc", sa.BigInteger, nullable=False),
-    sa.Column("energy", sa.Double, nullable=False),
+    sa.Column("decoded_bytes", sa.BigInteger, nullable=False),
+    sa.Column("largest_link", sa.BigInteger, nullable=False),
     sa.Column("has_delays", sa.Boolean, nullable=False),
     sa.Column("has_dopplers", sa.Boolean, nullable=False),
     sa.Column("max_doppler", sa.Double, nullable=False),
-    sa.Column("delay_deviation", sa.Double, nullable=False, server_default="0"),
-    sa.Column("doppler_deviation", sa.Double, nullable=False, server_default="0"),
+    sa.Column("delay_deviation", sa.Double, nullable=False),
+    sa.Column("doppler_deviation", sa.Double, nullable=False),
+    sa.Column("energy", sa.Double, nullable=False),
+    sa.Column("replaced", sa.LargeBinary),
+    sa.Column("silent", sa.LargeBinary),
+    sa.Column("norms", sa.LargeBinary),
 )
 
 upload_warnings = sa.Table(
@@ -104,6 +110,8 @@ request_keys = sa.Table(
     sa.Column("dataset_id", sa.ForeignKey("datasets.id", ondelete="CASCADE"), index=True),
     sa.Column("compression_id", sa.ForeignKey("compressions.id", ondelete="CASCADE"), index=True),
     sa.Column("sent", sa.String(64)),
+    sa.Column("first_snapshot", sa.Integer),
+    sa.Column("format_version", sa.Integer, nullable=False, server_default="2"),
 )
 
 import_claims = sa.Table(

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import sqlalchemy as sa
 
 from csistore.store.catalogue.records import Warnings
-from csistore.store.catalogue.tables import links, upload_warnings
+from csistore.store.catalogue.tables import source_blocks, upload_warnings
 
 _MOST_WARNINGS = 32
 _LONGEST_TEXT = 1200
@@ -43,7 +43,7 @@ def record(connection: sa.Connection, dataset_id: str, upload: str, warnings: Wa
 def retire(connection: sa.Connection, dataset_id: str, upload: str) -> bool:
     """Delete an upload's warnings if none of its links is left, and say whether any went."""
     ours = {"dataset_id": dataset_id, "upload": upload}
-    in_use = links.select().filter_by(**ours).exists()
+    in_use = source_blocks.select().filter_by(**ours).exists()
     return (
         connection.execute(upload_warnings.delete().filter_by(**ours).where(~in_use)).rowcount > 0
     )
