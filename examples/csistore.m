@@ -1,11 +1,12 @@
-function [result, effective] = csistore(action, varargin)
+function [result, varargout] = csistore(action, varargin)
 %CSISTORE Upload channels, compress them and ask for SINR, from MATLAB or Octave.
 %   Users, stations and codebook entries count from 1 here.
 %   Needs curl, which current systems ship.
 %
 %   dataset = csistore('upload', H, 'delays', tau, 'serving', serving)
 %       H is user x station x rx x tx x path; delays and dopplers are user x station x path.
-%       'name' labels it. Above 256 MiB, or with 'link_by_link', true, each link is sent alone.
+%       'name' labels it. Above 256 MiB, or with 'link_by_link', true, H is not sent as one file:
+%       small links go in blocks of about 4 MB, and large ones alone.
 %       'domain', 'direction', 'delay_unit' and 'axes' are the import parameters. Channels are
 %       downlink, unless 'direction' is 'uplink': H is then station x user x rx x tx x path.
 %       What the service had to assume comes as the warning csistore:assumed.
@@ -28,6 +29,9 @@ function [result, effective] = csistore(action, varargin)
 %       effective is the linear effective SINR, as time x user.
 %   gains = csistore('gains', compression, 'users', [1 3], 'stations', 2)
 %       gains is the mean of |H|^2 over antenna pairs, as time x frequency x user x station.
+%   [a, tau, dopplers] = csistore('paths', compression, 'times', [0 1e-3], 'users', [1 3])
+%       The gains a are 1 x user x rx x station x tx x path x time, as in Sionna. The delays tau,
+%       in seconds, and the dopplers, in hertz, are 1 x user x station x path.
 %
 %   The environment variables CSISTORE_URL and CSISTORE_API_KEY say where the service is.
 %   Bodies are MAT files, because jsonencode can round a noise power to zero.
@@ -43,8 +47,14 @@ end
 for name = intersect(fieldnames(fields)', {'users', 'stations', 'serving', 'codebook_index'})
     fields.(name{1}) = double(fields.(name{1})) - 1;
 end
-if nargout > 1 && ~(strcmp(action, 'sinr') && isfield(fields, 'eesm_beta'))
-    error('csistore:action', 'A second output needs the action sinr, with eesm_beta.');
+outputs = {action};  % of a query, the arrays of its answer
+if strcmp(action, 'paths')
+    outputs = {'a', 'tau', 'dopplers'};
+elseif strcmp(action, 'sinr') && isfield(fields, 'eesm_beta')
+    outputs = {'sinr', 'effective_sinr'};
+end
+if nargout > numel(outputs)
+    error('csistore:action', 'Only paths gives three outputs, and sinr with eesm_beta two.');
 end
 
 switch action
@@ -73,15 +83,18 @@ switch action
             error('csistore:failed', '%s', result.error);
         end
         result.path = path;
-    case {'sinr', 'gains'}
+    case {'sinr', 'gains', 'paths'}
         answer = request('POST', [varargin{1}.path '/' action '?format=mat'], fields);
         warn('unverified', answer);
-        result = answer.(action);
-        if nargout > 1
-            effective = answer.effective_sinr;
+        result = answer.(outputs{1});
+        for k = 2:nargout
+            if ~isfield(answer, outputs{k})
+                error('csistore:refused', 'The service answers without %s. Upgrade it.', outputs{k});
+            end
+            varargout{k - 1} = answer.(outputs{k});
         end
     otherwise
-        error('csistore:action', 'The action must be upload, append, compress, sinr or gains.');
+        error('csistore:action', 'The actions are upload, append, compress, sinr, gains and paths.');
 end
 end
 
@@ -128,13 +141,15 @@ end
 sizes = link_sizes(H);
 room.snapshots = sizes(4);
 dataset = request('POST', [path '/snapshots'], room);
-options.first_snapshot = sprintf('%d', dataset.snapshots - sizes(4));
-put_links(path, H, fields, options);
+% Another writer may have appended since, so the last snapshots are only a guess.
+first = take(dataset, 'first_snapshot', dataset.snapshots - sizes(4));
+options.first_snapshot = sprintf('%d', first);
+put_links(dataset, H, fields, options);
 dataset = request('GET', path);
 end
 
 function [apart, fields, options] = plan(H, fields, is_response, is_series)
-% Whether to send link by link, the variables beside H, and the parameters as text.
+% Whether to send H in blocks of links, the variables beside H, and the parameters as text.
 % A -v7 file cannot hold 2 GB, and the service reads one into memory whole.
 largest_file = 2^28;
 held = whos('H');
@@ -164,7 +179,7 @@ end
 end
 
 function fields = times_in_seconds(fields)
-% A data set that is sent link by link declares its times in seconds.
+% A data set that is sent in blocks declares its times in seconds.
 if all(isfield(fields, {'times', 'time_unit'}))
     [unit, fields] = take(fields, 'time_unit', '');
     seconds = [1, 1e-3, 1e-6, 1e-9];
@@ -242,7 +257,7 @@ end
 dataset = request('POST', '/v1/datasets', exact_json(declared));
 path = ['/v1/datasets/' dataset.id];
 try
-    put_links(path, H, fields, options);
+    put_links(dataset, H, fields, options);
 catch problem
     exchange('DELETE', path, [], new_key());
     rethrow(problem);
@@ -265,38 +280,114 @@ end
 text = ['{' strjoin(entries, ',') '}'];
 end
 
-function put_links(path, H, fields, options)
-[links, order, sizes] = deal([size(H, 1), size(H, 2)], sides(options), link_sizes(H));
+function put_links(dataset, H, fields, options)
+% Fill a data set with H, in blocks of about 4 MB as the service holds them.
+sizes = link_sizes(H);
+link_bytes = 8 * prod(sizes([1 2 4])) * max(sizes(3), dataset.paths) + 100;
 if ~(isfield(options, 'axes') && ~isempty(strfind(options.axes, 'frequency')))
-    sizes(3) = 1;  % of an empty cell, which is sent as zeros
+    sizes(3) = 1;
 end
 fields.channel = H;
-for k = 1:prod(links)
-    [at(1), at(2)] = ind2sub(links, k);
-    [user, station] = deal(at(order(1)), at(order(2)));
-    try
-        link = structfun(@(x) part(x, at(1), at(2), links), fields, 'UniformOutput', false);
-        if isempty(link.channel)
-            link = structfun(@(x) 0, link, 'UniformOutput', false);
-            link.channel = zeros(sizes);
-        end
-        place = sprintf('%s/links/%d/%d', path, user - 1, station - 1);
-        request('PUT', [place query_string(options)], link);
-    catch problem
-        error(struct('identifier', problem.identifier, 'message', ...
-                     sprintf('User %d, station %d: %s', user, station, problem.message)));
+network = struct('path', ['/v1/datasets/' dataset.id], 'fields', fields, 'options', options, ...
+                 'empty_link', sizes);
+put_block(network, 1:dataset.users, 1:dataset.stations, max(1, floor(2^22 / link_bytes)));
+end
+
+function most = put_block(network, users, stations, most)
+% Send these links, at most so many in a request. A block that is refused is sent again in halves,
+% down to single links. So an error names its link, and the upload also gets past a proxy with a
+% small limit and into a service that takes no blocks.
+count = numel(users) * numel(stations);
+if count <= most
+    if put_file(network, users, stations)
+        return
+    end
+    most = ceil(count / 2);
+end
+if numel(stations) > 1
+    for part = even_parts(stations, max(1, floor(most / numel(users))))
+        most = put_block(network, users, part{1}, most);
+    end
+else
+    for part = even_parts(users, most)
+        most = put_block(network, part{1}, stations, most);
     end
 end
 end
 
-function x = part(x, user, station, links)
-% One link's share of a variable. What does not start with user x station is common to all.
-shape = size(x);
-if isequal(shape(1:2), links) && iscell(x)
-    x = x{user, station};
-elseif isequal(shape(1:2), links)
-    x = reshape(x(user, station, :), [shape(3:end), 1, 1]);
+function parts = even_parts(numbers, longest)
+count = ceil(numel(numbers) / longest);
+parts = mat2cell(numbers, 1, diff(floor(numel(numbers) * (0:count) / count)));
 end
+
+function stored = put_file(network, users, stations)
+% One request. A block that is refused is not stored, and a single link that is raises the error.
+[options, is_single] = deal(network.options, isscalar(users) && isscalar(stations));
+place = {users, stations};
+place = place(sides(options));
+links = [size(network.fields.channel, 1), size(network.fields.channel, 2)];
+file = structfun(@(x) share(x, place{:}, links), network.fields, 'UniformOutput', false);
+if is_single
+    route = sprintf('/links/%d/%d', users - 1, stations - 1);
+    [is_empty, pair] = deal(isempty(file.channel), []);
+else
+    route = '/links';
+    options.first_user = sprintf('%d', users(1) - 1);
+    options.first_station = sprintf('%d', stations(1) - 1);
+    if isfield(options, 'axes')
+        options.axes = ['user,station,' options.axes];
+    elseif iscell(file.channel) && isrow(file.channel)  % which could be users or stations
+        options.axes = 'user,station,rx,tx,path';
+    end
+    is_empty = iscell(file.channel) && all(cellfun('isempty', file.channel(:)));
+    pair = cellfun('length', place);
+end
+if is_empty  % cells with nothing in them are sent as zeros
+    file = structfun(@(x) zeros([pair 1 1]), file, 'UniformOutput', false);
+    file.channel = zeros([pair network.empty_link]);
+end
+stored = is_single || ~has_link_of_nan(file);
+try
+    if stored
+        request('PUT', [network.path route query_string(options)], file);
+    end
+catch problem
+    if is_single
+        error(struct('identifier', problem.identifier, 'message', ...
+                     sprintf('User %d, station %d: %s', users, stations, problem.message)));
+    elseif ~strcmp(problem.identifier, 'csistore:refused')
+        rethrow(problem);
+    end
+    stored = false;
+end
+end
+
+function x = share(x, rows, columns, links)
+% These links' share of a variable. What does not start with user x station is common to all.
+% A single link has no axes for user and station.
+shape = size(x);
+if ~isequal(shape(1:2), links)
+    return
+elseif ~(isscalar(rows) && isscalar(columns))
+    x = reshape(x(rows, columns, :), [numel(rows), numel(columns), shape(3:end)]);
+elseif iscell(x)
+    x = x{rows, columns};
+else
+    x = reshape(x(rows, columns, :), [shape(3:end), 1, 1]);
+end
+end
+
+function found = has_link_of_nan(file)
+% Whether a link is NaN throughout, with no delays to say that it has no paths. The service
+% refuses that as a failed simulation, but only if the link comes alone.
+if any(isfield(file, {'delays', 'dopplers'}))
+    found = false;
+elseif iscell(file.channel)
+    found = cellfun(@(x) isnumeric(x) && ~isempty(x) && all(isnan(x(:))), file.channel);
+else
+    found = all(isnan(file.channel(:, :, :)), 3);
+end
+found = any(found(:));
 end
 
 function [value, fields] = take(fields, name, value)

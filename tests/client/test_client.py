@@ -78,7 +78,7 @@ def test_a_slots_arrays_say_how_many_streams_it_has(client):
     assert {x.filename for x in caught} == {__file__}
 
 
-def test_path_factors_go_up_link_by_link(client, service):
+def test_path_factors_go_up(client, service):
     rays = load(RAYS)
     expected = service.sinr(service.upload(**rays), times=0.1, **CONDITIONS)
     np.testing.assert_array_equal(client.upload(**rays).sinr(times=0.1, **CONDITIONS), expected)

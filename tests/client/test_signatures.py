@@ -22,7 +22,7 @@ ROUTES = {
     Dataset.sinr_with_effective: (f"{DATASET}/sinr", set(), set()),
     Dataset.gains: (f"{DATASET}/gains", set(), set()),
     Dataset.channels: (f"{DATASET}/channels", set(), set()),
-    Dataset.paths: (f"{DATASET}/paths", set(), set()),
+    Dataset.paths: (f"{DATASET}/paths", {"dopplers"}, set()),
     Dataset.compress: (f"{DATASET}/compressions", {"wait"}, set()),
     Client.create: ("/v1/datasets", set(), set()),
     Client.import_file: ("/v1/datasets/import", {"file"}, set()),
@@ -95,10 +95,12 @@ def test_every_public_function_has_a_docstring():
     for package in "client", "cli":
         for file in (ROOT / "app/csistore" / package).glob("*.py"):
             nodes = ast.parse(file.read_text()).body
-            nodes += [x for node in nodes if isinstance(node, ast.ClassDef) for x in node.body]
+            public = [x for x in nodes if isinstance(x, ast.ClassDef) and x.name[0] != "_"]
+            nodes += [member for each in public for member in each.body]
             for node in nodes:
                 if isinstance(node, ast.FunctionDef | ast.ClassDef) and node.name[0] != "_":
-                    assert ast.get_docstring(node), f"{file.name}: {node.name}"
+                    is_overload = "overload" in map(ast.unparse, node.decorator_list)
+                    assert is_overload or ast.get_docstring(node), f"{file.name}: {node.name}"
 
 
 @pytest.mark.parametrize("name", ["sinr", "sinr_with_effective", "gains", "channels", "paths"])
@@ -111,7 +113,8 @@ def test_a_query_needs_no_http_and_passes_every_keyword_on(name):
             return Answer([np.zeros(1) for _ in arrays], ["a warning"])
 
     method = getattr(Queries, name)
-    fields = {keyword: number for number, keyword in enumerate(keywords_of(method))}
+    keywords = keywords_of(method).keys() - {"dopplers"}  # which only picks from the answer
+    fields = {keyword: number for number, keyword in enumerate(keywords)}
     with pytest.warns(errors.UnverifiedWarning, match="a warning") as caught:
         method(Recorder(), **fields)
     assert asked == [(name.removesuffix("_with_effective"), fields)]

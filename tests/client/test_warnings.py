@@ -1,5 +1,7 @@
 """The import parameters and the warnings that they settle, from Python and from the shell."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -29,7 +31,9 @@ def test_each_step_warns_once_at_the_callers_line(client, tmp_path):
     np.savez(tmp_path / "drop.npz", channels=DOUBTFUL)
     once(client.import_file, tmp_path / "drop.npz")
     dataset = once(client.upload, DOUBTFUL)
-    assert client.upload(DOUBTFUL, axes="rx,tx,path").warnings == []
+    proposed = re.search(r"Otherwise give axes=(\S+),", dataset.warnings[0])[1]
+    for axes in "rx,tx,path", proposed:
+        assert client.upload(DOUBTFUL, axes=axes).warnings == []
     once(dataset.put_link, 0, 0, DOUBTFUL[0, 0])
     dataset.put_link(0, 0, DOUBTFUL[0, 0], axes=("rx", "tx", "path"))
     compression = once(dataset.compress, ranks=(2, 4, 2))
@@ -37,7 +41,7 @@ def test_each_step_warns_once_at_the_callers_line(client, tmp_path):
     assert compression.warnings == client.dataset(dataset.id).warnings
 
 
-def test_uplink_arrays_in_nanoseconds_go_up_link_by_link(client):
+def test_uplink_arrays_in_nanoseconds_go_up(client):
     expect_channels(client.upload(**UPLINK, direction="Uplink", delay_unit="NS", domain="paths"))
 
 

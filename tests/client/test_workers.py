@@ -141,15 +141,16 @@ def test_threads_get_their_own_answers_while_the_client_is_closed(service):
 
 def test_an_append_keeps_its_snapshots_when_another_thread_appends(client, monkeypatch):
     series = client.upload(UNIT_LINK[..., None], snapshot_interval=1)
-    monkeypatch.setattr(dataset_module, "REQUEST_BYTES", 1)  # link by link
-    send_link, others = series.send_link, []
+    monkeypatch.setattr(dataset_module, "REQUEST_BYTES", 1)  # declared first, and then filled
+    send, others = httpx.HTTPTransport.handle_request, []
 
-    def let_another_in(*arguments):
-        monkeypatch.setattr(series, "send_link", send_link)
-        others.append(series.append(3 * UNIT_LINK))
-        return send_link(*arguments)
+    def let_another_in(self, request):
+        if request.method == "PUT":
+            monkeypatch.setattr(httpx.HTTPTransport, "handle_request", send)
+            others.append(series.append(3 * UNIT_LINK))
+        return send(self, request)
 
-    monkeypatch.setattr(series, "send_link", let_another_in)
+    monkeypatch.setattr(httpx.HTTPTransport, "handle_request", let_another_in)
     assert [series.append(2 * UNIT_LINK), *others] == [range(1, 2), range(2, 3)]
     assert series.link(0, 0).ravel().tolist() == [1, 2, 3]
 

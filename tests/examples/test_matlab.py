@@ -196,3 +196,46 @@ def test_samples_are_uploaded_and_appended(service, tmp_path, apart):
         assert view["times"] == (None if times is None else pytest.approx(list(times)))
         assert view["frequencies"] == (None if tensors is paths["channels"] else hertz.tolist())
         np.testing.assert_allclose(service.tensors(path, 3, 2), tensors, atol=1e-4 * abs(x).max())
+
+
+def counting_curl(folder, refused=""):
+    """The variables for a curl that logs its options, and fails those that match with a 404."""
+    (curl := folder / "curl").write_text(f"""#!/bin/sh
+        for options; do :; done
+        cat "$options" >> {folder / "requests"}
+        if grep -q '{refused or "^$"}' "$options"; then echo '<csistore 404 >'; exit; fi
+        exec {program("curl")} "$@"
+    """)
+    curl.chmod(0o755)
+    return {"PATH": f"{folder}{os.pathsep}{os.environ['PATH']}"}
+
+
+@pytest.mark.parametrize(
+    ("shape", "refused", "puts"),
+    [
+        ((5, 3, 2, 4, 3), "", 1),
+        ((5, 1, 2, 1, 1), "", 1),
+        ((1, 3, 1, 1, 1), "", 1),
+        ((5, 2, 8, 256, 60), "", 4),  # four links fill a block
+        ((2, 2, 2, 4, 3), "first_user", 2 + 4),  # a service that takes no blocks
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("cells", [False, True])
+def test_small_links_go_in_blocks(service, tmp_path, shape, refused, puts, cells):
+    x = noise(*shape)
+    x[-1] *= shape[0] < 3  # as cells, the last user's are empty
+    (tmp_path / "in.mat").write_bytes(mat(H=x))
+    as_cells = """
+    C = cell(size(H, 1), size(H, 2));
+    for k = find(any(H(:, :, :), 3))(:)'
+        [u, s] = ind2sub(size(C), k);
+        C{u, s} = reshape(H(u, s, :), size(H, 3), size(H, 4), []);
+    end
+    H = C;
+    """
+    code = f"load in.mat; {as_cells * cells} disp(csistore('upload', H, 'link_by_link', 1).path)"
+    path = octave(code, tmp_path, counting_curl(tmp_path, refused), url=service.url).stdout.strip()
+    assert (tmp_path / "requests").read_text().count('"PUT"') == puts
+    found = service.array("POST", f"{path}/channels", json={})[0, 0]
+    np.testing.assert_allclose(found, x.sum(-1), atol=1e-3)

@@ -20,7 +20,7 @@ from csistore.cli.options import (
     request_fields,
     value_of,
 )
-from csistore.client.encoding import header_warnings
+from csistore.client.answers import header_warnings
 from csistore.client.keywords import given
 from csistore.client.session import DEFAULT_URL
 

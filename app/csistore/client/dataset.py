@@ -8,9 +8,11 @@ from typing import Any, Literal, Never
 import numpy as np
 from numpy.typing import ArrayLike
 
+from csistore.client.answers import header_warnings
 from csistore.client.bars import file_pieces
+from csistore.client.block_uploads import BlockUpload
 from csistore.client.compression import Compression
-from csistore.client.encoding import header_warnings, json_body, npz_body, plain
+from csistore.client.encoding import json_body, npz_body, plain
 from csistore.client.handles import Handle
 from csistore.client.keywords import (
     Axes,
@@ -130,7 +132,7 @@ class Dataset(Handle):
             dataset.append(channels, times=[0.010, 0.011])
 
         Arrays of up to 64 MiB go in one request, which is stored whole or not at all. For larger
-        ones the snapshots are declared first, and then filled.
+        ones the snapshots are declared first, and then filled a block of links at a time.
 
         Args:
             channels: Complex, (user, station, rx, tx, path or frequency, snapshot). One snapshot
@@ -144,14 +146,15 @@ class Dataset(Handle):
             direction: "uplink" if the stations receive, so that arrays start with (station, user).
             delay_unit: "s" (the default), "ms", "us" or "ns".
             time_unit: Likewise.
-            resume: After a failure, fill the links that the last snapshots still lack.
+            resume: After a failure, send the links that are still missing. They fill the
+                snapshots at `times`, or without those the last ones.
             parallel: How many requests are under way at once.
         """
         times = plain(in_seconds(times, time_unit))
         when = {"times": times, "snapshot_interval": snapshot_interval, "snapshots": snapshots}
         if channels is None:
-            info = self._append(json_body(when))
-            return _last_snapshots(info, np.asarray(times).size if snapshots is None else snapshots)
+            count = np.asarray(times).size if snapshots is None else snapshots
+            return _appended(self._append(json_body(when)), count)
         if self.info.get("times") is None:
             raise ConflictError(f"Data set {self.id} is no time series, so it cannot grow.")
         channels, known = np.asarray(channels), self.warnings
@@ -165,11 +168,11 @@ class Dataset(Handle):
             arrays, options = links.whole()
             options["snapshot_interval"] = snapshot_interval
             upload = bytes_upload(npz_body(arrays | {"times": times}), options)
-            info = self._append(**upload._asdict())
+            appended = _appended(self._append(**upload._asdict()), count)
         else:
-            info = self._append_links(links, when | {"snapshots": count}, resume, parallel)
+            appended = self._append_blocks(links, when | {"snapshots": count}, resume, parallel)
         warn((text for text in self.warnings if text not in known), stacklevel=2)
-        return _last_snapshots(info, count)
+        return appended
 
     def append_file(
         self,
@@ -222,28 +225,39 @@ class Dataset(Handle):
         warn((text for text in self.warnings if text not in known), stacklevel=2)
 
     def _append(self, content: Content, **options: Any) -> dict[str, Any]:
-        """Returns the data set's description, whose last snapshots are the appended ones."""
-        self.info = info = self._transport.create(f"{self.path}/snapshots", content, **options)
-        return info
+        """Returns the answer: the data set's description, and where the new snapshots start."""
+        answer = self._transport.create(f"{self.path}/snapshots", content, **options)
+        self.info = {name: x for name, x in answer.items() if name != "first_snapshot"}
+        return answer
 
-    def _append_links(
+    def _append_blocks(
         self, links: Links, when: dict[str, Any], resume: bool, parallel: int
-    ) -> dict[str, Any]:
-        """As `_append`, but it makes room first and then fills it link by link."""
+    ) -> range:
+        """Declare the snapshots, unless they are resumed, and fill them. Returns their numbers."""
         fewer = self.info["frequencies"] is None and links.shape["paths"] < self.info["paths"]
         links.check_fit(self.info, **{"paths": self.info["paths"]} if fewer else {})
         if resume:
             self.info = info = self._transport.get(self.path)
+            snapshots = _declared(info, when["times"], when["snapshots"])
         else:
             info = self._append(json_body(when))
+            snapshots = _appended(info, when["snapshots"])
         try:
-            pairs = info["missing_links"] if resume else list(np.ndindex(links.pairs))
-            links.send(self.send_link, pairs, info, parallel, self._progress)
+            upload = BlockUpload(
+                self._transport,
+                self.path,
+                info,
+                links,
+                first_snapshot=snapshots.start,
+                parallel=parallel,
+                progress=self._progress,
+            )
+            (upload.send_missing if resume else upload.send_all)()
         except BaseException as error:
             error.add_note("The snapshots are declared. To go on, append them with resume=True.")
             raise
         self.refresh()
-        return info
+        return snapshots
 
     def compress(
         self,
@@ -319,5 +333,30 @@ class Dataset(Handle):
         warn(header_warnings(response), stacklevel=2)
 
 
-def _last_snapshots(info: dict[str, Any], count: int) -> range:
-    return range(info["snapshots"] - count, info["snapshots"])
+def _appended(answer: dict[str, Any], count: int) -> range:
+    """The numbers of the `count` snapshots that an append made.
+
+    They need not be the last: before a request is repeated, another writer may append. But a
+    service that does not say where they start leaves only that guess.
+    """
+    if (first := answer.get("first_snapshot")) is None:
+        first = answer["snapshots"] - count
+    return range(first, first + count)
+
+
+def _declared(info: dict[str, Any], times: ArrayLike | None, count: int) -> range:
+    """The numbers of the `count` snapshots of an append that is resumed. `times` are seconds."""
+    stored = np.array(info["times"], np.float64)
+    if times is None:
+        wanted = stored[-count:]
+        first = len(stored) - count
+    else:
+        wanted = np.ravel(times)
+        first = int(np.abs(stored - wanted[0]).argmin()) if stored.size and wanted.size else 0
+    found = stored[first : first + count]
+    if not (len(found) == len(wanted) == count and np.allclose(found, wanted, rtol=1e-14, atol=0)):
+        raise ConflictError(
+            f"Data set {info['id']} does not have these {count} snapshots, so there is nothing to "
+            "resume. Append them without resume."
+        )
+    return range(first, first + count)

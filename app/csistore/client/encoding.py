@@ -1,14 +1,12 @@
-"""Fields and arrays as the bodies of requests, and the bodies of answers as arrays."""
+"""Fields and arrays as the bodies of requests."""
 
 import io
 import json
-from collections.abc import Sequence
 from typing import Any
 
-import httpx
 import numpy as np
 
-from csistore.client.keywords import Array, given
+from csistore.client.keywords import given
 from csistore.client.queries import POWERS, as_array
 from csistore.errors import InvalidInputError
 
@@ -47,17 +45,3 @@ def query_body(fields: dict[str, Any]) -> bytes:
         else:
             arrays[name] = as_array(name, value)
     return npz_body(arrays)
-
-
-def read_arrays(response: httpx.Response, names: Sequence[str]) -> list[Array]:
-    """The one array of a .npy answer, or the named arrays of a .npz answer."""
-    loaded = np.load(io.BytesIO(response.content))
-    if isinstance(loaded, np.ndarray):
-        return [loaded]
-    with loaded:
-        return [loaded[name] for name in names]
-
-
-def header_warnings(response: httpx.Response) -> list[str]:
-    """The warnings of an answer whose body has no place for them."""
-    return list(json.loads(response.headers.get("x-warnings", "[]")))

@@ -5,11 +5,12 @@ from typing import Any, ClassVar, Self
 
 import httpx
 
-from csistore.client.encoding import header_warnings, query_body, read_arrays
-from csistore.client.keywords import given
+from csistore.client.answers import header_warnings, read_npy, read_npz
+from csistore.client.encoding import query_body
+from csistore.client.keywords import Array, given
 from csistore.client.queries import Answer, Queries
 from csistore.client.transport import Transport
-from csistore.errors import NotFoundError
+from csistore.errors import CsiStoreError, NotFoundError
 
 
 class Handle(Queries):
@@ -66,5 +67,13 @@ class Handle(Queries):
             params |= given({"snapshot": fields.get("snapshot")})
         else:
             method, body, path = "POST", query_body(fields), f"{self.path}/{question}"
-        response = self._transport.send(method, path, body, params=params)
-        return Answer(read_arrays(response, arrays), header_warnings(response))
+        found: dict[str, Array] = {}
+
+        def read(response: httpx.Response) -> None:
+            is_npy = params["format"] == "npy"
+            found.update({arrays[0]: read_npy(response)} if is_npy else read_npz(response))
+
+        response = self._transport.send(method, path, body, consume=read, params=params)
+        if lacking := [name for name in arrays if name not in found]:
+            raise CsiStoreError(f"The service answers without {lacking[0]}. Upgrade it.")
+        return Answer([found[name] for name in arrays], header_warnings(response))

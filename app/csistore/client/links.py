@@ -1,29 +1,37 @@
-"""A network's arrays, checked and cut into the links and runs of snapshots that are sent."""
+"""A network's arrays, checked, and cut into the blocks and runs of snapshots that are sent."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeAlias
+import re
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from csistore.client.bars import bar
-from csistore.client.keywords import given
+from csistore.client.blocks import Block
+from csistore.client.keywords import Array, given
 from csistore.errors import InvalidInputError
-
-Send: TypeAlias = Callable[[int, int, dict[str, Any]], object]  # user, station and fields
 
 REQUEST_BYTES = 64 << 20  # a request holds no more, unless one segment of one link does
 
+_LINK_INDEX_BYTES = 100  # what the service holds about a link beside its values
+_NETWORK_AXES = re.compile(r"^\W*user\W+station\W+", re.IGNORECASE)
 _SHAPE = "users", "stations", "rx_antennas", "tx_antennas", "paths"
 _TIMING = "delays", "dopplers"
 
 
 class Links:
-    """`parts` are named as a link's arrays are, and `options` are the parameters of each upload.
+    """The arrays of a whole network, which are not read until they are cut.
 
-    `shape` has the sizes that a data set declares. `snapshots` is None outside a time series.
+    Args:
+        parts: Named as a link's arrays are. Each starts with (user, station), or in the uplink
+            with (station, user).
+        options: The parameters of the upload of one link.
+
+    Attributes:
+        shape: The sizes that a data set declares.
+        pairs: How many users and stations there are.
+        snapshots: How many the arrays have. None outside a time series.
     """
 
     def __init__(
@@ -31,6 +39,10 @@ class Links:
     ) -> None:
         self._arrays = {name: np.asarray(x) for name, x in given(dict(parts)).items()}
         self.options = given(options)
+        if (axes := self.options.get("axes")) is not None:
+            # The service's warnings about a block propose axes that start with these two.
+            text = axes if isinstance(axes, str) else ",".join(axes)
+            self.options["axes"] = _NETWORK_AXES.sub("", text)
         users, stations, rx, tx, paths, *snapshots = self._sizes(is_series)
         self._uplink = self.options.get("direction", "").lower() == "uplink"
         if self._uplink:  # the service turns each link round
@@ -38,14 +50,24 @@ class Links:
         self.shape = dict(zip(_SHAPE, (users, stations, rx, tx, paths), strict=True))
         self.pairs = users, stations
         self.snapshots = snapshots[0] if snapshots else None
+        self._is_dense = "channel" in self._arrays  # as the service stores it
 
     @property
     def nbytes(self) -> int:
         """The size of all arrays together."""
         return sum(x.nbytes for x in self._arrays.values())
 
+    @property
+    def link_bytes(self) -> int:
+        """The size of one link as it is sent or as it is stored, whichever is larger."""
+        sent = self.nbytes // math.prod(self.pairs)
+        values = math.prod(self.shape[name] for name in _SHAPE[2:]) * (self.snapshots or 1)
+        stored = values * np.dtype(np.complex64).itemsize if self._is_dense else 0
+        return max(sent, stored) + _LINK_INDEX_BYTES
+
     def sample_at(self, frequencies: ArrayLike | None, is_response: bool) -> None:
         """Say what the axes of a sampled link are. Paths with delays are evaluated."""
+        self._is_dense |= is_response
         evaluated = frequencies is not None and "delays" in self._arrays
         if evaluated:
             self.options["evaluate"] = True
@@ -53,7 +75,7 @@ class Links:
         if "channel" in self._arrays and (is_response or self.snapshots is not None):
             third = "frequency" if is_response and not evaluated else "path"
             last = ["snapshot"] * (self.snapshots is not None)
-            self.options.setdefault("axes", ["rx", "tx", third, *last])
+            self.options.setdefault("axes", ",".join(["rx", "tx", third, *last]))
 
     def check_fit(self, info: dict[str, Any], **sizes: int) -> None:
         """Refuse a data set, as the service describes it, that has other sizes."""
@@ -65,49 +87,37 @@ class Links:
     def whole(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """The variables and the parameters of one file that holds all links."""
         arrays = {"channels" if k == "channel" else k: x for k, x in self._arrays.items()}
-        axes = ["user", "station", *self.options["axes"]]  # an uplink's receivers come first too
-        return arrays, self.options | {"axes": axes}
+        return arrays, self.network_options()
 
-    def send(
-        self,
-        send: Send,
-        pairs: Sequence[Sequence[int]],
-        info: dict[str, Any],
-        parallel: int,
-        progress: bool | None,
-    ) -> None:
-        """Upload these links. In a time series they are the last snapshots of the data set."""
+    def network_options(self) -> dict[str, Any]:
+        """`options` for a file of several links. An uplink's receivers are called `user` too."""
+        if "axes" not in self.options:
+            return dict(self.options)
+        return self.options | {"axes": f"user,station,{self.options['axes']}"}
 
-        def put(pair: Sequence[int]) -> None:
-            user, station = pair
-            try:
-                for fields in self._runs(user, station, info):
-                    send(user, station, fields | self.options)
-            except InvalidInputError as error:
-                raise InvalidInputError(f"User {user}, station {station}: {error}") from None
+    def snapshot_runs(self, first_snapshot: int, segment_length: int) -> list[range]:
+        """The arrays' snapshots, in runs of which one link fits a request.
 
-        with (
-            ThreadPoolExecutor(parallel) as threads,
-            bar("uploading links", len(pairs), progress) as update,
-        ):
-            for _ in threads.map(put, pairs):
-                update(advance=1)
-
-    def _runs(self, user: int, station: int, info: dict[str, Any]) -> Iterator[dict[str, Any]]:
-        """Runs end where segments do, so that each segment is one file and can be sent again."""
-        pair = (station, user) if self._uplink else (user, station)
-        link = {name: x[pair] for name, x in self._arrays.items()}
+        Runs end where the data set's segments do, so that each segment is stored from one request
+        and can be sent again. The arrays start at the data set's `first_snapshot`.
+        """
         if self.snapshots is None:
-            yield link
-            return
-        channel, length, stop = link["channel"], info["segment_length"], info["snapshots"]
-        segment_bytes = length * channel.itemsize * math.prod(channel.shape[:3])
-        step, first = length * max(1, REQUEST_BYTES // max(segment_bytes, 1)), stop - self.snapshots
-        changing = [k for k, x in link.items() if x.ndim in (2, 4) and x.shape[-1] > 1]
-        for edge in range(first // step * step, stop, step):
-            run = slice(max(edge - first, 0), edge + step - first)
-            cut = {name: link[name][..., run] for name in changing}
-            yield link | cut | {"first_snapshot": first + run.start}
+            return [range(1)]
+        channel = self._arrays["channel"]
+        segment_bytes = segment_length * channel.itemsize * math.prod(channel.shape[2:5])
+        step = segment_length * max(1, REQUEST_BYTES // max(segment_bytes, 1))
+        starts = range(-(first_snapshot % step), self.snapshots, step)
+        return [range(max(start, 0), min(start + step, self.snapshots)) for start in starts]
+
+    def cut(self, block: Block) -> dict[str, Array]:
+        """Views of the block's part of each array, with all of their axes."""
+        users, stations, run = (slice(span.start, span.stop) for span in block)
+        pair = (stations, users) if self._uplink else (users, stations)
+        parts = {name: x[pair] for name, x in self._arrays.items()}
+        for name, x in parts.items():
+            if self.snapshots is not None and x.ndim in (4, 6) and x.shape[-1] > 1:
+                parts[name] = x[..., run]
+        return parts
 
     def _sizes(self, is_series: bool) -> tuple[int, ...]:
         shapes = {name: x.shape for name, x in self._arrays.items()}

@@ -3,7 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple, Never
+from typing import Any, Literal, NamedTuple, Never, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -223,14 +223,37 @@ class Queries(ABC):
         (channels,) = self._query("channels", given_keywords(locals()), "channels")
         return channels
 
+    @overload
     def paths(
         self,
         *,
         times: ArrayLike | None = None,
         users: ArrayLike | None = None,
         stations: ArrayLike | None = None,
+        dopplers: Literal[False] = False,
         **unknown: Never,
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array]: ...
+
+    @overload
+    def paths(
+        self,
+        *,
+        times: ArrayLike | None = None,
+        users: ArrayLike | None = None,
+        stations: ArrayLike | None = None,
+        dopplers: Literal[True],
+        **unknown: Never,
+    ) -> tuple[Array, Array, Array]: ...
+
+    def paths(
+        self,
+        *,
+        times: ArrayLike | None = None,
+        users: ArrayLike | None = None,
+        stations: ArrayLike | None = None,
+        dopplers: bool = False,
+        **unknown: Never,
+    ) -> tuple[Array, ...]:
         """The impulse responses in Sionna's layout.
 
             a, tau = dataset.paths(times=[0, 1e-3])
@@ -240,13 +263,15 @@ class Queries(ABC):
                 need Dopplers.
             users: Their numbers, (user,); all by default.
             stations: Their numbers, (station,); all by default.
+            dopplers: Return the paths' Doppler shifts as a third array.
 
         Returns:
             The complex gains `a` as (1, user, rx, station, tx, path, time), and the delays `tau`
-            in seconds as (1, user, station, path).
+            in seconds as (1, user, station, path). The Dopplers are in hertz, with the same axes.
         """
-        a, tau = self._query("paths", given_keywords(locals()), "a", "tau")
-        return a, tau
+        fields = given_keywords(locals(), "dopplers")
+        arrays = ("a", "tau", "dopplers") if dopplers else ("a", "tau")
+        return tuple(self._query("paths", fields, *arrays))
 
     def link(self, user: int, station: int, snapshot: int | None = None) -> Array:
         """One link as it is stored: complex64, (rx, tx, path or frequency).

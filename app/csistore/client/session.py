@@ -7,6 +7,7 @@ from typing import Any, Never, Self
 from numpy.typing import ArrayLike
 
 from csistore.client.bars import file_pieces
+from csistore.client.block_uploads import BlockUpload
 from csistore.client.compression import Compression
 from csistore.client.connections import Connections
 from csistore.client.dataset import Dataset
@@ -202,6 +203,8 @@ class Client:
 
             dataset = client.upload(channels, delays=delays, name="drop 1")
 
+        Small links go in blocks of about 4 MB, and large ones alone.
+
         Args:
             channels: Complex, (user, station, rx, tx, path or frequency). With `times` or
                 `snapshot_interval`, snapshots are a sixth axis.
@@ -216,8 +219,7 @@ class Client:
             resume: The id of an upload that failed, which the error's note gives. Only the links
                 that it lacks are sent.
             parallel: How many requests are under way at once.
-            axes: Those of one link, without user and station, such as "rx,tx,path". They settle
-                what a shape leaves in doubt.
+            axes: Those of one link, such as "rx,tx,path". They settle what a shape leaves in doubt.
             domain: Whether the fifth axis runs over "paths" or "frequency".
             direction: "uplink" if the stations receive, so that arrays start with (station, user).
                 The network is stored as its downlink.
@@ -255,9 +257,15 @@ class Client:
         )
         links.check_fit(dataset.info, snapshots=1 if links.snapshots is None else links.snapshots)
         try:
-            while missing := dataset.info["missing_links"]:
-                links.send(dataset.send_link, missing, dataset.info, parallel, self._progress)
-                dataset.refresh()
+            BlockUpload(
+                self._transport,
+                dataset.path,
+                dataset.info,
+                links,
+                parallel=parallel,
+                progress=self._progress,
+            ).send_missing()
+            dataset.refresh()
         except BaseException as error:
             error.add_note(f"To go on with this upload, pass resume={dataset.id!r}.")
             raise
