@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from csistore.formats import lazy
+from csistore.formats.containers import lazy
 from csistore.formats.containers.detection import read_container
 from csistore.formats.containers.workspace import Workspace
 from csistore.formats.drops import Choices, read_drop

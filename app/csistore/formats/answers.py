@@ -67,13 +67,16 @@ class _Window(io.BytesIO):
     _start = 0
 
     def tell(self) -> int:
+        """The position in the whole file."""
         return self._start + super().tell()
 
     def seek(self, position: int, whence: int = io.SEEK_SET, /) -> int:
+        """To a position in the whole file."""
         offset = position - self._start if whence == io.SEEK_SET else position
         return self._start + super().seek(offset, whence)
 
     def drain(self) -> bytes:
+        """What was written since the last call."""
         data = self.getvalue()
         self._start += len(data)
         self.truncate(super().seek(0))
@@ -87,10 +90,12 @@ class _Outlet(io.RawIOBase):
         self._pieces: list[Piece] = []
 
     def write(self, data: Any) -> int:
+        """Keep the piece, without a copy."""
         self._pieces.append(data)
         return len(data)
 
     def drain(self) -> list[Piece]:
+        """The pieces that were written since the last call."""
         pieces, self._pieces = self._pieces, []
         return pieces
 

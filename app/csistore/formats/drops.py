@@ -9,70 +9,87 @@ import numpy as np
 from csistore.channel import Sampling, Shape
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
-from csistore.formats import coordinates, directions, domains, doubts, gains, layouts, quadriga
-from csistore.formats.axes import CHANNEL, CHOSEN, PAIR, Axes, Part, choose, parse_axes
 from csistore.formats.containers.detection import Container
 from csistore.formats.containers.workspace import Workspace
-from csistore.formats.coordinates import TIMES
-from csistore.formats.dimensions import contradictions, named_axes
+from csistore.formats.inference import (
+    coordinates,
+    directions,
+    domains,
+    gains,
+    import_warnings,
+    layouts,
+)
+from csistore.formats.inference.assumptions import Assumption
+from csistore.formats.inference.axes import CHANNEL, CHOSEN, PAIR, Axes, LinkReader, parse_axes
+from csistore.formats.inference.coordinates import TIMES
+from csistore.formats.inference.dimensions import contradictions, named_axes
+from csistore.formats.inference.inventory import Inventory
+from csistore.formats.inference.orders import Evidence, Order, hint
+from csistore.formats.inference.padding import Padding
+from csistore.formats.inference.path_values import PathValues
+from csistore.formats.inference.responses import is_response, response_order
+from csistore.formats.inference.sampling import SamplingPlan
+from csistore.formats.inference.timing import TimingCandidates, named_candidates, usual_candidates
 from csistore.formats.inference.variables import CHANNELS, TIMING, is_timing, only_candidate, select
-from csistore.formats.inventory import Inventory
 from csistore.formats.links import Drop
-from csistore.formats.options import Choices
-from csistore.formats.orders import Evidence, Order, hint
-from csistore.formats.padding import Padding, check_not_all_nan
-from csistore.formats.responses import is_response, response_order
-from csistore.formats.samples import Samples
-from csistore.formats.serving import read_serving
-from csistore.formats.timing import Offer, chosen_offer, converted, found_offer
-from csistore.formats.units import PathValues, check_linear
+from csistore.formats.options import Choices, ImportOptions, chosen_index
+from csistore.formats.simulators import SIMULATORS
 
 __all__ = ["Choices", "Drop", "read_drop"]
 
 
 def read_drop(
-    container: Container, choices: Choices, workspace: Workspace, single: bool = False
+    container: Container, choices: ImportOptions, workspace: Workspace, single: bool = False
 ) -> Drop:
-    """A whole network, or with `single` a network of one link."""
+    """Work out what a file's variables mean. The links are read later, through the result.
+
+    Args:
+        choices: The import's parameters.
+        workspace: It holds the scratch files, and must stay open while links are read.
+        single: The file holds one link, without the axes user and station.
+    """
     return _Reading(container, choices, workspace, single).drop()
 
 
 class _Reading(Inventory):
+    """The steps from variables to a `Drop`, and what they have found so far."""
+
     def __init__(
-        self, container: Container, choices: Choices, workspace: Workspace, single: bool
+        self, container: Container, options: ImportOptions, workspace: Workspace, single: bool
     ) -> None:
-        super().__init__(container, choices)
+        super().__init__(container, options)
         self.workspace, self.single = workspace, single
-        self.chosen = {axis: getattr(choices, axis) for axis in CHOSEN}
-        self.uplink = choices.direction == "uplink"
-        self.offers: dict[str, Offer] = {}
+        self.chosen = {axis: getattr(options, axis) for axis in CHOSEN}
+        self.uplink = options.direction == "uplink"
+        self.timing_candidates: dict[str, TimingCandidates] = {}
         self.file_axes: Axes | None = None  # the channels' axes, if the file names them
 
     def drop(self) -> Drop:
-        if quadriga.is_quadriga(self.unread) and not self.choices.variable:
-            self._open_quadriga()
-        self._take_chosen_offers()
+        """Find the channels and their axes, then the timing, the sampling and `serving`."""
+        if not self.options.variable:
+            self._unpack()
+        self._take_named_timing()
         factors = {"left", "right"} <= set(self.unread) and not set(CHANNELS) & set(self.unread)
-        read = self._factors if factors and not self.choices.variable else self._channels
-        order, samples, parts = read()
+        read = self._factors if factors and not self.options.variable else self._channels
+        order, samples, readers = read()
         timing = self._timing(order, samples)
         shape = samples.shape
         sampling, interval = samples.sampling(timed="delays" in timing)
         if self.uplink:
-            parts = directions.turned_gains(parts)
+            readers = directions.downlink_gains(readers)
             self.notes.append("an uplink, so users and stations, and rx and tx, were exchanged")
         slices = None
-        if "channel" in parts:
-            self._check_values(order, shape, sampling, parts["channel"], timed=bool(timing))
-            slices = self._doubt(order, samples, timed=bool(timing))
+        if "channel" in readers:
+            self._check_values(order, shape, sampling, readers["channel"], timed=bool(timing))
+            slices = self._note_assumptions(order, samples, timed=bool(timing))
         elif sampling.is_sampled:
-            parts = {"channel": gains.multiplied(parts["left"], parts["right"])}
-        if not (self.choices.direction or self.single or self.choices.into):
+            readers = {"channel": gains.multiplied(readers["left"], readers["right"])}
+        if not (self.options.direction or self.single or self.options.into):
             self.assumed += directions.uplink_warnings(shape)
-        serving = None if self.single else self._serving(order.tensor.name, shape)
+        serving = None if self.single else self.take_serving(order.tensor.name, shape)
         return Drop(
             shape,
-            parts,
+            readers,
             timing,
             serving,
             self.description(),
@@ -84,56 +101,55 @@ class _Reading(Inventory):
             samples.evaluated_paths,
         )
 
-    def _open_quadriga(self) -> None:
-        limits, (batch, snapshot) = self.workspace.limits, self.chosen.values()
-        slots = quadriga.slots(self.unread, limits)
-        if (named := quadriga.slots_by_name(slots, self.unread, limits)) is not None:
-            if self.choices.axes:
-                self.assumed += doubts.unused_link_names(slots.shape, named.shape)
-            else:
-                slots, self.file_axes = named, layouts.SERIES.axes
-                self.notes.append("users and stations are in the order of their Rx and Tx names")
-        self.unread, used = quadriga.as_struct_array(
-            self.unread, slots, self.matlab, batch, snapshot, limits
-        )
-        self.notes[0] += " from QuaDRiGa's mat_save" if self.matlab else " from quadriga-lib"
-        self.notes += [
-            f"{axis} {index}"
-            for axis, index in self.chosen.items()
-            if index and (used or axis == "batch")
-        ]
-        self.chosen = {"batch": None, "snapshot": None if used else snapshot}
-        self.matlab = True
+    def _unpack(self) -> None:
+        """Let the simulator that knows the file's structure, if any, make ordinary variables."""
+        for simulator in SIMULATORS:
+            found = simulator.unpack(self.unread, self.options, self.matlab, self.workspace.limits)
+            if found is None:
+                continue
+            self.unread, self.matlab, self.file_axes = found.variables, found.matlab, found.axes
+            self.notes[0] += f" from {found.origin}"
+            self.notes += found.notes
+            self.assumed += [Assumption(text, changes_answers=True) for text in found.warnings]
+            for axis in found.used_options:
+                if self.chosen[axis]:
+                    self.notes.append(f"{axis} {self.chosen[axis]}")
+                self.chosen[axis] = None
+            return
 
-    def _take_chosen_offers(self) -> None:
-        for part in TIMING:
-            if wanted := getattr(self.choices, part):
-                self.offers[part] = chosen_offer(part, wanted, self.unread)
-                for name in self.offers[part].variables:
+    def _take_named_timing(self) -> None:
+        for quantity in TIMING:
+            if wanted := getattr(self.options, quantity):
+                self.timing_candidates[quantity] = named_candidates(quantity, wanted, self.unread)
+                for name in self.timing_candidates[quantity].variables:
                     self.take(name)
 
-    def _find_offers(self, main: str) -> None:
-        self.offers = {x: self.offers.get(x) or found_offer(x, main, self.unread) for x in TIMING}
+    def _find_timing(self, main: str) -> None:
+        self.timing_candidates = {
+            x: self.timing_candidates.get(x) or usual_candidates(x, main, self.unread)
+            for x in TIMING
+        }
 
     def _candidate(self) -> str:
-        others = {name: x for name, x in self.unread.items() if not is_timing(name)}
+        """The name of the one variable that could hold the channels."""
+        untimed = {name: x for name, x in self.unread.items() if not is_timing(name)}
         try:
-            return only_candidate(others or self.unread)
+            return only_candidate(untimed or self.unread)
         except InvalidInputError as error:
-            raise InvalidInputError(f"{error}{doubts.unnamed_timing(others)}") from None
+            raise InvalidInputError(f"{error}{import_warnings.unnamed_timing(untimed)}") from None
 
     def _evidence(self) -> Evidence:
-        wanted, into = self.choices.variable, self.choices.into or Sampling()
+        wanted, into = self.options.variable, self.options.into or Sampling()
         name, value = select(self.unread, self._candidate() if wanted is None else wanted)
         self.take(name)
-        self._find_offers(name)
-        times = coordinates.ours(self.unread, TIMES) or self.choices.snapshot_interval
+        self._find_timing(name)
+        times = coordinates.ours(self.unread, TIMES) or self.options.snapshot_interval
         return Evidence(
             name,
             value,
-            list(self.offers.values()),
-            self.matlab,
-            self.single,
+            timing_candidates=list(self.timing_candidates.values()),
+            matlab=self.matlab,
+            single=self.single,
             hdf5="HDF5" in self.container.format and not self.matlab,
             joined=name not in self.container.variables,
             series=bool(times or into.is_series),
@@ -143,106 +159,107 @@ class _Reading(Inventory):
     def _order(self) -> tuple[Order, bool]:
         """The order of the channels' axes, and whether they are a frequency response."""
         evidence = self._evidence()
-        given = None if self.choices.axes is None else parse_axes(self.choices.axes)
+        given = None if self.options.axes is None else parse_axes(self.options.axes)
         if given and self.uplink:
             given = directions.receivers_as_users(given)
         self.file_axes = self.file_axes or named_axes(evidence.value)
         if self.file_axes and not given:
-            as_paths = {"frequency": "path"} if self.choices.domain == "paths" else {}
+            as_paths = {"frequency": "path"} if self.options.domain == "paths" else {}
             given = tuple(as_paths.get(axis, axis) for axis in self.file_axes)
         # Delays that the request does without may still show the domain and the order.
         found = [
-            x if x.variables else found_offer(x.part, evidence.name, self.unread)
-            for x in evidence.offers
+            x if x.variables else usual_candidates(x.quantity, evidence.name, self.unread)
+            for x in evidence.timing_candidates
         ]
-        witnessed = replace(evidence, offers=found)
-        if is_response(witnessed, given, self.choices, self.unread):
-            self.offers = {}
-            return response_order(evidence, given, self.choices, self.unread), True
-        if self.choices.delays and not given:
+        with_all_timing = replace(evidence, timing_candidates=found)
+        if is_response(with_all_timing, given, self.options, self.unread):
+            self.timing_candidates = {}
+            return response_order(evidence, given, self.options, self.unread), True
+        if self.options.delays and not given:
             with suppress(InvalidInputError):
-                return witnessed.order(None), False
+                return with_all_timing.order(None), False
         return evidence.order(given), False
 
-    def _channels(self) -> tuple[Order, Samples, dict[str, Part]]:
+    def _channels(self) -> tuple[Order, SamplingPlan, dict[str, LinkReader]]:
         order, response = self._order()
         tensor, third = order.tensor, "frequency" if response else "path"
         if order.layout and order.layout.writer != layouts.OURS.writer:
             self.notes[0] += f" in the layout of {order.layout.writer}"
         self.note(tensor)
-        overruled = self.choices.axes or (self.file_axes and self.choices.domain)
+        overruled = self.options.axes or (self.file_axes and self.options.domain)
         self.assumed += contradictions(tensor, parameters=bool(overruled))
         shape = Shape(*map(tensor.size, (*PAIR, "rx", "tx", third)))
         samples = self._checked(order, shape, response)
-        channel = gains.channel_part(tensor, third, self.chosen, self.workspace)
+        channel = gains.channel_reader(tensor, third, self.chosen, self.workspace)
         return order, samples, {"channel": channel}
 
-    def _factors(self) -> tuple[Order, Samples, dict[str, Part]]:
+    def _factors(self) -> tuple[Order, SamplingPlan, dict[str, LinkReader]]:
         sides, shape = gains.factors(self, self.single, self.workspace)
-        self._find_offers(sides[0].name)
+        self._find_timing(sides[0].name)
         samples = self._checked(order := Order(sides[0]), shape, response=False)
-        return order, samples, gains.factor_parts(sides, self.workspace)
+        return order, samples, gains.factor_readers(sides, self.workspace)
 
-    def _checked(self, order: Order, shape: Shape, response: bool) -> Samples:
+    def _checked(self, order: Order, shape: Shape, response: bool) -> SamplingPlan:
+        """Refuse shapes that cannot be read or are past the limits, before any value is read."""
         tensor = order.tensor
         for axis in *PAIR, "rx", "tx", "frequency", "snapshot":
             if (shape.tx if axis == "tx" else tensor.size(axis)) == 0:
                 raise InvalidInputError(f"The {axis} axis of {tensor.name} is empty.")
-        for offer in self.offers.values():
-            if offer.binds(tensor) and not offer.fitting(tensor, self.matlab):
-                raise InvalidInputError(doubts.misfit(offer, order))
-        shape = directions.turned_shape(shape) if self.uplink else shape
-        samples = Samples(self, tensor, shape, response, self.chosen["snapshot"])
+        for candidates in self.timing_candidates.values():
+            if candidates.must_fit(tensor) and not candidates.fitting(tensor, self.matlab):
+                raise InvalidInputError(import_warnings.misfit(candidates, order))
+        shape = directions.downlink_shape(shape) if self.uplink else shape
+        samples = SamplingPlan(self, tensor, shape, response, self.chosen["snapshot"])
         if samples.takes_all_snapshots:
             del self.chosen["snapshot"]
         for axis, index in self.chosen.items():
             try:
-                choose(tensor.name, axis, tensor.size(axis), index)
+                chosen_index(tensor.name, axis, tensor.size(axis), index)
             except InvalidInputError as error:
-                doubt = f" If its axes are not ({', '.join(tensor.axes)}), name them with axes."
-                advice = doubt + hint(order.rivals) if order.assumed else ""
+                remedy = f" If its axes are not ({', '.join(tensor.axes)}), name them with axes."
+                advice = remedy + hint(order.rivals) if order.assumed else ""
                 raise InvalidInputError(f"{error}{advice}") from None
             self.notes += [f"{axis} {index}"] * (tensor.size(axis) > 1)
         samples.check(self.workspace.limits)
         return samples
 
-    def _timing(self, order: Order, samples: Samples) -> dict[str, PathValues]:
+    def _timing(self, order: Order, samples: SamplingPlan) -> dict[str, PathValues]:
         timing = {}
-        for part, offer in self.offers.items():
-            if part == "dopplers" and samples.evaluated_paths is not None:
-                for name in offer.variables:
+        for quantity, candidates in self.timing_candidates.items():
+            if quantity == "dopplers" and samples.evaluated_paths is not None:
+                for name in candidates.variables:
                     self.take(name)
                     self.notes.append(f"{name} is not kept in a frequency response")
-            elif values := self._path_values(offer, order, samples):
-                timing[part] = values
-        if self.choices.delay_unit and "delays" not in timing:
+            elif values := self._path_values(candidates, order, samples):
+                timing[quantity] = values
+        if self.options.delay_unit and "delays" not in timing:
             raise InvalidInputError(
                 "delay_unit is given, but no delays are read. Name their variable with the "
                 "parameter delays."
             )
         return timing
 
-    def _path_values(self, offer: Offer, order: Order, samples: Samples) -> PathValues | None:
-        if not (fitting := offer.fitting(order.tensor, self.matlab)):
-            self.assumed += doubts.unused_timing(offer, order)
+    def _path_values(
+        self, candidates: TimingCandidates, order: Order, samples: SamplingPlan
+    ) -> PathValues | None:
+        if not (fitting := candidates.fitting(order.tensor, self.matlab)):
+            self.assumed += import_warnings.unused_timing(candidates, order)
             return None
-        tensor, part = fitting[0], offer.part
+        tensor, quantity = fitting[0], candidates.quantity
         self.take(tensor.name)
-        self.assumed += doubts.rival_timing(part, fitting)
-        unit, warnings = offer.unit(tensor.name, self.choices.delay_unit)
+        self.assumed += import_warnings.rival_timing(quantity, fitting)
+        unit, warnings = candidates.unit(tensor.name, self.options.delay_unit)
         self.assumed += warnings
         how = f" in {unit.text}" if unit else ""
         if tensor.size("rx") * tensor.size("tx") > 1 and samples.evaluated_paths is None:
             how += ", averaged over antennas"
-        self.note(tensor, f", taken as {part}{how}")
+        self.note(tensor, f", taken as {quantity}{how}")
         values = tensor.links(CHANNEL, self.chosen, self.workspace)
-        values = directions.turned(values, 0, 1) if self.uplink else values
-        if unit is None:
-            return PathValues(part, tensor.name, values, None)
-        return PathValues(part, tensor.name, converted(part, values, unit), "s")
+        values = directions.as_downlink(values, 0, 1) if self.uplink else values
+        return PathValues(quantity, tensor.name, values, unit)
 
     def _check_values(
-        self, order: Order, shape: Shape, sampling: Sampling, channel: Part, timed: bool
+        self, order: Order, shape: Shape, sampling: Sampling, channel: LinkReader, timed: bool
     ) -> None:
         """Refuse gains that cannot be meant."""
 
@@ -251,29 +268,22 @@ class _Reading(Inventory):
             return (channel(u, s, span) for u, s in np.ndindex(shape[:2]) for span in spans)
 
         if order.tensor.real:
-            check_linear(order.tensor.name, links())
+            gains.check_linear(order.tensor.name, links())
         if not timed:
-            check_not_all_nan(order.tensor.name, links())
+            gains.check_not_all_nan(order.tensor.name, links())
 
-    def _doubt(self, order: Order, samples: Samples, timed: bool) -> domains.Slices | None:
-        """Note the doubts about names and shapes. The result looks for those about the domain."""
+    def _note_assumptions(
+        self, order: Order, samples: SamplingPlan, timed: bool
+    ) -> domains.DomainCheck | None:
+        """Warn of what names and shapes leave open. The result checks the domain by values."""
         tensor, paths = order.tensor, samples.file_shape.paths
-        if not (self.choices.axes or self.file_axes):
+        if not (self.options.axes or self.file_axes):
             untimed_paths = not (timed or samples.is_response) and paths > 1
             times = coordinates.labels(self.unread, TIMES, paths) if untimed_paths else None
-            self.assumed += doubts.order_warnings(order, samples.file_shape, times)
-            self.assumed += doubts.part_warnings(tensor, timed)
-        if samples.is_response or self.choices.domain:
+            self.assumed += import_warnings.order_warnings(order, samples.file_shape, times)
+            self.assumed += import_warnings.part_warnings(tensor, timed)
+        if samples.is_response or self.options.domain:
             return None
         if timed and not domains.named_as_response(tensor.name):
             return None
-        return domains.Slices.of(order, paths, self.unread)
-
-    def _serving(self, main: str, shape: Shape) -> Array | None:
-        for name in f"{main[: main.rfind('.') + 1]}serving", "serving":
-            if name in self.unread:
-                values, base = self.unread.pop(name), self.choices.index_base
-                serving, base = read_serving(values, shape, base, self.container.matlab)
-                self.notes.append(f"serving counts from {base}")
-                return serving
-        return None
+        return domains.DomainCheck.of(order, paths, self.unread)

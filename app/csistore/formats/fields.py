@@ -4,9 +4,9 @@ from typing import Any
 
 from csistore.errors import InvalidInputError
 from csistore.formats.containers.detection import Container
+from csistore.formats.containers.lazy import loaded
+from csistore.formats.inference.units import stated_unit
 from csistore.formats.inference.variables import arrays_of
-from csistore.formats.lazy import loaded
-from csistore.formats.stated_units import stated_unit
 
 _LONGEST_LIST = 1 << 20
 _UNITS = {

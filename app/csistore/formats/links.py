@@ -11,12 +11,13 @@ from csistore.channel.blocks import LinkBlock, in_blocks
 from csistore.channel.intake import make_sampled_link
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
-from csistore.formats import evaluation, lazy
-from csistore.formats.assumptions import Assumption
-from csistore.formats.axes import Part
-from csistore.formats.domains import Slices
-from csistore.formats.padding import Padding
-from csistore.formats.units import PathValues
+from csistore.formats.containers import lazy
+from csistore.formats.inference import evaluation
+from csistore.formats.inference.assumptions import Assumption
+from csistore.formats.inference.axes import LinkReader
+from csistore.formats.inference.domains import DomainCheck
+from csistore.formats.inference.padding import Padding
+from csistore.formats.inference.path_values import PathValues
 
 _PATH_AXIS = {"channel": 2, "left": 0, "right": 0}
 
@@ -30,12 +31,12 @@ class Drop:
     """
 
     shape: Shape
-    gains: Mapping[str, Part]
+    gains: Mapping[str, LinkReader]
     timing: Mapping[str, PathValues]
     serving: Array | None
     description: str
     assumed: Sequence[Assumption]
-    slices: Slices | None
+    slices: DomainCheck | None
     padding: Padding
     sampling: Sampling
     snapshot_interval: float | None  # if its times only count from 0 in such steps

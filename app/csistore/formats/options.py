@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from csistore.channel import Sampling
+from csistore.errors import InvalidInputError
 
 
 @dataclass(frozen=True)
-class Choices:
-    """The caller's answers to what a file leaves open. Enumerated values are in lower case.
+class ImportOptions:
+    """The caller's answers to what a file leaves open, as docs/files.md lists them.
 
-    `frequencies` are offsets at which paths with delays are evaluated. `into` is the sampling of
-    the data set that a link, or appended snapshots, go into.
+    Enumerated values are in lower case. `frequencies` are offsets in hertz at which paths with
+    delays are evaluated. `into` is the sampling of the data set that a link, or appended snapshots,
+    go into.
     """
 
     variable: str | None = None
@@ -29,3 +31,21 @@ class Choices:
     frequencies: Sequence[float] | None = None
     into: Sampling | None = None
     time_unit: str | None = None
+
+
+Choices = ImportOptions  # a released name
+
+
+def chosen_index(name: str, axis: str, count: int, index: int | None) -> int:
+    """The `index` that was asked for among `count` batches or snapshots of the variable `name`.
+
+    It may be None only where there is just one.
+    """
+    if count == 1 and index is None:
+        return 0
+    if index is None or not 0 <= index < count:
+        raise InvalidInputError(
+            f"{name} has {count} along its {axis} axis. "
+            f"Choose one with the parameter {axis}, from 0 to {count - 1}."
+        )
+    return index

@@ -6,13 +6,13 @@ from typing import IO, Any
 
 from csistore.errors import InvalidInputError, UnreadableError
 from csistore.formats.containers.json_text import read_json
+from csistore.formats.containers.multipart import read_parts
 from csistore.formats.containers.npy import read_npy, read_npz
+from csistore.formats.containers.safetensors import is_safetensors, read_safetensors
+from csistore.formats.containers.sandbox import Kind, read_in_sandbox
+from csistore.formats.containers.unsupported import FIELD_BYTES, TAR, is_tar, refusal_for
 from csistore.formats.containers.workspace import Workspace
-from csistore.formats.multipart import read_parts
-from csistore.formats.others import FIELD_BYTES, TAR, is_tar, refusal_for
-from csistore.formats.safetensors import is_safetensors, read_safetensors
-from csistore.formats.sandbox import Kind, read_foreign
-from csistore.formats.zips import holds_zarr
+from csistore.formats.containers.zips import holds_zarr
 
 UNNAMED = ""  # the name of the only array of a file that has no names
 
@@ -24,9 +24,14 @@ _ALWAYS_TEXT = "name", "variable", "axes", "domain", "direction", "delay_unit", 
 
 @dataclass(frozen=True)
 class Container:
-    """A variable is an array, a `Lazy` one, an object array of cells, or words for anything else.
+    """The variables of a file.
 
-    JSON values are as parsed. `fields` are the parts of a form that may be parameters.
+    Attributes:
+        format: What a description calls it.
+        variables: Each is an array, a `LazyArray`, an object array of cells, or words that say
+            what else it is. JSON values are as parsed.
+        matlab: Whether the file follows MATLAB's conventions.
+        fields: The parts of a form that may be parameters.
     """
 
     format: str
@@ -36,6 +41,7 @@ class Container:
 
 
 def read_container(file: IO[bytes], workspace: Workspace) -> Container:
+    """The variables of a file or a multipart form. Arrays stay in `file` or in `workspace`."""
     head = _head(file)
     if head.startswith(b"--") and not is_safetensors(head) and not _is_user_block(file):
         return _read_form(file, workspace)
@@ -58,19 +64,19 @@ def _head(file: IO[bytes]) -> bytes:
 
 def _read_file(file: IO[bytes], workspace: Workspace) -> Container | None:
     size, head = file.seek(0, io.SEEK_END), _head(file)
-    kind = _foreign_kind(file, head)
+    kind = _sandboxed_kind(file, head)
     if kind and _is_user_block(file):
-        return Container(kind, *read_foreign(file, kind, workspace))
+        return Container(kind, *read_in_sandbox(file, kind, workspace))
     if head.startswith(b"\x93NUMPY"):
         return Container(".npy", {UNNAMED: read_npy(file)})
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         if holds_zarr(file):
-            return Container("zipped Zarr", *read_foreign(file, "zipped Zarr", workspace))
+            return Container("zipped Zarr", *read_in_sandbox(file, "zipped Zarr", workspace))
         return Container(".npz", read_npz(file, workspace))
     if is_safetensors(head):
         return Container("safetensors", read_safetensors(file, workspace))
     if kind:
-        return Container(kind, *read_foreign(file, kind, workspace))
+        return Container(kind, *read_in_sandbox(file, kind, workspace))
     if is_tar(head):
         raise UnreadableError(TAR)
     if head.lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")[:1] in (b"{", b"["):
@@ -111,7 +117,7 @@ def _is_user_block(file: IO[bytes]) -> bool:
     return offset > 0 and int.from_bytes(start[place : place + 8], "little") == offset
 
 
-def _foreign_kind(file: IO[bytes], head: bytes) -> Kind | None:
+def _sandboxed_kind(file: IO[bytes], head: bytes) -> Kind | None:
     if _superblock(file):
         return "MATLAB v7.3" if head.startswith(b"MATLAB 7.") else "HDF5"
     if (head.startswith(b"MATLAB") and not is_tar(head)) or head[124:128] in _MAT5:

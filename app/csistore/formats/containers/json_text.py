@@ -9,7 +9,7 @@ import numpy as np
 
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError, UnreadableError
-from csistore.formats.lazy import joined
+from csistore.formats.containers.lazy import joined
 from csistore.limits import Limits
 
 _STRING = re.compile(r'"(?:[^"\\]++|\\.)*+"?', re.S)

@@ -12,17 +12,16 @@ from numpy.lib import format as npy_format
 
 from csistore.channel.linalg import Array
 from csistore.errors import UnreadableError
+from csistore.formats.containers.dtypes import as_complex, as_counts
+from csistore.formats.containers.lazy import LazyArray, in_file
 from csistore.formats.containers.workspace import Workspace
-from csistore.formats.lazy import Lazy, in_file
-from csistore.formats.records import as_complex
-from csistore.formats.stated_units import as_counts
-from csistore.formats.zips import ZIP_FAULTS
+from csistore.formats.containers.zips import ZIP_FAULTS
 
 # Headers go through Python's parser, which two threads at once can crash in early 3.11 and 3.12.
 _PARSER = threading.Lock()
 
 
-def read_npy(file: IO[bytes], name: str = "The .npy file", offset: int = 0) -> Lazy:
+def read_npy(file: IO[bytes], name: str = "The .npy file", offset: int = 0) -> LazyArray:
     """The array that fills the file from `offset` to its present end."""
     file.seek(offset)
     shape, fortran, dtype = _header(file, name)
@@ -50,6 +49,7 @@ def read_npy(file: IO[bytes], name: str = "The .npy file", offset: int = 0) -> L
 
 
 def read_npz(file: IO[bytes], workspace: Workspace) -> dict[str, Any]:
+    """Each array by name, unpacked into a scratch file."""
     variables, packed, unpacked = {}, file.seek(0, io.SEEK_END), workspace.file()
     try:
         with zipfile.ZipFile(file) as archive:

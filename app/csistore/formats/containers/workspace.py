@@ -26,6 +26,7 @@ class Workspace(ExitStack):
         self.decoded = 0
 
     def file(self) -> IO[bytes]:
+        """A scratch file, which is in memory while it is small, and closes with the workspace."""
         return self.enter_context(tempfile.SpooledTemporaryFile(1 << 20, dir=self.folder))
 
     def expect(self, size: int, packed: int) -> None:
@@ -39,9 +40,11 @@ class Workspace(ExitStack):
             self.need_room(size)
 
     def need_room(self, size: int) -> None:
+        """`need_room` in the scratch folder."""
         need_room(self.folder, size)
 
 
 def need_room(folder: str | Path, size: int) -> None:
+    """Raise the error of a full disk unless `size` more bytes fit into `folder`."""
     if shutil.disk_usage(folder).free < size + _SPARE_BYTES:
         raise OSError(errno.ENOSPC, f"No space for {size:,} more bytes")

@@ -8,68 +8,71 @@ from typing import Any
 import numpy as np
 
 from csistore.errors import InvalidInputError
-from csistore.formats import halves
 from csistore.formats.containers.detection import UNNAMED, Container
 from csistore.formats.containers.json_text import json_array
-from csistore.formats.lazy import Lazy, is_assembled
+from csistore.formats.containers.lazy import LazyArray, is_assembled
+from csistore.formats.inference import complex_pairs
+from csistore.formats.simulators import SIMULATORS
+from csistore.formats.simulators.protocol import field_of
 
 CHANNELS = "channels", "channel"
-# In lower case and without underscores, the likeliest first.
-TIMING = {
-    "delays": ("delays", "delay", "tau", "pathdelays", "toa"),
-    "dopplers": ("dopplers", "doppler", "pathdopplers"),
-}
+TIMING = "delays", "dopplers"
 
 _OURS = *CHANNELS, "left", "right", "delays", "dopplers", "serving"
 
 _CELL = re.compile(r"(.+)\{\s*([0-9]{1,9})\s*(?:,\s*([0-9]{1,9})\s*)?\}")
 
 
-def field_of(name: str) -> str:
-    """The last part of a dotted name, in lower case and without underscores."""
-    return name.rpartition(".")[2].lower().replace("_", "")
+def timing_fields(quantity: str) -> list[str]:
+    """The usual names of "delays" or "dopplers", as `field_of` gives them, the likeliest first."""
+    if quantity == "delays":
+        return ["delays", "delay", *(name for x in SIMULATORS for name in x.delay_names), "toa"]
+    return ["dopplers", "doppler", *(name for x in SIMULATORS for name in x.doppler_names)]
 
 
 def is_timing(name: str) -> bool:
-    return any(field_of(name) in fields for fields in TIMING.values())
+    """Whether this is a usual name of delays or Dopplers."""
+    return any(field_of(name) in timing_fields(quantity) for quantity in TIMING)
 
 
 def arrays_of(container: Container) -> dict[str, Any]:
-    """The variables, with JSON as arrays and with the halves of complex arrays joined."""
+    """The variables, with JSON as arrays and with the two parts of complex arrays joined."""
     variables = dict(container.variables)
     if "JSON" in container.format:
         variables = {
             name: value
-            if isinstance(value, Lazy | np.ndarray)
+            if isinstance(value, LazyArray | np.ndarray)
             else json_array(name or "The array", value)
             for name, value in variables.items()
         }
-    for pair in halves.plain_pairs(variables):
+    for pair in complex_pairs.plain_pairs(variables):
         real, imag = (variables.get(name, "joined already") for name in pair.names)
-        if pair.whole not in variables and halves.can_join(real, imag, pair.names[0]):
-            variables[pair.whole] = halves.join(pair, *map(variables.pop, pair.names))
-    _join_likely_halves(variables)
+        if pair.whole not in variables and complex_pairs.can_join(real, imag, pair.names[0]):
+            variables[pair.whole] = complex_pairs.join(pair, *map(variables.pop, pair.names))
+    _join_likely_pairs(variables)
     return variables
 
 
-def _join_likely_halves(variables: dict[str, Any]) -> None:
+def _join_likely_pairs(variables: dict[str, Any]) -> None:
     """Such names can pair up by chance, so what is too small for channels is left beside them."""
-    real = [name for name, value in variables.items() if halves.is_real(value) and value.size]
+    real = [
+        name for name, value in variables.items() if complex_pairs.is_real(value) and value.size
+    ]
     large = {name for name, value in variables.items() if _could_be_channels(name, value)}
     groups = Counter(name.rpartition(".")[0] for name in variables)
-    for pair in halves.likely_pairs(real):
+    for pair in complex_pairs.likely_pairs(real):
         if not all(name in variables for name in pair.names):
             continue
         first, second = (variables[name] for name in pair.names)
-        # Halves of unequal shapes are a fault to report, unless one letter is all that pairs them.
+        # Parts of unequal shapes are a fault to report, unless one letter is all that pairs them.
         named = len(pair.words[0]) > 1 and min(first.size, second.size) > 1
         if (first.shape == second.shape or named) and (not large or large & set(pair.names)):
             name = _free_name(pair, variables, groups)
-            variables[name] = halves.join(pair, *map(variables.pop, pair.names))
+            variables[name] = complex_pairs.join(pair, *map(variables.pop, pair.names))
 
 
-def _free_name(pair: halves.Pair, variables: dict[str, Any], groups: Counter[str]) -> str:
-    """The name without the halves' marks, unless that is another variable's or a group's."""
+def _free_name(pair: complex_pairs.Pair, variables: dict[str, Any], groups: Counter[str]) -> str:
+    """The name without the parts' marks, unless that is another variable's or a group's."""
     whole = pair.whole
     rivals = (*CHANNELS, "left") if whole in CHANNELS else (whole,)
     alone = groups[whole] <= sum(name.startswith(f"{whole}.") for name in pair.names)
@@ -82,6 +85,7 @@ def _free_name(pair: halves.Pair, variables: dict[str, Any], groups: Counter[str
 
 
 def listing(variables: dict[str, Any], names: list[str] | None = None) -> str:
+    """These variables, by default all, with their shapes and dtypes, for a message."""
     names = list(variables) if names is None else names
     entries = [f"{name or 'an array'} ({_summary(variables[name])})" for name in names[:12]]
     return ", ".join(entries + ["and more"] * (len(names) > 12)) or "no variables"
@@ -110,7 +114,7 @@ def select(variables: dict[str, Any], wanted: str) -> tuple[str, Any]:
             return name, cells[index]
     if len(names := [x.strip() for x in name.split(",")]) > 1 and set(names) <= set(variables):
         return name, np.fromiter((variables[x] for x in names), object)
-    wholes = sorted(halves.wholes_of(name) & variables.keys() - {UNNAMED})
+    wholes = sorted(complex_pairs.wholes_of(name) & variables.keys() - {UNNAMED})
     hint = f" Halves of a complex array are read together, as {wholes[0]}." if wholes else ""
     raise InvalidInputError(
         f"The file has no variable {wanted!r}. It holds {listing(variables)}.{hint}"
@@ -126,15 +130,18 @@ def only_candidate(variables: dict[str, Any]) -> str:
         candidates = _stored_whole(variables, candidates) or candidates
     if len(candidates) == 1:
         return candidates[0]
-    stations = [f"arr_{number}" for number in range(len(candidates))]
-    if set(candidates) == set(stations) and {variables[x].ndim for x in stations} == {4}:
-        return ",".join(stations)
+    arrays = {name: variables[name] for name in candidates if not isinstance(variables[name], str)}
+    for simulator in SIMULATORS if len(arrays) == len(candidates) else ():
+        if chosen := simulator.channels_among(arrays):
+            return chosen
     found = (
         f"Several variables could hold the channels: {listing(variables, candidates)}"
         if candidates
         else f"No variable looks like channels among {listing(variables)}"
     )
-    shapes = [variables[name].shape for name in candidates if halves.is_real(variables[name])]
+    shapes = [
+        variables[name].shape for name in candidates if complex_pairs.is_real(variables[name])
+    ]
     if len(set(shapes)) < len(shapes):
         raise InvalidInputError(
             f"{found}. If two are parts of one complex array, both are needed: name them H_re and "
