@@ -13,6 +13,7 @@ from csistore.channel.linalg import Array
 from csistore.errors import ConflictError, DamagedError
 from csistore.store import compressions, datasets
 from csistore.store.catalogue.records import Compression, Dataset
+from csistore.store.catalogue.revisions import is_current
 from csistore.store.decoded_cache import DecodedCache
 from csistore.store.reader import Compressed
 from csistore.store.source import Source, check_complete, check_kept, missing_links
@@ -25,6 +26,12 @@ class _Opened(NamedTuple):
     energies: Callable[[], Array]  # reads the catalogue only the first time
 
 
+class _Listed(NamedTuple):
+    record: Dataset
+    source: Source
+    missing: Array  # (link, 2): the user and the station of each link that is not uploaded
+
+
 class NetworkCache:
     """Callers look a record up for every query, so nothing deleted is served from the cache.
 
@@ -35,8 +42,18 @@ class NetworkCache:
     def __init__(self, store: Store, runner: Runner) -> None:
         self._store, self._lock = store, threading.Lock()
         self._compressions = LRUCache[str, _Opened](maxsize=32)
-        self._sources = LRUCache[tuple[str, int], tuple[Source, Array]](maxsize=8)
+        self._sources = LRUCache[str, _Listed](maxsize=8)
         self.decoded = DecodedCache(store.settings.cache_bytes, runner)
+
+    def dataset(self, id: str) -> Dataset:
+        """The record of a data set. It is read whole only if it has changed."""
+        with self._lock:
+            known = self._sources.get(id)
+        if known:
+            with self._store.database.reading() as connection:
+                if is_current(connection, known.record):
+                    return known.record
+        return datasets.find(self._store, id)
 
     def finished(self, id: str) -> Compression:
         """The record of a compression. Once done it never changes, but it may be deleted."""
@@ -76,7 +93,7 @@ class NetworkCache:
     def source(self, dataset: Dataset, pair: tuple[int, int] | None = None) -> Iterator[Source]:
         """The source as it is stored. It must be complete, or at least hold the link `pair`."""
         check_kept(dataset)
-        source, missing = self._listed(dataset)
+        _, source, missing = self._listed(dataset)
         if dataset.state == "open" and pair is None:
             check_complete(missing, "Upload what is missing first.")
         elif dataset.state == "open" and (missing == pair).all(1).any():
@@ -89,21 +106,23 @@ class NetworkCache:
                 raise ConflictError("A link was replaced during the query. Ask again.") from None
             raise
 
-    def _listed(self, dataset: Dataset) -> tuple[Source, Array]:
-        """The source and its missing links. Listing them takes longer than a small query does."""
+    def _listed(self, dataset: Dataset) -> _Listed:
+        """Listing a source's blocks takes longer than a small query does."""
         with self._lock:
-            found = self._sources.get((dataset.id, dataset.revision))
-        if found is None:
+            known = self._sources.get(dataset.id)
+        if known and known.record.revision == dataset.revision:
+            listed = known._replace(record=dataset)  # which may have been sealed since
+        else:
             links = datasets.links(self._store, dataset.id)
             now = datasets.find(self._store, dataset.id)  # what was deleted meanwhile is not silent
             links = [link for link in links if link.first < dataset.snapshots]
-            found = Source.of(self._store.objects, dataset, links), missing_links(dataset, links)
-            if now.revision == dataset.revision:
-                with self._lock:
-                    for stale in [key for key in self._sources if key[0] == dataset.id]:
-                        del self._sources[stale]
-                    self._sources[dataset.id, dataset.revision] = found
-        return found
+            source = Source.of(self._store.objects, dataset, links)
+            listed = _Listed(dataset, source, missing_links(dataset, links))
+            if now.revision != dataset.revision:
+                return listed
+        with self._lock:
+            self._sources[dataset.id] = listed
+        return listed
 
     def forget(self, *ids: str) -> None:
         """Free the memory of these data sets and compressions."""
@@ -111,8 +130,7 @@ class NetworkCache:
         with self._lock:
             for id in ids:
                 self._compressions.pop(id, None)
-            for key in [key for key in self._sources if key[0] in ids]:
-                del self._sources[key]
+                self._sources.pop(id, None)
 
     @property
     def cached_bytes(self) -> int:

@@ -12,7 +12,6 @@ from csistore.api.schemas.paths import PathAnswer
 from csistore.api.schemas.views import ChannelAnswer, GainAnswer, LinkAnswer, SinrAnswer, View
 from csistore.queries import QUERIES, links
 from csistore.queries.fields import Index
-from csistore.store import datasets
 from csistore.store.catalogue.records import Compression, Dataset
 
 router = APIRouter(prefix="/v1", tags=["queries"])
@@ -97,4 +96,4 @@ def _add_routes(
 
 
 _add_routes("compressions", "compressed", lambda service, id: service.networks.finished(id))
-_add_routes("datasets", "source", lambda service, id: datasets.find(service.store, id))
+_add_routes("datasets", "source", lambda service, id: service.networks.dataset(id))
