@@ -4,8 +4,12 @@ from pydantic import BaseModel, ByteSize, PositiveInt
 
 from csistore.errors import TooLargeError
 
+_SPLIT = "Links are users times stations. Put some of the users into another data set."
+
 
 class Limits(BaseModel):
+    """docs/operations.md says what each one bounds."""
+
     max_body_bytes: ByteSize = ByteSize(64 << 30)
     max_decoded_bytes: ByteSize = ByteSize(64 << 30)
     max_expansion: PositiveInt = 100
@@ -25,6 +29,7 @@ class Limits(BaseModel):
     max_heavy_requests: PositiveInt = 32
 
     def check(self, limit: str, amount: int, what: str, remedy: str = "") -> None:
+        """Refuse an `amount` above the setting `limit`. `what` names it, to begin a sentence."""
         if amount > (allowed := getattr(self, limit)):
             raise TooLargeError(
                 self.refusal(limit, f"{what} is {amount:,}, above {allowed:,}.", remedy)
@@ -32,15 +37,18 @@ class Limits(BaseModel):
 
     @staticmethod
     def refusal(limit: str, cause: str, remedy: str = "") -> str:
+        """The message of a refusal, which names the limit's environment variable."""
         return f"{cause} The limit is CSISTORE_{limit.upper()}. {remedy}".strip()
 
     def check_samples(self, frequencies: int, snapshots: int) -> None:
+        """Refuse a data set of too many frequencies or snapshots."""
         remedy = "Put the rest into another data set."
         self.check("max_frequencies", frequencies, "The number of frequencies", remedy)
         self.check("max_snapshots", snapshots, "The number of snapshots", remedy)
 
     def check_shape(self, users: int, stations: int, rx: int, tx: int, paths: int) -> None:
-        self.check("max_links", users * stations, "The number of links")
+        """Refuse a network of too many links, or of too large ones."""
+        self.check("max_links", users * stations, "The number of links", _SPLIT)
         self.check("max_antennas", max(rx, tx), "The number of antennas")
         self.check("max_paths", paths, "The number of paths")
         self.check("max_link_bytes", 8 * rx * tx * paths, "The dense size of a link in bytes")

@@ -25,6 +25,8 @@ def require(module: str, extra: str, setting: str) -> None:
 
 
 class Settings(BaseSettings, Limits):
+    """docs/operations.md says what each one means."""
+
     model_config = SettingsConfigDict(env_prefix=_PREFIX, env_ignore_empty=True, frozen=True)
 
     data_dir: Path = Path("csistore-data")
@@ -61,6 +63,7 @@ class Settings(BaseSettings, Limits):
 
     @property
     def scratch_dir(self) -> Path:
+        """Where request bodies lie while they are read."""
         return self.data_dir / "scratch"
 
     @property

@@ -40,3 +40,14 @@ def test_values_lie_where_the_ticks_say():
     x, y = ticks("map")
     assert x == {str(user): (user + 0.5) * WIDTH / 13 for user in (0, 5, 10)}
     assert y == {"0": 0.75 * HEIGHT, "1": 0.25 * HEIGHT}
+
+
+@pytest.mark.parametrize(("stations", "bins", "users"), [(3, 512, 500_000), (1000, 512, 5000)])
+def test_the_map_of_a_large_network_is_small_and_its_axis_counts_users(stations, bins, users):
+    link_bytes = np.random.default_rng(0).integers(1, 100, (stations, bins))
+    link_bytes[:, bins // 2 :] = 0
+    found = draw({"objective": [1]}, None, link_bytes=link_bytes.tolist(), users=users)["map"]
+    assert sum(map(len, found["paths"])) < 120_000
+    assert "".join(found["paths"]).count("M") == found["rows"] * found["columns"] // 2
+    assert found["is_binned"]
+    assert found["x"][1] == (WIDTH / 5, "100k" if users > 5000 else "1000")

@@ -15,8 +15,20 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from tests.support import reference
-from tests.support.data import ROOT, npz
+from csistore.api.schemas.requests import NewCompression
+from csistore.channel import Runner
+from csistore.formats.containers.detection import Container
+from csistore.formats.containers.workspace import Workspace
+from csistore.formats.drops import Choices, read_drop
+from csistore.settings import Settings
+from csistore.store import compressions, datasets, uploads
+from csistore.store.cache import NetworkCache
+from csistore.store.catalogue.request_keys import RequestKey
+from csistore.store.store import open_store
+from csistore.store.verify import verify
+from tests.store.steps import work
+from tests.support import reference, series
+from tests.support.data import ROOT, noise, npz
 from tests.support.service import COMMAND, Service, refused
 
 
@@ -39,6 +51,50 @@ def test_an_old_store_opens_whole_and_gives_its_sinr(tmp_path, version):
             assert not any(view["warnings"] for view in views)
         assert "sample" in service.call("GET", "/").text
     assert subprocess.run([*COMMAND, "verify", "--data-dir", service.folder]).returncode == 0
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_old_source_takes_further_uploads_and_appends_and_compresses(tmp_path, version):
+    """Its data sets are sealed, so the test opens them again in the old catalogue."""
+
+    def held(dataset):
+        with NetworkCache(store, Runner()).source(datasets.find(store, dataset.id)) as network:
+            return series.rebuilt(network)
+
+    def drop(x, dataset, **others):
+        axes = "user,station,rx,tx," + ("frequency" if dataset.frequencies else "path")
+        choices = Choices(axes=axes + ",snapshot" * (x.ndim == 6), into=dataset.sampling)
+        return read_drop(Container("arrays", {"channels": x, **others}), choices, Workspace())
+
+    shutil.unpack_archive(ROOT / f"tests/data/store-{version}.zip", tmp_path)
+    with closing(sqlite3.connect(tmp_path / "data/catalogue.sqlite")) as catalogue, catalogue:
+        catalogue.execute("UPDATE datasets SET state = 'open' WHERE state = 'sealed'")
+        catalogue.execute("DELETE FROM compressions WHERE status = 'queued'")
+    with open_store(Settings(data_dir=tmp_path / "data")) as store:
+        kept = [x for x in datasets.page(store)[0] if x.state == "open"]
+        assert len(kept) > 1
+        assert any(x.times for x in kept) == (version == 2)
+        for dataset in kept:
+            x = held(dataset)
+            scale = np.abs(x).max()
+            x[1:2, :1] = scale * noise(1, 1, *x.shape[2:])
+            own = x[1:2, :1] if dataset.times else x[1:2, :1].reshape(1, 1, *dataset.shape[2:])
+            when = {"times": np.array(dataset.times)} if dataset.times else {}
+            uploads.put_link(store, dataset, 1, 0, drop(own, dataset, **when))
+            if dataset.times:
+                more, times = scale * noise(*dataset.shape, 2), dataset.times[-1] + np.arange(1, 3)
+                new = drop(more, dataset, times=times)
+                uploads.append(store, dataset, times, new, RequestKey(None, None))
+                x = np.concatenate([x, more], -1)
+            np.testing.assert_allclose(held(dataset), x, atol=1e-5 * scale)
+
+            request = NewCompression.model_validate({"max_link_error": 0.05}).resolved()
+            job = compressions.enqueue(store, dataset.id, request)
+            assert work(store)
+            job = compressions.finished(store, job.id)
+            with NetworkCache(store, Runner()).compressed(job) as network:
+                assert np.linalg.norm(series.rebuilt(network) - x) <= 0.05 * np.linalg.norm(x)
+        assert not any(faults for _, faults in verify(store))
 
 
 def test_a_key_in_the_first_catalogue_still_gives_its_data_set(tmp_path):

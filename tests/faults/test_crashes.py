@@ -15,7 +15,7 @@ from tests.support.processes import job_worker
 from tests.support.sabotage import NEVER, Sabotage
 from tests.support.service import COMMAND, Service, until
 
-KILLS = int(os.environ.get("KILLS", 11))  # one in each phase
+KILLS = int(os.environ.get("KILLS", 14))  # one in each phase
 SEED = int(os.environ.get("SEED", 0))
 
 SETTINGS = {"lease_seconds": 0.75, "cores": 1}
@@ -84,6 +84,31 @@ def replace_a_link(rig, plan):
     found = rig.service.tensors(dataset, 2, 2)
     assert np.array_equal(found[0, 0], new) or (not answer and np.array_equal(found, X))
     np.testing.assert_array_equal(found[1], X[1])
+    rig.service.call("DELETE", dataset, 204)
+
+
+def replace_a_rectangle(rig, plan):
+    """It takes one link out of each of two blocks, with a file for each station."""
+    dataset, new = rig.service.upload(channels=X), np.array([X[0], 2 * X[1]])
+    options = {"params": {"first_user": 1}, "content": npz(channels=new[1:])}
+    answer = rig.request(plan, "PUT", f"{dataset}/links", **options)
+    found = rig.service.tensors(dataset, 2, 2)
+    assert np.array_equal(found, new) or (not answer and np.array_equal(found, X))
+    rig.service.call("DELETE", dataset, 204)
+
+
+def merge_small_blocks(rig, plan):
+    """The sixteenth link that comes alone has them all merged into one block."""
+    x = noise(16, 1, *X.shape[2:])
+    shape = {"users": 16, "stations": 1, "rx_antennas": 3, "tx_antennas": 6, "paths": 4}
+    dataset = rig.service.call("POST", "/v1/datasets", 201, json=shape).headers["location"]
+    for user in range(15):
+        rig.service.call("PUT", f"{dataset}/links/{user}/0", content=npy(x[user, 0]))
+    answer = rig.request(plan, "PUT", f"{dataset}/links/15/0", content=npy(x[15, 0]))
+    missing = rig.service.call("GET", dataset).json()["missing_links"]
+    assert not missing or (not answer and missing == [[15, 0]])
+    count = 16 - len(missing)
+    np.testing.assert_array_equal(rig.service.tensors(dataset, count, 1), x[:count])
     rig.service.call("DELETE", dataset, 204)
 
 
@@ -168,6 +193,9 @@ def copy_of_the_data(rig):
 
 PHASES = [
     (replace_a_link, "^server"),
+    (replace_a_rectangle, "^server"),
+    (replace_a_rectangle, r"^server write .*\.block"),
+    (merge_small_blocks, r"^server (commit|\w+ .*/0-0-\w+\.block)"),
     (import_a_network, "^server"),
     (append_snapshots, "^server"),
     (compress("series"), r"^worker (write|sync) .*\.zarr"),
@@ -214,6 +242,18 @@ def counted(rig):
     for act, steps in PHASES:
         act(rig, (steps, NEVER))
         yield act, steps, len(rig.sabotage.steps)
+
+
+@pytest.mark.parametrize("act", [replace_a_rectangle, merge_small_blocks])
+def test_a_kill_inside_the_second_file_of_a_request_loses_nothing(tmp_path, monkeypatch, act):
+    """That is the block of the second station, or the merged block."""
+    sabotage = Sabotage(tmp_path, monkeypatch)
+    with Service(tmp_path, **SETTINGS) as service:
+        rig = object.__new__(Rig)
+        rig.service, rig.sabotage, rig.revive = service, sabotage, service.restart
+        act(rig, (r"^server write .*\.block", 1))
+        assert len(sabotage.steps) == 2
+        until(lambda: not service.files())
 
 
 def test_a_job_whose_worker_died_resumes_from_its_checkpoints(tmp_path, monkeypatch):

@@ -1,10 +1,14 @@
 """Sources as blocks of links: their files and sizes, replacing links, and reading them."""
 
 import pickle
+import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from csistore.channel import sample_arrays
+from csistore.channel.waves.plane_waves import WaveFactors
 from csistore.errors import ConflictError, InvalidInputError
 from csistore.formats.containers.detection import Container
 from csistore.formats.containers.workspace import Workspace
@@ -14,6 +18,7 @@ from csistore.store import block_files, datasets, imports, uploads
 from csistore.store import source as source_module
 from csistore.store.catalogue.records import Dataset
 from csistore.store.catalogue.request_keys import RequestKey
+from csistore.store.objects import Folder
 from csistore.store.source import Source, missing_links
 from csistore.store.store import open_store
 from csistore.store.verify import verify
@@ -72,7 +77,9 @@ def assert_holds(source, x, rng):
         links += source.column(np.arange(len(x)), station)
         links += [(user, source.link(user, station)) for user in users.tolist()]
         for user, link in links:
-            np.testing.assert_allclose(tensor(link, source.shape), x[user, station], atol=1e-5)
+            np.testing.assert_allclose(
+                tensor(link, source.shape), x[user, station], atol=1e-5 * np.abs(x).max()
+            )
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -116,6 +123,98 @@ def test_appended_snapshots_are_read_together_and_replaced_as_they_came(store, s
     assert_holds(source.segment(0), x[..., :64], rng)
     assert_holds(pickle.loads(pickle.dumps(source.segment(1))), x[..., 64:], rng)
     np.testing.assert_allclose(source.energies, (np.abs(x) ** 2).sum((2, 3, 4, 5)) / 70, rtol=1e-5)
+
+
+def collected(store, monkeypatch):
+    """The sizes of the source files, once no query can still be reading those that were merged."""
+    later = time.time() + 3600
+    with monkeypatch.context() as patch:
+        patch.setattr(time, "time", lambda: later)
+        store.collect()
+    return store.objects.sizes("sources/")
+
+
+def test_links_that_come_alone_are_merged_and_each_is_rewritten_only_a_few_times(
+    store, monkeypatch
+):
+    def put(self, key, data, put=Folder.put):
+        written.append(len(data))
+        put(self, key, data)
+
+    x, rng, written = noise(300, 1, 1, 8, 1), np.random.default_rng(0), []
+    x[::7], dataset = 0, datasets.create(store, Dataset(*x.shape))
+    monkeypatch.setattr(Folder, "put", put)
+    for count, user in enumerate(rng.permutation(300).tolist()):
+        uploads.put_link(store, dataset, user, 0, drop(x[None, user]))
+        if count == 5:
+            early = source_of(store, dataset)
+            expected = [link.tensor(1) for block in early.blocks(0) for _, link in block]
+            early = pickle.loads(pickle.dumps(early))  # without the files that it has read
+    found = [link.tensor(1) for block in early.blocks(0) for _, link in block]
+    np.testing.assert_array_equal(found, expected)
+    sizes, source = collected(store, monkeypatch), source_of(store, dataset)
+    assert sum(sizes.values()) == source.stored_bytes <= 1.1 * x.nbytes + 2000
+    assert len(sizes) < 32
+    assert sum(written) < 5 * x.nbytes
+    assert not len(missing_links(dataset, datasets.links(store, dataset.id)))
+    assert_holds(source, x, rng)
+
+
+def test_a_block_is_rewritten_when_replaced_links_take_too_much_of_it(store, monkeypatch):
+    x = noise(64, 1, 2, 8, 4)
+    dataset = imported(store, x)
+    for user in range(0, 60, 2):
+        x[user] *= 2
+        uploads.put_link(store, dataset, user, 0, drop(x[None, user]))
+        assert sum(collected(store, monkeypatch).values()) <= 1.1 * x.nbytes + 3000
+    assert_holds(source_of(store, dataset), x, np.random.default_rng(0))
+
+
+def test_merged_links_keep_their_waves_dopplers_averaging_and_warnings(store):
+    def put(user, warned, spread=0.0):
+        delays = (
+            arrays["delays"][user, 0]
+            + spread * np.linspace(0, 1, 16)[:, None]
+            + np.zeros((4, 1, 1))
+        )
+        own = drop(
+            x[None, user], delays=delays[None, None], dopplers=np.full((1, 1, 4), user + 0.0)
+        )
+        assumed = [(f"User {user} was guessed.", True)] * warned
+        uploads.put_link(store, dataset, user, 0, replace(own, assumed=assumed))
+        return datasets.find(store, dataset.id)
+
+    def guessed(dataset):
+        return any("guessed" in text for text in dataset.warnings)
+
+    arrays = sample_arrays(users=32, stations=1, rx=4, tx=16, clusters=2, rays=2)
+    x = arrays["channels"]
+    dataset = datasets.create(store, Dataset(*x.shape))
+    for user in range(32):
+        before = put(user, warned=user % 2, spread=1e-11 * (1 + user))
+    assert len(datasets.links(store, dataset.id)) == 2
+    assert_holds(source := source_of(store, dataset), x, np.random.default_rng(0))
+    assert isinstance(source.link(3, 0).core, WaveFactors)
+
+    deviations = [before.delay_deviation]
+    for user in range(31, 0, -2):
+        assert guessed(datasets.find(store, dataset.id))
+        deviations.append((after := put(user, warned=False)).delay_deviation)
+    assert not guessed(after)
+    assert deviations[1:] == pytest.approx([deviations[0] * 31 / 32] * 16, rel=1e-3)
+    uploads.put_link(store, dataset, 31, 0, drop(x[None, 31]))
+    assert datasets.find(store, dataset.id).max_doppler == 30
+    assert not source_of(store, dataset).sampling.has_delays
+
+
+def test_a_link_in_a_damaged_block_can_be_uploaded_again(store):
+    dataset = imported(store, x := noise(3, 1, 2, 3, 2), dopplers=np.ones((3, 1, 2)))
+    store.objects.delete(block_files.block_key(dataset.id, *datasets.links(store, dataset.id)))
+    for user in range(3):
+        assert any(faults for _, faults in verify(store))
+        uploads.put_link(store, dataset, user, 0, drop(x[None, user]))
+    assert not any(faults for _, faults in verify(store))
+    assert datasets.find(store, dataset.id).max_doppler == 0
 
 
 def test_links_that_reach_past_the_data_set_are_refused_whole(store):

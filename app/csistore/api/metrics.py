@@ -14,6 +14,8 @@ from csistore.store.store import Store
 
 
 class Metrics(Collector):
+    """The `registry` that /metrics shows."""
+
     def __init__(self, store: Store, networks: NetworkCache) -> None:
         self._store, self._networks, self.registry = store, networks, CollectorRegistry()
         self._requests = Counter(
@@ -32,10 +34,12 @@ class Metrics(Collector):
         self.registry.register(self)
 
     def observe(self, method: str, route: str, status: int, seconds: float) -> None:
+        """Count a request that was answered. `route` is its pattern, not its path."""
         self._requests.labels(method, route, status).inc()
         self._seconds.labels(method, route).observe(seconds)
 
     def collect(self) -> Iterator[Metric]:
+        """The figures of the catalogue and the cache, read at each scrape."""
         with self._store.database.reading() as connection:
             jobs = dict.fromkeys(get_args(Status), 0) | rows.status_counts(connection)
             stored = rows.stored_bytes(connection)

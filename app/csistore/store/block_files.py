@@ -8,7 +8,7 @@ import numpy as np
 
 from csistore.channel import Shape
 from csistore.channel.blocks import BLOCK_BYTES, DTYPES, LinkBlock, LinkSizes
-from csistore.channel.linalg import Array
+from csistore.channel.linalg import Array, adjoint
 from csistore.channel.waves.blocks import SeparatedBlock
 from csistore.store import block_format, link_format
 from csistore.store.block_format import BlockFile
@@ -77,7 +77,7 @@ class BlockWriter:
                 start = max(reached, stop - MOST_USERS)
                 written += _silent_rows(blank, range(reached, start))
                 row = blank._replace(user=start, users=stop - start)
-                row = _described(row, part, averaging[run])
+                row = described(row, part, averaging[run])
                 written.append(self.write(row, BlockFile(links, averaging[run])))
                 reached = stop
         return written + _silent_rows(blank, range(reached, users.stop))
@@ -85,7 +85,7 @@ class BlockWriter:
     def write(self, row: BlockRow, content: BlockFile) -> BlockRow:
         """Store a block's file durably, and give its row with the file's name, size and CRC."""
         _, _, rx, tx, paths = self.dataset.shape
-        dense_bytes = 8 * rx * tx * paths * row.users * len(row.span)
+        dense_bytes = 8 * rx * tx * paths * int(row.is_current.sum()) * len(row.span)
         data = block_format.encode(content, dense_bytes)
         name = self._name(row.user, row.station, row.first)
         row = row._replace(file=name, bytes=len(data), crc=checksum(data))
@@ -102,6 +102,26 @@ def link_bytes(block: LinkBlock) -> Array:
     """The memory that each link's own arrays take: int64 (link,)."""
     lengths = block.sizes.lengths()
     return np.asarray(sum(lengths[name] * np.dtype(x).itemsize for name, x in DTYPES.items()))
+
+
+def link_energies(block: LinkBlock) -> Array:
+    """The squared norms of source links, whose slices are all of one shape: float64 (link,)."""
+    energies, size = np.zeros(len(block)), block.sizes
+    for rank in np.unique(size.rank).tolist():
+        links = block.of_users(block.users[size.rank == rank])
+        slices = int(links.sizes.slices.sum())
+        if rank:
+            left, right = (
+                links.arrays[name].reshape(slices, rank, -1).astype(np.complex128)
+                for name in ("core", "right")
+            )
+            by_slice = ((left @ adjoint(left)) * (right @ adjoint(right))).real.sum((1, 2)).clip(0)
+        else:
+            parts = links.arrays["core"].view(np.float32).reshape(slices, -1)
+            by_slice = np.einsum("ij,ij->i", parts, parts, dtype=np.float64)
+        first_slices = links.sizes.slices.cumsum() - links.sizes.slices
+        energies[size.rank == rank] = np.add.reduceat(by_slice, first_slices)
+    return energies
 
 
 def _runs(block: LinkBlock, room: int) -> Iterator[Array]:
@@ -126,12 +146,10 @@ def _silent_rows(blank: BlockRow, users: range) -> list[BlockRow]:
     ]
 
 
-def _described(row: BlockRow, block: LinkBlock, averaging: Array) -> BlockRow:
-    """The row with what the catalogue knows about these links."""
-    # One large link has a way to its energy that makes no copy in double precision.
-    energies = [block.link(0).core.energy] if len(block) == 1 else block.energies
+def described(row: BlockRow, block: LinkBlock, averaging: Array) -> BlockRow:
+    """The row with what the catalogue knows about these links. `averaging` is (link, 2)."""
     sizes = link_bytes(block)
-    return with_norms(row, block.users, np.sqrt(energies))._replace(
+    return _with_norms(row, block.users, np.sqrt(link_energies(block)))._replace(
         decoded_bytes=int(sizes.sum()),
         largest_link=int(sizes.max()),
         has_delays=bool(block.sizes.delay_rows.all()),
@@ -142,12 +160,13 @@ def _described(row: BlockRow, block: LinkBlock, averaging: Array) -> BlockRow:
     )
 
 
-def with_norms(row: BlockRow, users: Array, norms: Array) -> BlockRow:
+def _with_norms(row: BlockRow, users: Array, norms: Array) -> BlockRow:
     """The row of a file that holds the links of `users`, whose Frobenius norms are `norms`.
 
     float32 holds the norm of any link that is accepted, but not its square.
     """
-    is_silent, norms = np.ones(row.users, bool), norms.astype("<f4")
+    is_silent = np.ones(row.users, bool)
+    norms = norms.clip(np.finfo(np.float32).tiny).astype("<f4")  # path factors may cancel to 0
     is_silent[users - row.user] = False
     return row._replace(
         silent=packed(is_silent),

@@ -21,11 +21,13 @@ class Bucket(Objects):
     url: str
 
     def get(self, key: str) -> bytes | None:
+        """The object's bytes, or None if it does not exist. A missing bucket is an error."""
         with reading(key):
             return client(self.url).get(key).bytes().to_bytes()
         return None
 
     def put(self, key: str, data: bytes) -> None:
+        """Write an object in one request, so that it is whole or absent."""
         with requesting("write", key):
             uploader(self.url, len(data)).put(key, data, use_multipart=False)
 
@@ -33,16 +35,19 @@ class Bucket(Objects):
         """S3 acknowledges only what is durable."""
 
     def sizes(self, prefix: str) -> dict[str, int]:
+        """The size of every object below `prefix`, by the rest of its key."""
         with requesting("list", prefix):
             found = client(self.url).list(prefix).collect()
         return {file["path"].removeprefix(prefix): file["size"] for file in found}
 
     def delete(self, key: str) -> None:
+        """Delete an object, or all below a key that ends in a slash."""
         keys = [key + name for name in self.sizes(key)] if key.endswith("/") else [key]
         with requesting("delete", key):
             client(self.url).delete(keys)
 
     def zarr_store(self, prefix: str) -> Store:
+        """The objects below `prefix`, for Zarr to read and write."""
         return _Prefixed(self.url, prefix)
 
 

@@ -19,6 +19,7 @@ from csistore.wording import counted
 
 
 def find(store: Store, id: str) -> Compression:
+    """The compression with this id, in any state."""
     with store.database.reading() as connection:
         return rows.compression(connection, id)
 
@@ -38,17 +39,20 @@ def finished(store: Store, id: str) -> Compression:
 
 
 def status(store: Store, id: str) -> str:
+    """Only its status, which is quicker to look up than the whole row."""
     with store.database.reading() as connection:
         return rows.status(connection, id)
 
 
 def promise(compression: Compression) -> Promise:
+    """What the compression guarantees, by its request and its report."""
     return Promise.of(compression.request, compression.report or {})
 
 
 def page(
     store: Store, limit: int | None = None, offset: int = 0, **where: str | None
 ) -> tuple[list[Compression], int]:
+    """Compressions that match `where`, newest first, and how many there are in all."""
     with store.database.reading() as connection:
         return rows.compressions(connection, limit, offset, **where)
 
@@ -96,6 +100,7 @@ def enqueue(
 
 
 def charts(store: Store, id: str) -> dict[str, Any]:
+    """The figures that the page draws for a finished compression."""
     with store.database.reading() as connection:
         return rows.charts(connection, id)
 
@@ -111,5 +116,6 @@ def delete(store: Store, id: str) -> None:
 
 
 def discard_files(store: Store, connection: sa.Connection, compression: Compression) -> None:
+    """Have its files deleted, and again later if a worker may still be writing them."""
     linger = 0 if compression.ended else store.settings.linger_seconds
     garbage.discard(connection, compression.folder, linger)

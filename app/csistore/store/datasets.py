@@ -17,6 +17,7 @@ from csistore.store.verify import compression_faults
 
 
 def find(store: Store, id: str) -> Dataset:
+    """The data set with this id."""
     with store.database.reading() as connection:
         return rows.dataset(connection, id)
 
@@ -40,11 +41,13 @@ def energies(store: Store, id: str) -> Array:
 
 
 def page(store: Store, limit: int | None = None, offset: int = 0) -> tuple[list[Dataset], int]:
+    """Data sets, newest first, and how many there are in all."""
     with store.database.reading() as connection:
         return rows.datasets(connection, limit, offset)
 
 
 def create(store: Store, dataset: Dataset, key: str | None = None) -> Dataset:
+    """Add a data set without links, or give the one that this idempotency key made before."""
     store.settings.check_samples(len(dataset.frequencies or ()), dataset.snapshots)
     store.settings.check_shape(*dataset.shape)
     with store.database.writing() as connection:
@@ -82,6 +85,7 @@ def check_link_upload(dataset: Dataset, user: int, station: int) -> None:
 
 
 def check_open(dataset: Dataset) -> None:
+    """Refuse to change a data set that is sealed."""
     if dataset.state != "open":
         raise ConflictError(
             f"Data set {dataset.id} was sealed by its first compression. "
@@ -90,6 +94,7 @@ def check_open(dataset: Dataset) -> None:
 
 
 def check_pair(shape: Shape, user: int, station: int) -> None:
+    """Refuse a URL's user or station that the network does not have."""
     indices(float(user), shape.users, "The path", "user")
     indices(float(station), shape.stations, "The path", "station")
 

@@ -18,7 +18,8 @@ class Objects(ABC):
     """Instances are addresses: they can be sent to other processes."""
 
     @abstractmethod
-    def get(self, key: str) -> bytes | None: ...
+    def get(self, key: str) -> bytes | None:
+        """A file's bytes, unchecked, or None if it does not exist."""
 
     @abstractmethod
     def put(self, key: str, data: bytes) -> None:
@@ -33,10 +34,12 @@ class Objects(ABC):
         """The size of every file below `prefix`, by the rest of its key."""
 
     @abstractmethod
-    def delete(self, key: str) -> None: ...
+    def delete(self, key: str) -> None:
+        """Delete a file or a folder. It need not exist."""
 
     @abstractmethod
-    def zarr_store(self, prefix: str) -> Store: ...
+    def zarr_store(self, prefix: str) -> Store:
+        """The files below `prefix`, for Zarr to read and write."""
 
     def read(self, key: str, crc: int) -> bytes:
         """A file that must exist and have this checksum."""
@@ -49,6 +52,7 @@ def checksum(data: bytes) -> int:
 
 
 def checked(key: str, data: bytes | None, crc: int) -> bytes:
+    """`data`, provided that the file was there and has this checksum."""
     if data is None:
         raise damaged(key, "is missing")
     if checksum(data) != crc:
@@ -57,6 +61,7 @@ def checked(key: str, data: bytes | None, crc: int) -> bytes:
 
 
 def damaged(key: str, fault: str) -> DamagedError:
+    """The error for a stored file. `fault` completes the sentence, as in "is missing"."""
     return DamagedError(
         f"The stored file {key} {fault}. Restore it from a backup, or upload or compress again."
     )
@@ -64,15 +69,19 @@ def damaged(key: str, fault: str) -> DamagedError:
 
 @dataclass(frozen=True)
 class Folder(Objects):
+    """Files on a local or mounted disk, below `root`."""
+
     root: Path
 
     def get(self, key: str) -> bytes | None:
+        """The file's bytes, or None if it does not exist."""
         try:
             return (self.root / key).read_bytes()
         except FileNotFoundError:
             return None
 
     def put(self, key: str, data: bytes) -> None:
+        """Write a file and sync it, if the disk has room."""
         # No rename is needed: nothing refers to a key until its file is whole.
         need_room(self.root, len(data))
         path = self.root / key
@@ -81,6 +90,7 @@ class Folder(Objects):
         self.flush(key)
 
     def flush(self, key: str) -> None:
+        """Sync the file, and each folder above it so that its name lasts too."""
         for part in Path(key), *Path(key).parents:
             descriptor = os.open(self.root / part, os.O_RDONLY)
             try:
@@ -89,11 +99,13 @@ class Folder(Objects):
                 os.close(descriptor)
 
     def sizes(self, prefix: str) -> dict[str, int]:
+        """The size of every file below the folder `prefix`, by the rest of its path."""
         top = self.root / prefix
         files = sorted(path for path in top.rglob("*") if path.is_file())
         return {path.relative_to(top).as_posix(): path.stat().st_size for path in files}
 
     def delete(self, key: str) -> None:
+        """Delete a file, or a folder with all that it holds."""
         path = self.root / key
         if key.endswith("/"):
             shutil.rmtree(path, ignore_errors=True)  # another process may be at it too
@@ -101,4 +113,5 @@ class Folder(Objects):
             path.unlink(missing_ok=True)
 
     def zarr_store(self, prefix: str) -> Store:
+        """Zarr's own store for the folder `prefix`."""
         return LocalStore(self.root / prefix)

@@ -18,26 +18,33 @@ class PlainStore(Store):
 
     @property
     def supports_writes(self) -> bool:
+        """Unless it is read-only."""
         return not self.read_only
 
     @property
     def supports_deletes(self) -> bool:
+        """Unless it is read-only."""
         return not self.read_only
 
     @property
     def supports_listing(self) -> bool:
+        """Never: the catalogue lists a group's files."""
         return False
 
     async def get_partial_values(
         self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
     ) -> list[Buffer | None]:
+        """Several ranges of bytes, each through `get`."""
         return await asyncio.gather(*(self.get(key, prototype, span) for key, span in key_ranges))
 
     def list(self) -> AsyncIterator[str]:
+        """Zarr requires it, but it is not supported."""
         return self.list_prefix("")
 
     def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        """Zarr requires it, but it is not supported."""
         return self.list_prefix(prefix)
 
     def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        """Zarr requires it, but it is not supported."""
         raise NotImplementedError("The catalogue lists a group's files.")

@@ -16,7 +16,7 @@ from csistore.channel.linalg import Array
 from csistore.channel.samples.joining import joined_block, joined_link
 from csistore.channel.waves.blocks import SeparatedBlock, WaveBlock
 from csistore.errors import ConflictError
-from csistore.store.block_files import read_block
+from csistore.store.block_files import link_energies, read_block
 from csistore.store.catalogue.block_records import BlockRow, LinkTotals
 from csistore.store.catalogue.records import Dataset
 from csistore.store.objects import Objects
@@ -36,7 +36,7 @@ class _Recent:
         with self._lock:
             return self._values.get(key, (None,))[0]
 
-    def put(self, key: object, value: Array | SeparatedBlock) -> None:
+    def put(self, key: object, value: Array | SeparatedBlock | LinkBlock) -> None:
         if (nbytes := value.nbytes) <= self._values.maxsize:
             with self._lock:
                 self._values[key] = value, nbytes
@@ -72,6 +72,7 @@ class Source(Network):
                 segment = self._files.setdefault(row.first // dataset.segment_length, {})
                 segment.setdefault(row.station, []).append(row._replace(norms=None))
         self._recent = _Recent(3 * BLOCK_BYTES)
+        self._last_file: str | None = None
         self._packed_serving = zlib.compress(self.serving.astype(self._station_dtype).data, 1)
 
     @classmethod
@@ -133,7 +134,7 @@ class Source(Network):
         runs = {
             row.first - span.start: link
             for row in self._rows(station)
-            if row.user <= user and row.stores(user) and (link := self._read(row).link(user))
+            if row.user <= user and row.stores(user) and (link := self._link_in(row, user))
         }
         if self.sampling.is_series:
             return joined_link(runs, len(span), rx, tx)
@@ -193,6 +194,17 @@ class Source(Network):
                 self._recent.put(row.file, links)
         return links
 
+    def _link_in(self, row: BlockRow, user: int) -> Link | None:
+        """Plane waves are rebuilt for one link, but for all if a file is asked twice in a row."""
+        whole: LinkBlock | None = self._recent.get((row.file, "rebuilt"))
+        if whole is None:
+            links, is_again = self._read(row), row.file == self._last_file
+            self._last_file = row.file
+            if not (links.rays and is_again and row.users > 1):
+                return links.link(user)
+            self._recent.put((row.file, "rebuilt"), whole := links.rebuilt())
+        return whole.link_of(user)
+
     def _decoded_bytes(self, row: BlockRow) -> int:
         """Of the links that were not replaced."""
         if row.replaced is None:
@@ -214,7 +226,7 @@ class Source(Network):
         if energies is None:
             energies = np.zeros(self.shape.users)
             for block in self.blocks(station):
-                energies[block.users] = block.energies / self.sampling.channels
+                energies[block.users] = link_energies(block) / self.sampling.channels
             _READ_ENERGIES.put(key, energies)
         return energies
 

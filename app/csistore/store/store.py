@@ -25,6 +25,8 @@ _REFUSALS = StoreRefusedError, StorageFullError, OSError
 
 
 class Store:
+    """The `database` and the `objects`. Opening migrates the first, and marks a new store."""
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         settings.scratch_dir.mkdir(parents=True, exist_ok=True)
@@ -37,6 +39,7 @@ class Store:
             raise
 
     def close(self) -> None:
+        """Close the connections to the catalogue."""
         self.database.close()
 
     def check(self) -> None:
@@ -94,7 +97,7 @@ class Store:
         """
         with self.database.writing() as connection:
             doomed = garbage.condemn(connection)
-        refusals = []
+        refusals, gone = [], []
         for key, due in doomed:
             last_time = due <= time.time()
             try:
@@ -105,7 +108,10 @@ class Store:
                 refusals.append(str(error))
                 continue
             if last_time:
-                with self.database.writing() as connection:
+                gone.append((key, due))
+        if gone:
+            with self.database.writing() as connection:
+                for key, due in gone:
                     garbage.forget(connection, key, due)
         if refusals:
             log.warning("could not delete", extra={"keys": len(refusals), "cause": refusals[0]})
@@ -127,6 +133,7 @@ def _open_objects(settings: Settings) -> Objects:
 
 
 def open_store(settings: Settings) -> closing[Store]:
+    """`with open_store(settings) as store:` closes it afterwards."""
     try:
         return closing(Store(settings))
     except sa.exc.DBAPIError as error:

@@ -17,6 +17,7 @@ from csistore.store.catalogue import block_rows, garbage, rows, upload_warnings
 from csistore.store.catalogue.block_records import BlockRow, maxima_of
 from csistore.store.catalogue.records import Dataset, Warnings, new_id
 from csistore.store.catalogue.request_keys import RequestKey
+from csistore.store.consolidation import consolidate
 from csistore.store.datasets import check_open
 from csistore.store.replacement import Region, Replacement
 from csistore.store.store import Store
@@ -103,9 +104,10 @@ def put_links(
             check_open(dataset)
             garbage.keep(connection, writer.key)
             replaced = replacement.apply(connection)
-            _add(connection, dataset, blocks, warnings_of(drop), replaced)
+            dataset = _add(connection, dataset, blocks, warnings_of(drop), replaced)
     if replaced:
         store.collect()
+    consolidate(store, dataset, region)
     return blocks
 
 
@@ -118,6 +120,7 @@ def appended_before(store: Store, id: str, once: RequestKey) -> Appended | None:
 
 
 def check_appendable(dataset: Dataset) -> None:
+    """Refuse an append to anything but an open time series."""
     if dataset.times is None:
         raise ConflictError(
             f"Data set {dataset.id} is no time series. Create one with times or snapshot_interval."
@@ -232,8 +235,8 @@ def _add(
     blocks: list[BlockRow],
     warnings: Warnings,
     replaced: list[BlockRow],
-) -> None:
-    """Bring the data set's row up to date. Other blocks are read only if something has gone.
+) -> Dataset:
+    """Bring the data set up to date. Other blocks are read only if something has gone.
 
     `replaced` are the blocks that have lost links to these, as they were before.
     """
@@ -247,4 +250,6 @@ def _add(
     added, gone, maxima = maxima_of(blocks), maxima_of(replaced), maxima_of([dataset, *blocks])
     if any(added[name] < gone[name] == largest for name, largest in maxima.items()):
         maxima = block_rows.maxima(connection, dataset.id)
-    rows.update(connection, dataset, revision=dataset.revision + 1, warnings=warnings, **maxima)
+    changes = {"revision": dataset.revision + 1, "warnings": warnings, **maxima}
+    rows.update(connection, dataset, **changes)
+    return replace(dataset, **changes)

@@ -31,13 +31,17 @@ _TEMPLATES.globals.update(counted=counted, in_full=in_full)
 
 @router.get("/")
 def page(service: Served, offset: Annotated[Index, Query()] = 0) -> HTMLResponse:
+    """Ten data sets from `offset` on, newest first, with their compressions."""
     store, nonce = service.store, secrets.token_hex(16)
     found, total = datasets.page(store, _DATASETS_SHOWN, offset)
     html = _TEMPLATES.get_template("page.html").render(
         datasets=[DatasetView.of(datasets.totals(store, each), lists=False) for each in found],
         compressions_of=lambda id: compressions.page(store, _COMPRESSIONS_SHOWN, dataset_id=id),
-        charts_of=lambda job: charts.draw(
-            job.report, job.request["max_sinr_error"], **compressions.charts(store, job.id)
+        charts_of=lambda job, users: charts.draw(
+            job.report,
+            job.request["max_sinr_error"],
+            users=users,
+            **compressions.charts(store, job.id),
         ),
         promise_of=compressions.promise,
         newer=max(offset - _DATASETS_SHOWN, 0) if offset else None,

@@ -15,6 +15,8 @@ _SLACK = 1e-9  # of a step: a value that is round but for rounding needs no furt
 
 @dataclass(frozen=True)
 class Axis:
+    """The values from `low` to `high`, with a label for each of the `ticks`."""
+
     low: float
     high: float
     ticks: dict[float, str]
@@ -34,7 +36,7 @@ class Axis:
     def counting(cls, first: int, last: int, margin: float = 0) -> Self:
         """For whole numbers, with so much room at either end."""
         step = max(round(_round_step(max(last - first, 1))), 1)
-        ticks = {float(n): str(n) for n in range(first + -first % step, last + 1, step)}
+        ticks = {float(n): _whole(n) for n in range(first + -first % step, last + 1, step)}
         return cls(first - margin, max(last + margin, first - margin + 1), ticks)
 
     @classmethod
@@ -50,6 +52,11 @@ class Axis:
         low, high = scale([self.low, self.high])
         within = np.clip(np.asarray(values, float), self.low, self.high)
         return np.asarray((scale(within) - low) / (high - low))
+
+
+def _whole(number: int) -> str:
+    """Short enough for six labels to fit an axis: 250k for 250,000."""
+    return f"{number // 1000}k" if number >= 10_000 and number % 1000 == 0 else str(number)
 
 
 def _round_step(span: float) -> float:

@@ -12,6 +12,7 @@ from csistore.channel.linalg import Array
 WIDTH, HEIGHT = 260, 130
 SHADES = 6
 
+_MOST_CELLS = 8192  # in the map of links, at 14 bytes of the page each
 _LEAST_ERROR = 1e-5  # smaller ones would only stretch the scale
 
 
@@ -21,14 +22,25 @@ def draw(
     link_bytes: Sequence[Sequence[int]] = (),
     sinr_percentiles: Sequence[Sequence[float]] = (),
     trials: Sequence[float] = (),
+    users: int | None = None,
 ) -> dict[str, Any]:
+    """Each chart of a finished compression by name, or None for one that it has no figures for.
+
+    Args:
+        report: The compression's report.
+        target: The SINR error that was asked for.
+        link_bytes: (station, user), or means over equal bins of the users.
+        sinr_percentiles: (exact or compressed, percentile).
+        trials: The SINR error of each trial of the search.
+        users: How many there are, if `link_bytes` has bins.
+    """
     percentiles, objective = np.array(sinr_percentiles), np.array(report["objective"])
     uses = {name: x for name, x in (report.get("uses") or {}).items() if x["streams"]}
     return {
         "uses": _uses(uses, target) if uses else None,
         "distribution": _distribution(percentiles) if percentiles.size else None,
         "convergence": _search(np.array(trials), target) if trials else _sweeps(objective),
-        "map": _map(np.array(link_bytes)) if link_bytes else None,
+        "map": _map(np.array(link_bytes), users) if link_bytes else None,
     }
 
 
@@ -75,9 +87,14 @@ def _steps(values: Array, first: int, y: Axis) -> dict[str, Any]:
     return _ticks(x, y) | {"lines": [_points(x, places, y, np.resize(values, len(places)))]}
 
 
-def _map(link_bytes: Array) -> dict[str, Any]:
-    """One path of unit squares for each shade, on a logarithmic scale. Empty links stay blank."""
-    stations, users = link_bytes.shape
+def _map(link_bytes: Array, users: int | None) -> dict[str, Any]:
+    """One path of unit squares for each shade, on a logarithmic scale. Empty links stay blank.
+
+    In a large network, a square is the mean over neighbouring users and stations.
+    """
+    stations, users = len(link_bytes), users or link_bytes.shape[1]
+    link_bytes = _binned(link_bytes.T, WIDTH).T
+    link_bytes = _binned(link_bytes, min(HEIGHT, _MOST_CELLS // link_bytes.shape[1]))
     used = link_bytes[link_bytes > 0] if link_bytes.any() else np.zeros(1, int)
     edges = np.geomspace(max(used.min(), 1), max(used.max(), 1), SHADES + 1)[1:-1]
     shades = np.where(link_bytes > 0, np.digitize(link_bytes, np.sort(edges)), -1)
@@ -87,12 +104,21 @@ def _map(link_bytes: Array) -> dict[str, Any]:
     ]
     x, y = (Axis.counting(0, count - 1, margin=0.5) for count in (users, stations))
     return _ticks(x, y) | {
-        "users": users,
-        "stations": stations,
+        "columns": link_bytes.shape[1],
+        "rows": len(link_bytes),
+        "is_binned": link_bytes.shape != (stations, users),
         "paths": paths,
-        "least": used.min(),
-        "most": used.max(),
+        "least": int(np.ceil(used.min())),
+        "most": int(np.ceil(used.max())),
     }
+
+
+def _binned(values: Array, most: int) -> Array:
+    """The means over runs of rows, so that at most so many are left."""
+    if len(values) <= most:
+        return values
+    ends = np.arange(1, most) * len(values) // most
+    return np.array([run.mean(0) for run in np.array_split(values, ends)])
 
 
 def _ticks(x: Axis, y: Axis) -> dict[str, Any]:

@@ -33,12 +33,14 @@ def create_dataset(service: Served, body: Body, response: Response, key: Key = N
 
 @router.get("")
 def list_datasets(service: Served, options: Annotated[PageOptions, Query()]) -> Page[DatasetView]:
+    """List data sets, newest first."""
     found, total = datasets.page(service.store, options.limit, options.offset)
     return Page(items=[_view(service, each) for each in found], total=total, **options.model_dump())
 
 
 @router.get("/{id}")
 def get_dataset(service: Served, id: str) -> DatasetView:
+    """A data set's shape, size and warnings, and the links that it still lacks."""
     return _view(service, datasets.find(service.store, id))
 
 

@@ -31,6 +31,8 @@ _PLACE = "first_user", "first_station", "first_snapshot"  # where in a data set 
 
 
 class NewSnapshots(Strict):
+    """When the snapshots of a time series are."""
+
     times: Vector[Real] | None = None
     """The seconds of each snapshot, in ascending order."""
     snapshots: Scalar[Index] | None = None
@@ -46,10 +48,13 @@ class NewSnapshots(Strict):
 
     @property
     def count(self) -> int:
+        """How many snapshots are declared."""
         return len(self.times) if self.times else self.snapshots or 0
 
 
 class NewDataset(NewSnapshots):
+    """The shape of a network whose links are uploaded afterwards."""
+
     users: Scalar[Count]
     stations: Scalar[Count]
     rx_antennas: Scalar[Count]
@@ -81,6 +86,7 @@ class NewDataset(NewSnapshots):
         return self
 
     def record(self, limits: Limits) -> Dataset:
+        """The catalogue's row for it, with checked coordinates and serving map."""
         shape = Shape(self.users, self.stations, self.rx_antennas, self.tx_antennas, self.paths)
         is_response = bool(self.frequencies or self.subcarrier_spacing)
         limits.check_samples(self.paths * is_response, self.count)
@@ -99,6 +105,8 @@ def _steps(step: float | None, count: int) -> Array | None:
 
 
 class FileOptions(Strict):
+    """How to read a file, where its names and shapes leave that open."""
+
     variable: Name | None = None
     """The variable that holds the channels."""
     axes: Name | None = None
@@ -132,10 +140,13 @@ class FileOptions(Strict):
 
 
 class AdditionOptions(FileOptions):
+    """How to read a file that is added to a data set."""
+
     evaluate: bool | None = None
     """Evaluate the file's paths at the data set's frequencies, which may be too many for a URL."""
 
     def choices(self, into: Sampling | None = None) -> Choices:
+        """With `evaluate`, the frequencies are those of the data set."""
         choices = super().choices(into)
         if not self.evaluate:
             return choices
@@ -147,11 +158,15 @@ class AdditionOptions(FileOptions):
 
 
 class LinkOptions(AdditionOptions):
+    """How to read the file of one link, and where its snapshots go."""
+
     first_snapshot: Index | None = None
     """In a time series, the number of the file's first snapshot; 0 by default."""
 
 
 class LinksOptions(LinkOptions):
+    """How to read a file of several links, and where they go."""
+
     first_user: Index | None = None
     """The data set's number for the file's first user; 0 by default."""
     first_station: Index | None = None
@@ -159,6 +174,8 @@ class LinksOptions(LinkOptions):
 
 
 class ImportOptions(FileOptions):
+    """How to read a file that becomes a data set."""
+
     name: Name | None = None
     index_base: int | None = Field(default=None, ge=0, le=1)
     """What the file's `serving` counts from."""

@@ -23,6 +23,8 @@ class View(BaseModel):
 
 
 class Page(View, Generic[T]):
+    """Part of a list."""
+
     items: list[T]
     """Newest first."""
     total: int
@@ -31,6 +33,8 @@ class Page(View, Generic[T]):
 
 
 class DatasetView(View):
+    """A network's channels, as they were uploaded."""
+
     id: str
     name: str | None
     description: str | None
@@ -107,12 +111,16 @@ def _runs(flags: Array) -> Array:
 
 
 class ImportView(View):
+    """What became of an import."""
+
     status: ImportStatus
     """If it is `unknown`, send the import again. If it is `refused`, doing so gives the reason."""
     dataset_id: str | None
 
 
 class LinkView(View):
+    """What an upload stored. For several links, `user` and `station` are the first."""
+
     user: int
     station: int
     bytes: int
@@ -152,6 +160,8 @@ class UseErrorView(View):
 
 
 class ReportView(View):
+    """The size of a finished compression, and its errors."""
+
     ranks: RanksView
     """As asked for, or under a target the largest that any link has."""
     storage_ratio: float
@@ -176,6 +186,8 @@ class ReportView(View):
 
 
 class CompressionView(View):
+    """A compression, and its job."""
+
     id: str
     dataset_id: str
     status: Status

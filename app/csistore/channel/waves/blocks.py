@@ -5,7 +5,7 @@ Finding and rebuilding work ray by ray. So links of one form are laid end to end
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from csistore.channel.forms import Dense, Factored, Form, concatenated
 from csistore.channel.linalg import Array
 from csistore.channel.link import Link
 from csistore.channel.waves.plane_waves import PlaneWaves, WaveFactors
+from csistore.channel.waves.ports import Ports
 from csistore.channel.waves.recovery import find_waves, may_be_waves
 
 _USER_STEP = 1 << 32
@@ -30,6 +31,20 @@ class Rays(NamedTuple):
     paths: Array  # int64 (ray,)
     delays: Array | None  # float64 (ray,) in seconds
     dopplers: Array | None  # float64 (ray,) in hertz
+
+    @classmethod
+    def joined(cls, groups: Sequence["Rays"]) -> "Rays":
+        """The rays of different links between the same arrays, in order."""
+        gains = np.concatenate([x.waves.gains for x in groups])
+        steps = np.concatenate([x.waves.steps for x in groups])
+        users = np.concatenate([x.users for x in groups])
+        paths = np.concatenate([x.paths for x in groups])
+        delays, dopplers = (
+            None if parts[0] is None else np.concatenate([np.asarray(x) for x in parts])
+            for parts in ([x.delays for x in groups], [x.dopplers for x in groups])
+        )
+        waves = replace(groups[0].waves, gains=gains, steps=steps)
+        return cls(waves, users, paths, delays, dopplers).take(np.argsort(users, kind="stable"))
 
     def take(self, rays: Array) -> "Rays":
         """The rays at these positions, or where this mask is true."""
@@ -97,6 +112,18 @@ class SeparatedBlock(NamedTuple):
         untouched = _without(block, np.concatenate([rays.users for rays in found]))
         return cls(LinkBlock.joined([untouched, *rests]), found)
 
+    @classmethod
+    def joined(cls, parts: Sequence["SeparatedBlock"]) -> "SeparatedBlock":
+        """The links of these blocks, in which no user comes twice.
+
+        Either all of their links have delays or none, and likewise Dopplers.
+        """
+        by_arrays: dict[tuple[Ports, Ports], list[Rays]] = {}
+        for rays in (rays for part in parts for rays in part.rays):
+            by_arrays.setdefault((rays.waves.rx, rays.waves.tx), []).append(rays)
+        rest = LinkBlock.joined([part.rest for part in parts])
+        return cls(rest, [Rays.joined(groups) for groups in by_arrays.values()])
+
     @property
     def users(self) -> Array:
         """Those who have a link here, ascending."""
@@ -153,7 +180,8 @@ def _by_form(block: LinkBlock) -> Iterator[LinkBlock]:
 def _candidates(block: LinkBlock) -> Iterator[LinkBlock]:
     """The links that may have plane waves, in the groups that are searched together."""
     for links in _by_form(block):
-        passed = may_be_waves(_chained(links).core)
+        if not (passed := may_be_waves(_chained(links).core)).any():
+            continue
         has_any = np.logical_or.reduceat(passed, links.offsets["paths"][:-1])
         lengths = links.sizes.lengths()
         is_large = 8 * (lengths["core"] + lengths["right"]) >= _SEARCHED_ALONE

@@ -24,6 +24,7 @@ class PlaneWaves:
     steps: Array
 
     def take(self, rays: Array) -> "PlaneWaves":
+        """The rays at these positions, or where this mask is true."""
         return replace(self, gains=self.gains[rays], steps=self.steps[rays])
 
     def factors(self) -> Factored:

@@ -36,19 +36,23 @@ class Ports(NamedTuple):
 
     @classmethod
     def from_code(cls, code: int, count: int) -> "Ports":
+        """The array of `count` ports that has this `code`."""
         slow, polarisation = divmod(code, 4)
         return cls(slow, count // slow // (2 if polarisation else 1), Polarisation(polarisation))
 
     @property
     def code(self) -> int:
+        """How a file names the array: 4 x `slow` + `polarisation`."""
         return 4 * self.slow + self.polarisation
 
     @property
     def polarisations(self) -> int:
+        """How many each element has: 1 or 2."""
         return 2 if self.polarisation else 1
 
     @property
     def elements(self) -> int:
+        """How many the array has, each with a port for each polarisation."""
         return self.slow * self.fast
 
     def split(self, values: Array) -> Array:

@@ -60,7 +60,8 @@ def may_be_waves(form: Form) -> Array:
     rows, columns = (np.linspace(0, size - 1, min(size, _SCREENED), dtype=int) for size in (rx, tx))
     passed = np.full(count, rx * tx > 3)  # or else a plane wave has no fewer numbers than a slice
     for along, own_rows, own_columns in (1, rows[[0, -1]], columns), (0, rows, columns[[0, -1]]):
-        left = np.flatnonzero(passed)
+        if not len(left := np.flatnonzero(passed)):
+            break
         sizes = np.abs(_entries(form, left, own_rows, own_columns))  # (row, column, slice)
         above, below = (
             sizes - sizes.min(along, keepdims=True),

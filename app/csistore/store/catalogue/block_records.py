@@ -14,10 +14,11 @@ MOST_USERS = 1 << 15  # in a block, which bounds its row and so the cost of repl
 
 
 class BlockRow(NamedTuple):
-    """The links from one station to consecutive users, as one upload brought them.
+    """The links from one station to consecutive users, as an upload or a merge wrote them.
 
     A file never changes. So a link that is uploaded again is only marked as `replaced` here, and
-    the flags and the `LINK_MAXIMA` are those of the other links.
+    the flags and the `LINK_MAXIMA` are those of the other links. A merged block marks in the same
+    way the users between its own.
     """
 
     station: int

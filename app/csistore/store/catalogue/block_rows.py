@@ -1,6 +1,7 @@
 """Finding and changing the rows of a source's blocks."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import sqlalchemy as sa
 
@@ -26,20 +27,49 @@ def totals(connection: sa.Connection, dataset: Dataset) -> LinkTotals:
 
 
 def overlapping(
-    connection: sa.Connection, dataset_id: str, users: range, stations: range, snapshots: range
+    connection: sa.Connection,
+    dataset_id: str,
+    users: range,
+    stations: range,
+    snapshots: range,
+    small_or_replaced: int | None = None,
 ) -> list[BlockRow]:
-    """The blocks that reach into all three ranges, even if only with replaced links."""
+    """The blocks that reach into all three ranges, even if only with replaced links.
+
+    With `small_or_replaced`, only those that decode to fewer bytes, or have replaced links.
+    """
+    bounds = {
+        "id": dataset_id,
+        "first_station": stations[0],
+        "last_station": stations[-1],
+        "earliest_user": users[0] - MOST_USERS,
+        "first_user": users[0],
+        "last_user": users[-1],
+        "first_snapshot": snapshots[0],
+        "last_snapshot": snapshots[-1],
+        "small": small_or_replaced,
+    }
+    query = _overlapping(len(stations) == 1, small_or_replaced is not None)
+    return list(map(BlockRow._make, connection.execute(query, bounds).all()))
+
+
+@cache
+def _overlapping(one_station: bool, only_small_or_replaced: bool) -> sa.Executable:
+    """Every upload asks this, and building the statement takes longer than running it."""
+    row, given = _columns, sa.bindparam
     query = _ROWS.where(
-        _columns.dataset_id == dataset_id,
-        _columns.station.in_(stations)
-        if len(stations) == 1  # the index then narrows the users too
-        else _columns.station.between(stations[0], stations[-1]),
-        _columns.user.between(users[0] - MOST_USERS, users[-1]),
-        _columns.user + _columns.users > users[0],
-        _columns.first < snapshots.stop,
-        sa.or_(_columns.snapshots == 0, _columns.first + _columns.snapshots > snapshots.start),
+        row.dataset_id == given("id"),
+        row.station == given("first_station")  # the index then narrows the users too
+        if one_station
+        else row.station.between(given("first_station"), given("last_station")),
+        row.user.between(given("earliest_user"), given("last_user")),
+        row.user + row.users > given("first_user"),
+        row.first <= given("last_snapshot"),
+        sa.or_(row.snapshots == 0, row.first + row.snapshots > given("first_snapshot")),
     )
-    return list(map(BlockRow._make, connection.execute(query).all()))
+    if only_small_or_replaced:
+        return query.where(sa.or_(row.decoded_bytes < given("small"), row.replaced.is_not(None)))
+    return query
 
 
 def insert(connection: sa.Connection, dataset_id: str, blocks: Sequence[BlockRow]) -> None:

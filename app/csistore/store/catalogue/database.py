@@ -38,6 +38,7 @@ class Database:
 
     @contextmanager
     def reading(self) -> Iterator[sa.Connection]:
+        """A connection that locks nothing. Each statement sees what is committed by then."""
         with self.engine.connect() as connection:
             yield connection
 
@@ -58,6 +59,7 @@ class Database:
             return [f"The catalogue is damaged: {line}" for (line,) in found if line != "ok"]
 
     def close(self) -> None:
+        """Close the pool's connections."""
         self.engine.dispose()
 
     def _migrate(self, expected: bool) -> None:
@@ -82,6 +84,7 @@ class Database:
 
 
 def catalogue_url(settings: Settings) -> sa.URL:
+    """The database that the settings name, or else an SQLite file in the data folder."""
     if settings.database_url is None:
         return sa.URL.create(
             "sqlite", database=str(settings.data_dir.resolve() / "catalogue.sqlite")

@@ -13,14 +13,17 @@ from csistore.store.catalogue.tables import garbage
 
 
 def reserve(connection: sa.Connection, key: str, seconds: float) -> None:
+    """Have a key deleted after so many seconds, unless it is kept or renewed."""
     connection.execute(garbage.insert().values(key=key, due=time.time() + seconds, doomed=False))
 
 
 def renew(connection: sa.Connection, key: str, seconds: float) -> None:
+    """Extend a reservation to so many seconds from now."""
     connection.execute(garbage.update().where(_reserved(key)).values(due=time.time() + seconds))
 
 
 def keep(connection: sa.Connection, key: str) -> None:
+    """End a reservation, in the transaction that refers to its files. It may be too late."""
     if connection.execute(garbage.delete().where(_reserved(key))).rowcount == 0:
         raise ConflictError("The upload stalled for so long that it was discarded. Send it again.")
 
@@ -32,6 +35,7 @@ def discard(connection: sa.Connection, key: str, linger: float = 0) -> None:
 
 
 def any_due(connection: sa.Connection) -> bool:
+    """Whether there is anything to collect."""
     return connection.scalar(sa.select(garbage.c.key).where(_due()).limit(1)) is not None
 
 
@@ -43,6 +47,7 @@ def condemn(connection: sa.Connection) -> list[tuple[str, float]]:
 
 
 def forget(connection: sa.Connection, key: str, due: float) -> None:
+    """Take a key that was deleted off the list, unless it was discarded again meanwhile."""
     connection.execute(garbage.delete().where(garbage.c.key == key, garbage.c.due == due))
 
 

@@ -25,6 +25,7 @@ def next_job(connection: sa.Connection, lock: bool = False) -> Compression | Non
 
 
 def claim(connection: sa.Connection, settings: Settings) -> Compression | None:
+    """Take the next job as a new attempt. One that has crashed too many workers fails instead."""
     while job := next_job(connection, lock=True):
         crashes = job.crashes + (job.status == "running")
         if crashes >= settings.max_attempts:
@@ -65,6 +66,7 @@ def publish(
     files: dict[str, int],
     charts: dict[str, Any],
 ) -> bool:
+    """Make the attempt's group the compression. `files` are its checksums, by name."""
     if ended := _end(connection, job, status="done", progress=1.0, report=report, files=files):
         connection.execute(tables.charts.insert().values(id=job.id, data=charts))
         garbage.discard(connection, job.checkpoints)
@@ -84,6 +86,7 @@ def abandon(connection: sa.Connection, job: Compression, linger: float) -> None:
 
 
 def fail(connection: sa.Connection, job: Compression, error: str) -> bool:
+    """End the job with this message for its user, and discard its files."""
     if ended := _end(connection, job, status="failed", error=error):
         garbage.discard(connection, job.folder)
     return ended

@@ -20,6 +20,7 @@ LINK_MAXIMA = "max_doppler", "delay_deviation", "doppler_deviation"
 
 
 def new_id() -> str:
+    """16 random hexadecimal digits."""
     return secrets.token_hex(8)
 
 
@@ -58,6 +59,7 @@ class Dataset:
     doppler_deviation: float = 0.0
 
     def sampled(self, sampling: Sampling, snapshot_interval: float | None) -> "Dataset":
+        """The same data set with these frequencies and times."""
         hertz, seconds = (
             None if x is None else x.tolist() for x in (sampling.frequencies, sampling.times)
         )
@@ -71,6 +73,7 @@ class Dataset:
 
     @property
     def sampling(self) -> Sampling:
+        """Where in time and frequency its links are stored."""
         hertz, seconds = (
             None if x is None else np.array(x) for x in (self.frequencies, self.times)
         )
@@ -78,14 +81,17 @@ class Dataset:
 
     @property
     def averaging(self) -> Averaging:
+        """What its worst link lost by having one delay and one Doppler for each path."""
         return Averaging(self.delay_deviation, self.doppler_deviation)
 
     @property
     def snapshots(self) -> int:
+        """How many it has: 1 unless it is a time series."""
         return 1 if self.times is None else len(self.times)
 
     @property
     def shape(self) -> Shape:
+        """The numbers of users, stations, antennas and paths."""
         return Shape(self.users, self.stations, self.rx, self.tx, self.paths)
 
 
@@ -114,14 +120,17 @@ class Compression:
 
     @property
     def ended(self) -> bool:
+        """Whether it is done or has failed."""
         return self.status in ("done", "failed")
 
     @property
     def folder(self) -> str:
+        """The key of all its files."""
         return f"compressions/{self.id}/"
 
     @property
     def checkpoints(self) -> str:
+        """The key of what one attempt leaves for the next."""
         return f"{self.folder}checkpoints/"
 
     @property

@@ -60,4 +60,5 @@ def format_version_of(connection: sa.Connection, key: str) -> int | None:
 
 
 def digest(value: Any) -> str:
+    """The SHA-256 of a value's JSON. Catalogues hold these, so it must not change."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()

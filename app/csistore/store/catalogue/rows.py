@@ -20,15 +20,18 @@ def dataset(connection: sa.Connection, id: str, lock: bool = False) -> Dataset:
 
 
 def compression(connection: sa.Connection, id: str, lock: bool = False) -> Compression:
+    """The compression with this id. With `lock`, nobody else changes it in this transaction."""
     return Compression(**_row(connection, tables.compressions, "compression", id, lock))
 
 
 def compression_in_brief(connection: sa.Connection, id: str) -> Compression:
+    """The compression without its `files`."""
     names = tuple(column.name for column in tables.compressions.columns if column.name != "files")
     return Compression(**_row(connection, tables.compressions, "compression", id, False, names))
 
 
 def status(connection: sa.Connection, id: str) -> str:
+    """Only the status of the compression with this id."""
     return str(
         _row(connection, tables.compressions, "compression", id, False, ("status",))["status"]
     )
@@ -60,6 +63,7 @@ def _by_id(table: sa.Table, lock: bool, only: tuple[str, ...]) -> sa.Executable:
 def datasets(
     connection: sa.Connection, limit: int | None = None, offset: int = 0
 ) -> tuple[list[Dataset], int]:
+    """A page of data sets, newest first, and how many there are in all."""
     rows, total = _page(connection, tables.datasets, {}, limit, offset)
     return [Dataset(**row) for row in rows], total
 
@@ -67,6 +71,7 @@ def datasets(
 def compressions(
     connection: sa.Connection, limit: int | None = None, offset: int = 0, **where: str | None
 ) -> tuple[list[Compression], int]:
+    """A page of the compressions that match `where`, newest first, and how many match."""
     rows, total = _page(connection, tables.compressions, where, limit, offset)
     return [Compression(**row) for row in rows], total
 
@@ -88,15 +93,18 @@ def _page(
 
 
 def insert(connection: sa.Connection, record: Dataset | Compression) -> None:
+    """Add the record's row."""
     connection.execute(_table(record).insert().values(vars(record)))
 
 
 def update(connection: sa.Connection, record: Dataset | Compression, **values: Any) -> None:
+    """Change these columns of the record's row."""
     table = _table(record)
     connection.execute(table.update().where(table.c.id == record.id).values(values))
 
 
 def delete(connection: sa.Connection, record: Dataset | Compression) -> None:
+    """Delete the record's row, and with it all rows that refer to it."""
     table = _table(record)
     connection.execute(table.delete().where(table.c.id == record.id))
 
@@ -106,16 +114,19 @@ def _table(record: Dataset | Compression) -> sa.Table:
 
 
 def charts(connection: sa.Connection, compression_id: str) -> dict[str, Any]:
+    """The figures that the page draws, or none if the compression has not finished."""
     return connection.scalar(sa.select(tables.charts.c.data).filter_by(id=compression_id)) or {}
 
 
 def status_counts(connection: sa.Connection) -> dict[str, int]:
+    """How many compressions have each status that occurs."""
     status = tables.compressions.c.status
     counts = connection.execute(sa.select(status, sa.func.count()).group_by(status))
     return {str(name): int(count) for name, count in counts}
 
 
 def stored_bytes(connection: sa.Connection) -> dict[str, int]:
+    """What all sources take in the store, and all compressions."""
     blocks = tables.source_blocks
     kept = blocks.join(tables.datasets, blocks.c.dataset_id == tables.datasets.c.id)
     sources = sa.select(sa.func.sum(blocks.c.bytes)).select_from(kept)

@@ -4,7 +4,8 @@ A data set's row holds them merged, so that a query has them without another rea
 """
 
 import re
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Collection, Iterable
 
 import sqlalchemy as sa
 
@@ -13,16 +14,22 @@ from csistore.store.catalogue.tables import source_blocks, upload_warnings
 
 _MOST_WARNINGS = 32
 _LONGEST_TEXT = 1200
+_MOST_PARAMETERS = 10_000  # in a statement
 _NUMBER = re.compile(r"(?<![\w.])\d[\d,]*(\.\d+)?(e[-+]?\d+)?")
 
 
 def merged(warnings: Iterable[tuple[str, bool]]) -> Warnings:
     """The first of those that differ only in their numbers stands for the others."""
-    kinds: dict[tuple[str, bool], str] = {}
+    firsts: dict[tuple[str, bool], str] = {}
     for text, changes_answers in warnings:
-        kinds.setdefault((_NUMBER.sub("#", text), changes_answers), text)
-    gravest_first = sorted(kinds.items(), key=lambda kind: not kind[0][1])
+        firsts.setdefault((_NUMBER.sub("#", text), changes_answers), text)
+    gravest_first = sorted(firsts.items(), key=lambda kind: not kind[0][1])
     return {_plain(text): changes for (_, changes), text in gravest_first[:_MOST_WARNINGS]}
+
+
+def kinds(warnings: Warnings) -> frozenset[tuple[str, bool]]:
+    """The warnings without their numbers, to tell whether one upload's can stand for another's."""
+    return frozenset((_NUMBER.sub("#", text), changes) for text, changes in warnings.items())
 
 
 def _plain(text: str) -> str:
@@ -33,6 +40,7 @@ def _plain(text: str) -> str:
 
 
 def record(connection: sa.Connection, dataset_id: str, upload: str, warnings: Warnings) -> None:
+    """Keep the warnings of an upload, in their order."""
     for position, (text, changes_answers) in enumerate(warnings.items()):
         values = {"position": position, "text": text, "changes_answers": changes_answers}
         connection.execute(
@@ -49,7 +57,22 @@ def retire(connection: sa.Connection, dataset_id: str, upload: str) -> bool:
     )
 
 
+def of_uploads(
+    connection: sa.Connection, dataset_id: str, uploads: Collection[str]
+) -> defaultdict[str, Warnings]:
+    """The warnings of these uploads, by upload. Any other has none."""
+    found, column, names = defaultdict[str, Warnings](dict), upload_warnings.c, list(uploads)
+    for start in range(0, len(names), _MOST_PARAMETERS):
+        query = sa.select(column.upload, column.text, column.changes_answers).where(
+            column.dataset_id == dataset_id, column.upload.in_(names[start:][:_MOST_PARAMETERS])
+        )
+        for upload, text, changes_answers in connection.execute(query.order_by(column.position)):
+            found[upload][text] = changes_answers
+    return found
+
+
 def of_dataset(connection: sa.Connection, dataset_id: str) -> Warnings:
+    """The warnings of all uploads that still have links in the data set, merged."""
     columns = upload_warnings.c.text, upload_warnings.c.changes_answers
     query = sa.select(*columns).filter_by(dataset_id=dataset_id).group_by(*columns)
     query = query.order_by(sa.func.min(upload_warnings.c.position), upload_warnings.c.text)

@@ -8,6 +8,7 @@ down_revision = None
 
 
 def upgrade() -> None:
+    """Set up an empty database."""
     op.create_table(
         "datasets",
         sa.Column("id", sa.String(32), primary_key=True),

@@ -8,6 +8,7 @@ down_revision = "0001"
 
 
 def upgrade() -> None:
+    """From revision 0001."""
     op.add_column("request_keys", sa.Column("sent", sa.String(64)))
     op.create_table(
         "import_claims",

@@ -8,6 +8,7 @@ down_revision = "0002"
 
 
 def upgrade() -> None:
+    """From revision 0002."""
     compressions = sa.table("compressions", sa.column("id"), sa.column("request", sa.JSON))
     connection = op.get_bind()
     for id, request in connection.execute(compressions.select()).all():

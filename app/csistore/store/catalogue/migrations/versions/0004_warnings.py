@@ -8,6 +8,7 @@ down_revision = "0003"
 
 
 def upgrade() -> None:
+    """From revision 0003."""
     for table in "datasets", "compressions":
         op.add_column(table, sa.Column("warnings", sa.JSON, nullable=False, server_default="{}"))
     for table in "datasets", "compressions", "links":

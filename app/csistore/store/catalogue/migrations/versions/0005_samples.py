@@ -8,6 +8,7 @@ down_revision = "0004"
 
 
 def upgrade() -> None:
+    """From revision 0004."""
     for name in "frequencies", "times":
         op.add_column("datasets", sa.Column(name, sa.JSON(none_as_null=True)))
     op.add_column("datasets", sa.Column("snapshot_interval", sa.Double))

@@ -8,6 +8,7 @@ down_revision = "0005"
 
 
 def upgrade() -> None:
+    """From revision 0005."""
     for table in "datasets", "link_files":
         for name in "delay_deviation", "doppler_deviation":
             op.add_column(table, sa.Column(name, sa.Double, nullable=False, server_default="0"))

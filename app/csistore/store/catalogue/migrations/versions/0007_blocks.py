@@ -10,6 +10,7 @@ down_revision = "0006"
 
 
 def upgrade() -> None:
+    """From revision 0006."""
     # The primary key changes, which SQLite allows only in a new table.
     owner = sa.ForeignKey("datasets.id", ondelete="CASCADE")
     blocks = op.create_table(
