@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -12,6 +13,7 @@ from zarr.abc.store import ByteRequest, Store
 from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import MemoryStore, StorePath
 
+from csistore.channel.blocks import take_spans
 from csistore.channel.linalg import Array
 from csistore.store.objects import Objects, checked, damaged
 from csistore.store.plain import PlainStore
@@ -116,12 +118,16 @@ class RowWriter:
     """Appends to one row, writing each shard once."""
 
     def __init__(self, store: Store, ragged: Ragged, column: int) -> None:
-        metadata: Any = ragged.declare(MemoryStore(), column + 1, 1 << 50).metadata
-        path = StorePath(store, ragged.name)
-        self._array = zarr.Array(zarr.AsyncArray(metadata, path, {"write_empty_chunks": True}))
-        self._column = column
+        self._store, self._ragged, self._column = store, ragged, column
         self._buffer = np.empty(ragged.shard, ragged.dtype)
         self._written = self._filled = 0
+
+    @cached_property
+    def _array(self) -> zarr.Array[Any]:
+        """An array that is long enough, and whose metadata is not stored."""
+        metadata: Any = self._ragged.declare(MemoryStore(), self._column + 1, 1 << 50).metadata
+        path = StorePath(self._store, self._ragged.name)
+        return zarr.Array(zarr.AsyncArray(metadata, path, {"write_empty_chunks": True}))
 
     def append(self, values: Array) -> None:
         """Add items (item,) to the end of the row."""
@@ -150,15 +156,29 @@ class RowReader:
 
     def read(self, start: int, stop: int) -> Array:
         """The items from `start` up to `stop`. They are a view, which must not be changed."""
+        if start == stop:
+            return self._window[:0]
         if not self._start <= start <= stop <= self._start + len(self._window):
             chunk, shard = self._ragged.chunk, self._ragged.shard
             first, last = start // chunk * chunk, -(-stop // chunk) * chunk  # whole chunks
             kept = self._window[first - self._start :] if first >= self._start else self._window[:0]
             missing = first + len(kept)
             edges = [missing, *range((missing // shard + 1) * shard, last, shard), last]
-            parts = [self._fetch(a, b) for a, b in pairwise(edges)]
-            self._start, self._window = first, np.concatenate([kept, *parts])
+            parts = [kept] * bool(len(kept)) + [self._fetch(a, b) for a, b in pairwise(edges)]
+            self._start, self._window = first, np.concatenate(parts) if parts[1:] else parts[0]
         return self._window[start - self._start : stop - self._start]
+
+    def read_spans(self, starts: Array, lengths: Array) -> Array:
+        """Ascending spans (span,), one after another. Chunks between them are not read."""
+        stops = starts + lengths
+        if np.array_equal(starts[1:], stops[:-1]):
+            return self.read(int(starts[0]), int(stops[-1]))
+        parts = []
+        firsts = np.flatnonzero(np.diff(starts // self._ragged.chunk, prepend=-1))
+        for a, b in pairwise([*firsts.tolist(), len(starts)]):  # the spans that start in one chunk
+            covered = self.read(int(starts[a]), int(stops[b - 1]))
+            parts.append(take_spans(covered, starts[a:b] - starts[a], lengths[a:b]))
+        return np.concatenate(parts)
 
     def _fetch(self, start: int, stop: int) -> Array:
         """A span within one shard. If that is damaged, the error names its file."""

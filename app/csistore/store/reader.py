@@ -1,31 +1,43 @@
-"""Reading a compression from its Zarr group."""
+"""Reading a compression from its Zarr group, a block of links at a time."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
 
 from csistore.channel import Bases, Link, Network, Sampling, Shape
 from csistore.channel.averaging import Averaging
+from csistore.channel.blocks import BLOCK_BYTES, LinkBlock
 from csistore.channel.linalg import Array
 from csistore.errors import FormatVersionError
 from csistore.formats.answers import Piece, zipped_files
 from csistore.store.arrays import CheckedStore, RowReader
-from csistore.store.layout import FORMAT_VERSION, RAGGED, Layout, link_checksum, unpack, unzigzag
+from csistore.store.layout import FORMAT_VERSION, OPTIONAL_TABLES, RAGGED, link_checksums
 from csistore.store.objects import Objects, damaged
+from csistore.tucker.packing.layout import Antennas, Layout, PackedLinks, starts_of, unzigzag
+from csistore.tucker.packing.unpack import unpack
 from csistore.tucker.quantisation.integers import basis_from
 
 SERIES_ATTRIBUTES = "segment_length", "has_delays", "has_dopplers"
 
-_RAGGED_NAMES = [ragged.name for ragged in RAGGED]
+_INDEX_BYTES = 200  # the sizes and offsets of a link in a block
+
+
+class _ColumnIndex(NamedTuple):
+    """Where the links of one column are, for those that are not silent."""
+
+    users: Array  # (link,), ascending
+    starts: dict[str, Array]  # for each ragged array in the group, (link,): the first item of each
 
 
 class Compressed(Network):
-    """A compression's links, read on demand. `files` maps each of its files to a checksum.
+    """A compression's links, read on demand. Opening it reads only the tables.
 
-    `errors` are those of each link's worst segment.
+    Attributes:
+        files: The checksum of each file of the group, by its name after `prefix`.
+        errors: float32 (user, station), the relative error in each link's worst segment.
     """
 
     def __init__(
@@ -37,30 +49,35 @@ class Compressed(Network):
         attributes: dict[str, Any] = dict(group.attrs)
         check_version(attributes["csistore_format"], prefix)
         self.shape = Shape(**attributes["shape"])
-        coordinates = (self._whole(x) if self._has(x) else None for x in ("frequencies", "times"))
+        frequencies = self._whole("frequencies") if self._has("frequencies") else None
+        times = self._whole("times") if self._has("times") else None
         series = {name: attributes[name] for name in SERIES_ATTRIBUTES if name in attributes}
-        self.sampling = Sampling(next(coordinates), next(coordinates), **series)
+        self.sampling = Sampling(frequencies, times, **series)
         averaged = attributes.get("averaging", {})
         self.averaging = Averaging(*(averaged.get(name, 0.0) for name in Averaging._fields))
         self.serving = self._whole("serving").astype(np.int64)
-        self.errors = (
-            self._whole("link_error").reshape(len(self.serving), -1, self.shape.stations).max(1)
-        )
+        users, stations, rx, tx, _ = self.shape
+        self.errors = self._whole("link_error").reshape(users, -1, stations).max(1)
         self._checksums = self._whole("link_crc32c")
-        absent = np.zeros(self._checksums.shape, np.int32)
-        tables = [self._whole(name) if self._has(name) else absent for name in Layout._fields]
-        self._layouts = np.stack(tables, -1)  # (user, column, field)
+        self._tables = {  # each (user, column)
+            name: _narrowed(self._whole(name))
+            for name in Layout._fields
+            if name not in OPTIONAL_TABLES or self._has(name)
+        }
         self._arrays = {r.name: self._store.array(r.name) for r in RAGGED if self._has(r.name)}
-        self._antennas = (
-            None if self._has("rx_basis") or self._has("rx_basis_codes") else self.shape
-        )
-        # Filled as they are needed, and shared with the other segments.
-        self._spans, self._sizes, self._bases = dict[int, Array](), dict[int, int](), list[Bases]()
-        largest = Layout(*self._layouts.max((0, 1)).tolist())
-        self._ranks = self.shape[2:4] if self._antennas else (largest.rx_rank, largest.tx_rank)
+        shares_bases = self._has("rx_basis") or self._has("rx_basis_codes")
+        self._antennas = Antennas(rx, tx)
+        self._own_bases = None if shares_bases else self._antennas
+        if shares_bases:
+            rx, tx = int(self._tables["rx_rank"].max()), int(self._tables["tx_rank"].max())
+        self._ranks = rx, tx
+        # These are filled as they are needed, and shared with the other segments.
+        self._bases = list[Bases]()
+        self._indexes = dict[int, _ColumnIndex]()  # by column
+        self._sizes = dict[int, tuple[int, int]]()  # by segment: `nbytes` and `link_count`
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Compressed, (self.objects, self.prefix, self.files, self._segment)
+        return _reopened, (self.objects, self.prefix, tuple(self.files.items()), self._segment)
 
     def segment(self, number: int) -> "Compressed":
         part = object.__new__(Compressed)
@@ -69,7 +86,7 @@ class Compressed(Network):
 
     @property
     def bases(self) -> Bases | None:
-        if self._antennas:
+        if self._own_bases:
             return None
         if not self._bases:
             self._bases.append(Bases(self._basis("rx_basis"), self._basis("tx_basis")))
@@ -82,75 +99,111 @@ class Compressed(Network):
     @property
     def nbytes(self) -> int:
         """The memory that the links of this segment take when decoded."""
-        if self._segment not in self._sizes:
-            own = self._layouts[:, self._column(0) : self._column(self.shape.stations)]
-            layouts = [Layout(*x) for x in own.reshape(-1, own.shape[2]).tolist()]
-            _, _, rx, tx, _ = self.shape
-            bases = sum(rx * x.rx_rank + tx * x.tx_rank for x in layouts if not x.rx_ports)
-            size = sum(x.decoded_bytes for x in layouts) + 8 * bases * bool(self._antennas)
-            self._sizes[self._segment] = size
-        return self._sizes[self._segment]
+        return self._segment_sizes()[0]
+
+    @property
+    def link_count(self) -> int:
+        """How many links of this segment are not silent."""
+        return self._segment_sizes()[1]
 
     def link(self, user: int, station: int) -> Link:
-        return self._read(user, station, self._readers(station))
+        ((_, link),) = self.column(np.array([user]), station)
+        return link
 
     def column(self, users: Array, station: int) -> Iterator[tuple[int, Link]]:
-        readers = self._readers(station)
-        for user in sorted(users.tolist()):
-            yield user, self._read(user, station, readers)
+        """The links from one station, by ascending user. A user who is named twice comes twice."""
+        waiting, silent = np.sort(users), Link.silent(0, 0)
+        for block in self.blocks(station, np.unique(users)):
+            reached, waiting = np.split(waiting, [waiting.searchsorted(block.users[-1], "right")])
+            yield from ((user, block.link_of(user) or silent) for user in reached.tolist())
+        yield from ((user, silent) for user in waiting.tolist())
+
+    def blocks(self, station: int, users: Array | None = None) -> Iterator[LinkBlock]:
+        for packed in self._packed(station, users):
+            yield unpack(station, packed, self._antennas, self.bases)
 
     def link_bytes(self, station: int) -> Array:
-        """About how many bytes each of the station's links takes in this segment.
+        """(user,): about how many bytes each of the station's links takes in this segment.
 
         Links share chunks, so the size of a row is shared out by the bits of each link's items.
         """
-        sizes, users = np.zeros(self.shape.users), range(self.shape.users)
-        for name, reader in self._readers(station).items():
-            edges = self._offsets(station)[:, _RAGGED_NAMES.index(name)]
-            bits = np.diff(edges).astype(float)
+        column, sizes = self._column(station), np.zeros(self.shape.users)
+        users, starts = self._index(column)
+        lengths = self._layout(users, column).lengths(self._own_bases)
+        for name, reader in self._readers(column).items():
+            bits = lengths[name].astype(float)
             if name == "codes":
-                bits = np.array(
-                    [np.log2(1.1 + 4.0 * reader.read(*edges[u : u + 2])).sum() for u in users]
-                )
-            stored = self.objects.sizes(f"{self.prefix}{name}/c/{self._column(station)}/")
-            sizes += sum(stored.values()) * bits / (bits.sum() or 1)
+                quantised = np.flatnonzero(bits)
+                for links in _in_parts(quantised, 4 * lengths[name][quantised]):
+                    counts = lengths[name][links]
+                    codes = reader.read_spans(starts[name][links].astype(np.int64), counts)
+                    by_code = np.log2(1.1 + 4 * codes.astype(np.float32))
+                    bits[links] = np.add.reduceat(by_code, starts_of(counts), dtype=np.float64)
+            stored = self.objects.sizes(f"{self.prefix}{name}/c/{column}/")
+            sizes[users] += sum(stored.values()) * bits / (bits.sum() or 1)
         return sizes
+
+    def _packed(self, station: int, users: Array | None) -> Iterator[PackedLinks]:
+        """The stored links that are not silent, checked, in parts that each decode to a block."""
+        column = self._column(station)
+        index, readers = self._index(column), self._readers(column)
+        if users is None:
+            chosen = np.arange(len(index.users))
+        else:
+            found = index.users.searchsorted(users)
+            chosen = found[index.users.searchsorted(users, "right") > found]
+        layout = self._layout(index.users[chosen], column)
+        # Plane waves are decoded as path factors over all antennas, and only then projected.
+        as_factors = 16 * sum(self._antennas) * layout.path_count * (layout.rx_ports > 0)
+        nbytes = np.maximum(layout.decoded_bytes(self._own_bases), as_factors) + _INDEX_BYTES
+        for part in _in_parts(np.arange(len(chosen)), nbytes):
+            links, own = chosen[part], layout.take(part)
+            lengths = own.lengths(self._own_bases)
+            items = {ragged.name: np.zeros(0, ragged.dtype) for ragged in RAGGED}
+            for name, reader in readers.items():
+                starts = index.starts[name][links].astype(np.int64)
+                items[name] = reader.read_spans(starts, lengths[name])
+            packed = PackedLinks(index.users[links], own, lengths, items)
+            if (link_checksums(packed) != self._checksums[packed.users, column]).any():
+                self._blame(station)
+            yield packed
 
     def _column(self, station: int) -> int:
         return self._segment * self.shape.stations + station
 
-    def _offsets(self, station: int) -> Array:
-        """(user + 1, ragged array): a link spans from its user's entry to the next one's."""
-        if (column := self._column(station)) not in self._spans:
-            lengths = [
-                Layout(*x).lengths(self._antennas) for x in self._layouts[:, column].tolist()
-            ]
-            self._spans[column] = np.pad(np.cumsum(lengths, 0), [(1, 0), (0, 0)])
-        return self._spans[column]
+    def _layout(self, users: Array, column: int) -> Layout:
+        return Layout.of(len(users), **{name: x[users, column] for name, x in self._tables.items()})
 
-    def _readers(self, station: int) -> dict[str, RowReader]:
-        column = self._column(station)
+    def _index(self, column: int) -> _ColumnIndex:
+        if column not in self._indexes:
+            # A link with no paths can still have items: its own bases, if it has an rx rank.
+            has_items = self._tables["path_count"][:, column] | self._tables["rx_rank"][:, column]
+            layout = self._layout(users := np.flatnonzero(has_items), column)
+            lengths = layout.lengths(self._own_bases)
+            is_link = layout.slices * layout.rx_rank * layout.tx_rank > 0
+            starts = {name: _narrowed(starts_of(lengths[name])[is_link]) for name in self._arrays}
+            self._indexes[column] = _ColumnIndex(users[is_link], starts)
+        return self._indexes[column]
+
+    def _segment_sizes(self) -> tuple[int, int]:
+        if self._segment not in self._sizes:
+            nbytes = count = 0
+            for column in range(self._column(0), self._column(self.shape.stations)):
+                users = self._index(column).users
+                nbytes += int(self._layout(users, column).decoded_bytes(self._own_bases).sum())
+                count += len(users)
+            self._sizes[self._segment] = nbytes, count
+        return self._sizes[self._segment]
+
+    def _readers(self, column: int) -> dict[str, RowReader]:
         return {
             ragged.name: RowReader(self._arrays[ragged.name], ragged, self.prefix, column)
             for ragged in RAGGED
             if ragged.name in self._arrays
         }
 
-    def _read(self, user: int, station: int, readers: Mapping[str, RowReader]) -> Link:
-        spans = zip(RAGGED, self._offsets(station)[user : user + 2].T.tolist(), strict=True)
-        rows = {
-            r.name: readers[r.name].read(start, stop) if stop > start else np.empty(0, r.dtype)
-            for r, (start, stop) in spans
-        }
-        if link_checksum(rows) != self._checksums[user, self._column(station)]:
-            self._blame(station)
-        layout = Layout(*self._layouts[user, self._column(station)].tolist())
-        link = unpack(layout, self.shape, bool(self._antennas), rows)
-        if layout.rx_ports and self.bases:
-            return replace(link, core=link.core.project(*self.bases.of(user, station)))
-        return link
-
     def _blame(self, station: int) -> None:
+        """Raise the error for a link that fails its checksum, naming the file if one is bad."""
         for name, crc in self.files.items():
             if f"/c/{self._column(station)}/" in name:
                 self.objects.read(self.prefix + name, crc)
@@ -159,7 +212,7 @@ class Compressed(Network):
     def _basis(self, name: str) -> Array:
         if self._has(name):
             return self._whole(name)
-        return np.stack([basis_from(codes.T) for codes in unzigzag(self._whole(f"{name}_codes"))])
+        return basis_from(unzigzag(self._whole(f"{name}_codes")).mT)
 
     def _has(self, name: str) -> bool:
         return f"{name}/zarr.json" in self.files
@@ -168,7 +221,36 @@ class Compressed(Network):
         return np.asarray(self._store.array(name)[...])
 
 
+_Files = tuple[tuple[str, int], ...]
+
+
+def _reopened(objects: Objects, prefix: str, files: _Files, segment: int) -> Compressed:
+    """A compression that was sent to this process. The tasks of a pass share its tables."""
+    return _last_opened(objects, prefix, files).segment(segment)
+
+
+@lru_cache(maxsize=1)
+def _last_opened(objects: Objects, prefix: str, files: _Files) -> Compressed:
+    return Compressed(objects, prefix, dict(files))
+
+
+def _narrowed(values: Array) -> Array:
+    """Whole numbers from 0 up, in the smallest type that holds them."""
+    return values.astype(np.min_scalar_type(values.max(initial=0)))
+
+
+def _in_parts(links: Array, nbytes: Array) -> Iterator[Array]:
+    """Links of these sizes (link,), in runs of at most `BLOCK_BYTES`, or of one larger link."""
+    ends, start = nbytes.cumsum(), 0
+    while start < len(links):
+        limit = ends[start] - nbytes[start] + BLOCK_BYTES
+        stop = max(int(ends.searchsorted(limit, "right")), start + 1)
+        yield links[start:stop]
+        start = stop
+
+
 def check_version(version: int, what: str) -> None:
+    """Refuse a store or a group of a newer format. `what` names it in the error."""
     if version > FORMAT_VERSION:
         raise FormatVersionError(
             f"{what} has format version {version}, and this csistore reads up to "

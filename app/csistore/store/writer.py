@@ -10,45 +10,55 @@ import numpy as np
 import zarr
 
 from csistore.channel import Network, Runner
+from csistore.channel.linalg import Array
 from csistore.store.arrays import RowWriter, write_array
-from csistore.store.layout import FORMAT_VERSION, RAGGED, Layout, link_checksum, pack, zigzag
+from csistore.store.layout import FORMAT_VERSION, OPTIONAL_TABLES, RAGGED, link_checksums
 from csistore.store.objects import Objects, checksum, damaged
 from csistore.store.reader import SERIES_ATTRIBUTES, Compressed
-from csistore.tucker.destination import Destination, Encoded, Encoder
+from csistore.tucker.destination import Destination, EncodedBlock, Encoder
+from csistore.tucker.packing.layout import Layout, zigzag
 
-_LINKS = "user", "station"
+_TABLE_TYPES = dict.fromkeys(Layout._fields, "<i4") | {"link_error": "<f4", "link_crc32c": "<u4"}
+
+
+class _Entries(NamedTuple):
+    """Some entries of one column of a table (user, column)."""
+
+    users: Array
+    values: Array
 
 
 class Written(NamedTuple):
     """What the writer of one column reports."""
 
-    lengths: list[int]
-    layouts: list[Layout]
-    errors: list[float]
-    checksums: list[int]
+    lengths: dict[str, int]  # of its row in each ragged array
+    entries: dict[str, list[_Entries]]  # for each table. The entries not given are 0
 
 
 @dataclass(frozen=True)
 class GroupWriter(Destination[Written, Compressed]):
+    """Writes the group whose files start with `prefix`."""
+
     objects: Objects
     prefix: str
 
     def clear(self) -> None:
         self.objects.delete(self.prefix)
 
-    def write_column(self, column: int, links: Iterable[Encoded]) -> Written:
+    def write_column(self, column: int, blocks: Iterable[EncodedBlock]) -> Written:
         store = self.objects.zarr_store(self.prefix)
         writers = {ragged.name: RowWriter(store, ragged, column) for ragged in RAGGED}
-        written = Written([], [], [], [])
-        for encoded in links:
-            rows = pack(encoded)
+        entries = {name: list[_Entries]() for name in _TABLE_TYPES}
+        for block in blocks:
+            packed = block.packed
             for name, writer in writers.items():
-                writer.append(rows[name])
-            written.layouts.append(Layout.of(encoded))
-            written.errors.append(encoded.error)
-            written.checksums.append(link_checksum(rows))
-        written.lengths.extend(writer.flush() for writer in writers.values())
-        return written
+                writer.append(packed.items[name])
+            for name, values in packed.layout._asdict().items():
+                if values.any():
+                    entries[name].append(_Entries(packed.users, values.astype(np.int32)))
+            entries["link_crc32c"].append(_Entries(packed.users, link_checksums(packed)))
+            entries["link_error"].append(_Entries(block.users, _shortened(block.errors)))
+        return Written({name: writer.flush() for name, writer in writers.items()}, entries)
 
     def finish(
         self, source: Network, encoder: Encoder, columns: Sequence[Written], runner: Runner
@@ -58,6 +68,7 @@ class GroupWriter(Destination[Written, Compressed]):
         return Compressed(self.objects, self.prefix, self._settle(runner))
 
     def _write_tables(self, source: Network, encoder: Encoder, columns: Sequence[Written]) -> None:
+        """Write everything but the items of the ragged arrays."""
         store = self.objects.zarr_store(self.prefix)
         attributes = {"csistore_format": FORMAT_VERSION, "shape": source.shape._asdict()}
         sampling = source.sampling
@@ -69,15 +80,16 @@ class GroupWriter(Destination[Written, Compressed]):
         for name, axis in ("frequencies", "frequency"), ("times", "snapshot"):
             if (values := getattr(sampling, name)) is not None:
                 write_array(store, name, values, (axis,))
-        lengths, layouts, errors, checksums = map(np.array, zip(*columns, strict=True))
-        for ragged, length in zip(RAGGED, lengths.max(0).tolist(), strict=True):
-            if length:
+        for ragged in RAGGED:
+            if length := max(written.lengths[ragged.name] for written in columns):
                 ragged.declare(store, len(columns), length)
-        for name, table in zip(Layout._fields, layouts.T, strict=True):
-            if table.any() or name not in Layout._field_defaults:
-                write_array(store, name, table.astype(np.int32), _LINKS)
-        write_array(store, "link_error", errors.T.astype(np.float32), _LINKS)
-        write_array(store, "link_crc32c", checksums.T.astype(np.uint32), _LINKS)
+        for name, dtype in _TABLE_TYPES.items():
+            table = np.zeros((source.shape.users, len(columns)), dtype)
+            for number, written in enumerate(columns):
+                for users, entries in written.entries[name]:
+                    table[users, number] = entries
+            if name not in OPTIONAL_TABLES or table.any():
+                write_array(store, name, table, ("user", "station"))
         write_array(store, "serving", source.serving.astype(np.int32), ("user",))
         for side in "rx", "tx":
             group, antenna, column = f"{side}_group", side, f"{side}_column"
@@ -107,6 +119,7 @@ class GroupWriter(Destination[Written, Compressed]):
         return {**group.files, "zarr.json": checksum(after)}
 
     def size(self) -> int:
+        """The bytes of all the group's files."""
         return sum(self.objects.sizes(self.prefix).values())
 
     def _settle(self, runner: Runner) -> dict[str, int]:
@@ -129,3 +142,11 @@ class GroupWriter(Destination[Written, Compressed]):
                 raise damaged(key, "is missing")
             checksums[name] = checksum(data)
         return checksums
+
+
+def _shortened(errors: Array) -> Array:
+    """Errors as float32 whose lowest byte is 0, which makes them at most 3e-5 of their size less.
+
+    That byte would be rounding noise, and beside a tiny link it would count.
+    """
+    return np.asarray(errors.astype("<f4").view("<u4") & 0xFFFFFF00).view("<f4")

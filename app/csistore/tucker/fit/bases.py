@@ -13,7 +13,15 @@ import numpy as np
 
 from csistore.channel import Bases, Link, MemoryNetwork, Network, Runner, Shape
 from csistore.channel.forms import Form, Side, normalised
-from csistore.channel.linalg import Array, adjoint, leading_eigenpairs
+from csistore.channel.linalg import (
+    Array,
+    adjoint,
+    batched_eigenpairs,
+    column_gram,
+    leading_eigenpairs,
+)
+from csistore.tucker.fit.batches import LinkBatch, has_small_links, project_batch
+from csistore.tucker.fit.tiles import Tile, bases_for, chosen_tiles
 from csistore.tucker.fit.tiles import tiles as tiles
 from csistore.tucker.request import Ranks
 
@@ -22,6 +30,12 @@ TOLERANCE = 1e-3
 
 # Changes of the objective below this are complex64 rounding.
 ROUNDING = 1e-6
+
+# Up to this size, Gram matrices are decomposed many at a time. Larger ones gain more from a solver
+# that finds only the leading eigenvectors.
+BATCHED_SIZE = 32
+
+_NUMBERS_AT_ONCE = 1 << 18  # of Gram matrices that are decomposed together
 
 
 def fit_bases(
@@ -109,12 +123,15 @@ def project(core: Form, rx_basis: Array | None, tx_basis: Array | None) -> Form:
     return core.project(rx, tx)
 
 
-def unit_core(segment: Network, link: Link, user: int, station: int) -> tuple[Form, float]:
-    """A link's core at norm 1, and the share of the link's energy that is in this segment."""
-    core, norm = normalised(link.core)
-    if segment.sampling.segments == 1 or norm == 0:
-        return core, 1.0
-    return core, norm**2 / (segment.energies[user, station] * segment.sampling.channels)
+def batch_path_bases(cores: Array, is_listed: Array, rank: int) -> Array:
+    """`path_basis` for cores (link, path, rx, tx) of about unit norm, as (link, path, rank).
+
+    The columns span listed paths (link, path) before any of the padding.
+    """
+    rows = cores.reshape(*is_listed.shape, -1).astype(np.complex128)
+    grams, diagonal = rows @ adjoint(rows), np.arange(is_listed.shape[1])
+    grams[:, diagonal, diagonal] -= ~is_listed
+    return batched_eigenpairs(grams, rank)[1].astype(np.complex64)
 
 
 def _sum_grams(
@@ -126,53 +143,87 @@ def _sum_grams(
     bases: Bases | None = None,
     path_rank: int = 0,
 ) -> dict[Side, Array]:
-    """For each side, the weighted sum of Gram matrices over the links that share each basis."""
-    shape = source.shape
-    groups = {"rx": 1 if shared else shape.users, "tx": 1 if shared else shape.stations}
-    sums = {
-        side: np.zeros((groups[side], getattr(shape, side), getattr(shape, side)), np.complex128)
-        for side in sides
-    }
-    work = tiles(source, runner)
+    """For each side, the weighted sum of Gram matrices over the links that share each basis.
+
+    The sums are complex128 (user or 1, rx, rx) and (station or 1, tx, tx). With `bases`, each link
+    is first projected on that of the other side, and on its best C of `path_rank` columns.
+    """
+    users, stations, rx, tx, _ = source.shape
+    shapes = {"rx": (1 if shared else users, rx, rx), "tx": (1 if shared else stations, tx, tx)}
+    sums = {side: np.zeros(shapes[side], np.complex128) for side in sides}
+    energies = source.energies * source.sampling.channels  # over all segments
+    work = chosen_tiles(source, (shares > 0) & (energies > 0), runner)
     tasks = (
         partial(
             _tile_grams,
-            segment,
-            dict(zip(users.tolist(), shares[users, station], strict=True)),
-            station,
+            tile,
+            shares[tile.users, tile.station],
+            energies[tile.users, tile.station],
             sides,
-            bases and bases.for_station(station),
+            bases and bases_for(bases, tile.users, tile.station),
             path_rank,
         )
-        for segment, users, station in work
+        for tile in work
     )
-    for grams in runner.run(tasks, len(work)):
-        for (side, owner), gram in grams.items():
-            sums[side][owner % groups[side]] += gram
+    for tile, grams in zip(work, runner.run(tasks, len(work)), strict=True):
+        for side, own in grams.items():
+            if shared:
+                sums[side] += own.sum(0)
+            else:
+                sums[side][tile.users if side == "rx" else [tile.station]] += own
     return sums
 
 
 def _tile_grams(
-    source: Network,
-    shares: dict[int, float],
-    station: int,
+    tile: Tile,
+    shares: Array,
+    energies: Array,
     sides: list[Side],
     bases: Bases | None,
     path_rank: int,
-) -> dict[tuple[Side, int], Array]:
-    grams: dict[tuple[Side, int], Array] = {}
-    for user, share in shares.items():
-        if share == 0:
-            continue
-        core, part = unit_core(source, source.link(user, station), user, station)
+) -> dict[Side, Array]:
+    """The tile's terms of `_sum_grams`: (link, rx, rx) for its users, (1, tx, tx) for its station.
+
+    `shares` and `energies` are (link,). A segment has its part of a link's share, by its energy.
+    """
+    _, _, rx, tx, paths = tile.segment.shape
+    shapes = {"rx": (len(tile.users), rx, rx), "tx": (1, tx, tx)}
+    grams = {side: np.zeros(shapes[side], np.complex128) for side in sides}
+    needs_path_bases = bases is not None and path_rank < paths
+    if has_small_links(tile.segment) and (paths <= BATCHED_SIZE or not needs_path_bases):
+        for batch in tile.batches():
+            links = tile.users.searchsorted(batch.users)
+            for side in sides:
+                slices = _projected_batch(batch, side, bases, path_rank) if bases else batch.slices
+                slices = slices * np.sqrt(shares[links])[:, None, None, None]  # complex128
+                if side == "rx":
+                    rows = slices.swapaxes(1, 2).reshape(len(links), rx, -1)
+                    grams[side][links] = rows @ adjoint(rows)
+                else:
+                    grams[side] += column_gram(slices.reshape(-1, tx))
+        return grams
+    for user, link in tile.links():
+        (core, norm), position = normalised(link.core), tile.users.searchsorted(user)
+        share = shares[position] * norm**2 / energies[position]
         for side in sides:
             if bases is None:
                 gram = core.gram(side)
             else:
-                gram = _projected_gram(core, side, *bases.of(user, station), path_rank)
-            key = side, user if side == "rx" else station
-            grams[key] = grams.get(key, 0) + share * part * gram.astype(np.complex128)
+                gram = _projected_gram(core, side, *bases.of(user, tile.station), path_rank)
+            grams[side][position if side == "rx" else 0] += share * gram.astype(np.complex128)
     return grams
+
+
+def _projected_batch(batch: LinkBatch, side: Side, bases: Bases, rank: int) -> Array:
+    """The slices (link, slice, rx, tx), with the other side and the paths projected."""
+    a, b = bases.rx[batch.users % len(bases.rx)], bases.tx[0]
+    other = project_batch(batch.slices, *((None, b) if side == "rx" else (a, None)))
+    links, paths, rx, tx = other.shape
+    if rank >= paths:
+        return other
+    both = project_batch(other, *((a, None) if side == "rx" else (None, b)))
+    mixed = adjoint(batch_path_bases(both, batch.is_listed, rank)) @ other.reshape(links, paths, -1)
+    return np.asarray(mixed.reshape(links, rank, rx, tx))
 
 
 def _projected_gram(core: Form, side: Side, rx_basis: Array, tx_basis: Array, rank: int) -> Array:
@@ -185,14 +236,18 @@ def _projected_gram(core: Form, side: Side, rx_basis: Array, tx_basis: Array, ra
 
 
 def _leading(grams: Array, rank: int) -> Array:
-    return np.stack([leading_eigenpairs(gram, rank)[1] for gram in grams], dtype=np.complex64)
+    """The leading eigenvectors of Gram matrices (basis, n, n), as complex64 (basis, n, rank)."""
+    count, size, _ = grams.shape
+    if size > BATCHED_SIZE:
+        return np.stack([leading_eigenpairs(gram, rank)[1] for gram in grams], dtype=np.complex64)
+    bases, step = np.empty((count, size, rank), np.complex64), _NUMBERS_AT_ONCE // size**2
+    for start in range(0, count, step):
+        bases[start : start + step] = batched_eigenpairs(grams[start : start + step], rank)[1]
+    return bases
 
 
 def _lost(grams: Array, bases: Array) -> float:
-    """The objective: what the bases fail to capture of a total of 1."""
+    """The objective: 1 less the sum of trace(U^H R U), for each basis U and its Gram matrix R."""
     if not grams.any():
         return 0.0
-    captured = sum(
-        np.trace(adjoint(b) @ gram @ b).real for gram, b in zip(grams, bases, strict=True)
-    )
-    return max(1 - float(captured), 0.0)
+    return max(1 - float(np.vdot(bases, grams @ bases).real), 0.0)

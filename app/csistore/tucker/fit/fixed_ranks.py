@@ -5,13 +5,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from csistore.channel import Bases, Dense, Link
+from csistore.channel.blocks import LinkBlock
 from csistore.channel.forms import normalised
 from csistore.channel.linalg import Array, adjoint
 from csistore.channel.samples import series
-from csistore.tucker.destination import Encoded
-from csistore.tucker.fit.bases import path_basis, project
+from csistore.tucker.destination import Encoded, EncodedBlock
+from csistore.tucker.fit.bases import BATCHED_SIZE, batch_path_bases, path_basis, project
+from csistore.tucker.fit.batches import (
+    LinkBatch,
+    batches,
+    is_small,
+    project_batch,
+    projection_errors,
+)
 from csistore.tucker.fit.individual import fit_link
+from csistore.tucker.fit.tiles import bases_for
 from csistore.tucker.link_error import link_error
+from csistore.tucker.packing.layout import PackedLinks
+from csistore.tucker.packing.pack import PaddedTensor, pack_batch, pack_links
 from csistore.tucker.request import Ranks
 
 
@@ -24,9 +35,51 @@ class FixedRanks:
     max_sweeps: int
     basis_codes: None = None
 
-    def for_station(self, station: int) -> "FixedRanks":
-        """An encoder for that station's links alone."""
+    def for_station(self, station: int, users: Array | None = None) -> "FixedRanks":
+        """An encoder for that station's links alone, and only for the ascending `users`."""
+        if self.bases and users is not None:
+            return replace(self, bases=bases_for(self.bases, users, station))
         return replace(self, bases=self.bases and self.bases.for_station(station))
+
+    @property
+    def has_batches(self) -> bool:
+        """Whether `encode_block` is faster on small links than `encode` is."""
+        return self.bases is not None
+
+    def encode_block(self, block: LinkBlock) -> EncodedBlock:
+        """A block of source links, each as `encode` gives it. Small links are done in batches."""
+        sizes, station = block.sizes, block.station
+        needs_path_basis = sizes.paths > self.ranks.path
+        is_batched = is_small(block) & (sizes.path_rank == 0) & self.has_batches
+        is_batched &= ~needs_path_basis | (sizes.paths <= BATCHED_SIZE)
+        others = block.take(np.flatnonzero(~is_batched))
+        one_by_one = {user: self.encode(link, user, station) for user, link in others}
+        errors, parts = np.zeros(len(block)), [pack_links(one_by_one)]
+        errors[~is_batched] = [encoded.error for encoded in one_by_one.values()]
+        for is_chosen in is_batched & needs_path_basis, is_batched & ~needs_path_basis:
+            for batch in batches(block, is_chosen):
+                errors[block.users.searchsorted(batch.users)], part = self._batch(batch, station)
+                parts.append(part)
+        return EncodedBlock.of(block, errors, PackedLinks.joined(parts), self.bases)
+
+    def _batch(self, batch: LinkBatch, station: int) -> tuple[Array, PackedLinks]:
+        """The errors (link,) and the stored links. All of them need a C, or none does."""
+        assert self.bases is not None
+        a, (_, b) = self.bases.rx[batch.users % len(self.bases.rx)], self.bases.of(0, station)
+        cores = kept = project_batch(batch.slices, a, b)
+        (count, paths, rx, tx), is_slice, tensors = cores.shape, batch.is_listed, []
+        if paths > self.ranks.path:
+            c = batch_path_bases(cores, batch.is_listed, self.ranks.path)  # (link, path, slice)
+            mixed = adjoint(c) @ cores.reshape(count, paths, rx * tx)
+            cores, kept = mixed.reshape(count, -1, rx, tx), (c @ mixed).reshape(kept.shape)
+            is_slice = np.ones(cores.shape[:2], bool)
+            tensors.append(PaddedTensor(c, (batch.is_listed, is_slice)))
+        errors = np.sqrt(projection_errors(batch.slices, kept, a, b))
+        cores = cores * batch.norms.astype(np.float32)[:, None, None, None]
+        is_stored = is_slice, np.ones((count, rx), bool), np.ones((count, tx), bool)
+        tensors.append(PaddedTensor(cores, is_stored))
+        ranks = {"path_rank": is_slice.sum(1), "rx_rank": rx, "tx_rank": tx}
+        return errors, pack_batch(batch, batch.is_listed, tensors, **ranks)
 
     def encode(self, link: Link, user: int, station: int) -> Encoded:
         """The core G[q] = sum over p of conj(C[p, q]) A^H X[p] B, with the link's best C."""

@@ -21,6 +21,8 @@ from csistore.tucker.quantisation.integers import Quantised, exponent_of, rounde
 # Rounding a complex number leaves a squared error of 1/6, and each further bit halves that.
 BIT_PRICE = np.log(2) / 6
 
+ZERO_COST = BIT_PRICE * np.log2(1.1)  # what `round_rows` charges for an entry that is zero
+
 PATH_BITS = 32  # a kept path also stores its delay and Doppler
 
 NEGLIGIBLE = 4  # a slice, row or column with less energy rounds to next to nothing
@@ -111,8 +113,8 @@ def _mixed_coding(core: Form, kept: Array, max_rank: int) -> DenseCoding | None:
     rank = int((energies > NEGLIGIBLE + paths / 4).sum())
     if not 0 < rank <= max_rank:
         return None
-    slices = core.combine(adjoint(vectors[:, :rank])).reshape(rank, rx * tx)
-    products = round_products(slices, vectors[:, :rank].T)
+    vectors = vectors[:, :rank] * peak_phases(vectors[:, :rank]).conj()
+    products = round_products(core.combine(adjoint(vectors)).reshape(rank, rx * tx), vectors.T)
     is_worth = products.scores > 0  # (slice,)
     columns = products.unit_codes[is_worth]  # (slice, path)
     is_used = columns.any(0)
@@ -189,6 +191,15 @@ def round_rows(rows: Array) -> tuple[Array, Array]:
     codes = rounded(rows)
     bits = np.log2(1.1 + 15 * squared(codes))  # near the entropy of rounded Gaussian values
     return codes, squared(rows - codes).sum(-1, np.float64) + BIT_PRICE * bits.sum(-1, np.float64)
+
+
+def peak_phases(vectors: Array) -> Array:
+    """The phase factor of the largest entry in each column of (..., n, vector): (..., 1, vector).
+
+    An eigenvector's phase is arbitrary. Divided by this, it is the same from any solver.
+    """
+    peaks = np.take_along_axis(vectors, squared(vectors).argmax(-2, keepdims=True), -2)
+    return np.asarray(np.sign(peaks))
 
 
 def as_columns(rows: Array, exponents: Array) -> Quantised:

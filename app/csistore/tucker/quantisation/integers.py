@@ -20,6 +20,8 @@ class Quantised:
     Attributes:
         codes: complex64 with whole real and imaginary parts.
         exponents: (e0, e1, ...), an int16 vector for each axis of `codes`.
+
+    For a batch of tensors, `codes` and every vector have the axis (link,) in front.
     """
 
     codes: Array
@@ -27,10 +29,19 @@ class Quantised:
 
     def values(self) -> Array:
         """The dequantised tensor, in complex64."""
-        *leading, last = np.ix_(*self.exponents)
+        *leading, last = along_axes(self.exponents)
         values: Array = self.codes * step_of(last).astype(np.float32)
         values *= step_of(np.asarray(sum(leading))).astype(np.float32)
         return values
+
+
+def along_axes(vectors: tuple[Array, ...]) -> list[Array]:
+    """Vectors (..., n0), (..., n1), ... as views that broadcast to (..., n0, n1, ...)."""
+    last = len(vectors) - 1
+    return [
+        vector.reshape(*vector.shape[:-1], *[1] * axis, vector.shape[-1], *[1] * (last - axis))
+        for axis, vector in enumerate(vectors)
+    ]
 
 
 def step_of(exponents: Array) -> Array:

@@ -1,26 +1,36 @@
-"""Links at the precision that a target needs."""
+"""Links at the precision that a target needs, one by one or a block at a time."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cached_property
 
 import numpy as np
 
-from csistore.channel import Bases, Link, Runner, Sampling
+from csistore.channel import Bases, Link, Sampling
 from csistore.channel.blocks import LinkBlock
-from csistore.channel.linalg import Array
+from csistore.channel.forms import normalised
+from csistore.channel.linalg import Array, leading_eigenpairs
+from csistore.channel.waves.plane_waves import PlaneWaves
 from csistore.channel.waves.recovery import all_waves
 from csistore.tucker.destination import Encoded, EncodedBlock
-from csistore.tucker.fit.bases import alone, hosvd
+from csistore.tucker.fit.batches import LinkBatch, batches, is_small
+from csistore.tucker.fit.tiles import bases_for, rows_for
+from csistore.tucker.packing.layout import PackedLinks
+from csistore.tucker.packing.pack import pack_links
 from csistore.tucker.quantisation.basis_codes import basis_codes
+from csistore.tucker.quantisation.batch_waves import links_of_waves
+from csistore.tucker.quantisation.bounds import batch_within_bounds, link_within_bound
 from csistore.tucker.quantisation.integers import basis_from, unscaled
 from csistore.tucker.quantisation.projected import Projected
-from csistore.tucker.quantisation.secant import coarsest
-from csistore.tucker.quantisation.spectra import Profiles, link_spectra
+from csistore.tucker.quantisation.projected_batch import ProjectedBatch
+from csistore.tucker.quantisation.spectra import Profiles
 
 
 @dataclass(frozen=True)
 class LinkCoder:
     """Quantises links so that an error e in a core's entry of weight w has w |e|^2 of about 1/6.
+
+    Tables are indexed modulo their length, so that a task needs only its part of them.
 
     Attributes:
         bases: The A and B that links are stored on. With None, each link gets its own.
@@ -40,83 +50,116 @@ class LinkCoder:
     sampling: Sampling
     directions: Bases | None = None
 
-    def for_station(self, station: int) -> "LinkCoder":
-        """A coder for that station's links alone, which is less to send to another process."""
+    def for_station(self, station: int, users: Array | None = None) -> "LinkCoder":
+        """A coder for the links from that station alone, which is less to send to another process.
+
+        With ascending `users`, it is only for the links to those.
+        """
+        exact, bounds = self._exact_users(station), self.bounds[:, station % self.bounds.shape[1]]
         bases, directions = (x and x.for_station(station) for x in (self.bases, self.directions))
         weights = self.weights and self.weights.for_station(station)
-        return replace(self, bases=bases, basis_codes=None, weights=weights, directions=directions)
+        if users is not None:
+            exact, bounds = np.intersect1d(exact, users), rows_for(bounds, users)
+            bases, directions = (x and bases_for(x, users, station) for x in (bases, directions))
+            weights = weights and Profiles(rows_for(weights.rx, users), rows_for(weights.tx, users))
+        pairs = frozenset((user, station) for user in exact.tolist())
+        return LinkCoder(bases, None, weights, bounds[:, None], pairs, self.sampling, directions)
 
-    def encode_block(self, block: LinkBlock) -> EncodedBlock:
-        """A block of source links, quantised.
+    def _bounds_of(self, users: int | Array, station: int) -> Array:
+        rows, columns = self.bounds.shape
+        return np.asarray(self.bounds[users % rows, station % columns])
 
-        A block does not say which links are plane waves, so they are found again. For large links
-        it is faster to `encode` what the source's `column` gives.
-        """
-        encoded = {user: self.encode(link, user, block.station) for user, link in block}
-        links = LinkBlock.of_links(block.station, ((user, x.link) for user, x in encoded.items()))
-        return EncodedBlock(links, np.array([x.error for x in encoded.values()]))
+    def _exact_users(self, station: int) -> Array:
+        users, stations = self._exact_pairs.T
+        return np.asarray(users[stations == station])
+
+    @cached_property
+    def _exact_pairs(self) -> Array:
+        return np.array(list(self.exact), np.int64).reshape(-1, 2)
 
     def encode(self, link: Link, user: int, station: int) -> Encoded:
         """One source link, quantised, with its error."""
         pair, sampling = (user, station), self.sampling
-        weights = self.weights.of(*pair) if self.weights else None
+        waves = None if sampling.is_sampled else all_waves(link.core)
+        weights = self.weights.of(user, station) if self.weights else None
         if weights and link.time_basis is not None:  # a short segment has fewer channels to serve
             weights = weights[0] * len(link.time_basis) / sampling.segment_length, weights[1]
-        waves = None if sampling.is_sampled else all_waves(link.core)
+        bound, is_exact = float(self._bounds_of(user, station)), pair in self.exact
         if self.bases:
             on_bases = Projected.of(link, self.bases.of(*pair), sampling, waves, "projected")
-            return self._within_bound(on_bases, weights, pair)
-        if self.directions:
+            return link_within_bound(on_bases, weights, bound, is_exact)
+        if self.directions and waves:
             priced = Projected.of(link, self.directions.of(*pair), sampling, waves, "only")
-            return self._within_bound(priced, weights, pair)
+            return link_within_bound(priced, weights, bound, is_exact)
         if weights:  # profiles along shared bases say nothing about the link's own
-            weights = (
-                np.full_like(weights[0], weights[0].mean()),
-                np.full_like(weights[1], weights[1].mean()),
-            )
-        codes = self._own_bases(link, weights, self.bounds[pair])
-        rx_basis, tx_basis = map(basis_from, codes)
+            rx_weights, tx_weights = (np.full_like(side, side.mean()) for side in weights)
+            weights = rx_weights, tx_weights
+        rx_codes, tx_codes = _own_basis_codes(link, weights, bound)
+        rx_basis, tx_basis = basis_from(rx_codes), basis_from(tx_codes)
         on_own = Projected.of(link, (rx_basis, tx_basis), sampling, waves, "beside")
-        if (encoded := self._within_bound(on_own, weights, pair)).waves:
+        if (encoded := link_within_bound(on_own, weights, bound, is_exact)).waves:
             return encoded
         _, rx, tx = encoded.link.core.shape
-        own = {"rx_basis": unscaled(codes[0][:, :rx]), "tx_basis": unscaled(codes[1][:, :tx])}
+        own = {"rx_basis": unscaled(rx_codes[:, :rx]), "tx_basis": unscaled(tx_codes[:, :tx])}
         whole = replace(encoded.link, rx_basis=rx_basis[:, :rx], tx_basis=tx_basis[:, :tx])
         return Encoded(whole, encoded.error, codes=encoded.codes and own | encoded.codes)
 
-    def _own_bases(
-        self, link: Link, weights: tuple[Array, Array] | None, bound: float
-    ) -> tuple[Array, Array]:
-        """The codes of A (rx, rank) and B (tx, rank) from the HOSVD of this link alone."""
-        network = alone(link)
-        sizes = network.shape.rx, network.shape.tx
-        complete = hosvd(
-            network, np.ones((1, 1)), {"rx": sizes[0], "tx": sizes[1]}, False, Runner()
-        )
-        profiles = Profiles(*(side[None, None] for side in weights)) if weights else None
-        spectra = link_spectra(network, complete, Runner())
-        return basis_codes(complete, spectra, profiles, np.array([[bound]])).of(0, 0)
+    @property
+    def has_batches(self) -> bool:
+        """Whether `encode_block` is faster on small links than `encode` is."""
+        return bool(self.bases or self.directions)
 
-    def _within_bound(
-        self, core: Projected, weights: tuple[Array, Array] | None, pair: tuple[int, int]
-    ) -> Encoded:
-        """The link at its weights, or if that misses its bound, with a floor under them."""
-        _, rx, tx = core.unit.shape
-        if core.norm == 0 or rx * tx == 0:
-            return core.dropped()
-        if pair in self.exact:
-            return core.unrounded()
-        rx_weights, tx_weights = (
-            (weights[0][:rx], weights[1][:tx]) if weights else (np.zeros(rx), np.zeros(tx))
-        )
-        encoded = core.rounded(rx_weights, tx_weights)
-        if (bound := float(self.bounds[pair])) == 1 or encoded.error <= bound:
-            return encoded
+    def encode_block(self, block: LinkBlock) -> EncodedBlock:
+        """A block of source links, each quantised as by `encode`, but small ones in batches."""
+        station, sizes = block.station, block.sizes
+        errors, parts = np.zeros(len(block)), list[PackedLinks]()
+        is_done = np.zeros(len(block), bool)
+        for batch in self._projected_batches(block):
+            users = batch.source.users
+            weights = self.weights.of(users, station) if self.weights else None
+            is_exact = np.isin(users, self._exact_users(station))
+            rounded = batch_within_bounds(batch, weights, self._bounds_of(users, station), is_exact)
+            positions = block.users.searchsorted(users)
+            errors[positions], is_done[positions] = rounded.errors, ~rounded.is_unrounded
+            parts += rounded.parts
+            # An unrounded link keeps the C of its source, which a batch has multiplied out.
+            unrounded = np.flatnonzero(rounded.is_unrounded & (sizes.path_rank[positions] == 0))
+            if len(unrounded):
+                errors[positions[unrounded]], part = batch.take(unrounded).unrounded()
+                is_done[positions[unrounded]] = True
+                parts.append(part)
+        others = block.take(np.flatnonzero(~is_done))
+        one_by_one = {user: self.encode(link, user, station) for user, link in others}
+        errors[~is_done] = [encoded.error for encoded in one_by_one.values()]
+        packed = PackedLinks.joined([pack_links(one_by_one), *parts])
+        return EncodedBlock.of(block, errors, packed, self.bases)
 
-        @cache
-        def floored(level: float) -> Encoded:
-            return core.rounded(np.ones(rx), np.maximum(rx_weights.max() * tx_weights, 1 / level))
+    def _projected_batches(self, block: LinkBlock) -> Iterator[ProjectedBatch]:
+        """The links that batches can round. Those in one are all plane waves, or none is."""
+        if not (bases := self.bases or self.directions):
+            return
+        only_waves, is_response = self.bases is None, self.sampling.is_response
+        # A core of path factors may stay so, which is a form that batches do not try.
+        for batch in batches(block, is_small(block) & (only_waves | (block.sizes.rank == 0))):
+            groups: list[tuple[LinkBatch, PlaneWaves | None]] = []
+            is_core = np.ones(len(batch.users), bool)
+            for links, waves in () if self.sampling.is_sampled else links_of_waves(batch, block):
+                is_core[links] = False
+                groups.append((batch.take(links), waves))
+            if is_core.any() and not only_waves:
+                groups.append((batch.take(np.flatnonzero(is_core)), None))
+            for group, rays in groups:
+                yield ProjectedBatch.of(group, bases, block.station, rays, only_waves, is_response)
 
-        start = 8 * bound**2 / core.numbers
-        level = coarsest(lambda level: floored(level).error, bound, start, trials=6)
-        return floored(level) if level else core.unrounded()
+
+def _own_basis_codes(
+    link: Link, weights: tuple[Array, Array] | None, bound: float
+) -> tuple[Array, Array]:
+    """The codes of A (rx, rank) and B (tx, rank) from the HOSVD of this link alone."""
+    unit, _ = normalised(link.core)
+    grams = (unit.gram(side).astype(np.complex128) for side in ("rx", "tx"))
+    a, b = (leading_eigenpairs(gram, len(gram))[1].astype(np.complex64) for gram in grams)
+    _, by_row, by_column = unit.project(a, b).spectra()
+    spectra = Profiles(by_row[None, None], by_column[None, None])
+    profiles = Profiles(*(side[None, None] for side in weights)) if weights else None
+    return basis_codes(Bases(a[None], b[None]), spectra, profiles, np.array([[bound]])).of(0, 0)

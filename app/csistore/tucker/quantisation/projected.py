@@ -21,6 +21,21 @@ from csistore.tucker.quantisation.waves import WaveCoding, wave_coding, waves_fr
 WaveUse: TypeAlias = Literal["projected", "beside", "only"]
 
 _WEIGHT_RANGE = 1e8  # between the entries of a profile; keeps every step within complex64
+HEAVIEST_WEIGHT = 1e24  # a link with a heavier entry is left unrounded
+
+
+def step_exponents(
+    rx_weights: Array, tx_weights: Array, norm: Array | float
+) -> tuple[Array, Array]:
+    """The exponents by row and by column that give entry (i, j) the step |X| / sqrt(w_i w_j).
+
+    The weights are (..., rx) and (..., tx), for a core of norm 1. `norm` is |X|, or (..., 1).
+    """
+    rx_peak, tx_peak = rx_weights.max(-1, keepdims=True), tx_weights.max(-1, keepdims=True)
+    rx_steps = np.maximum(rx_weights / rx_peak, 1 / _WEIGHT_RANGE) ** -0.5
+    tx_steps = np.maximum(tx_weights / tx_peak, 1 / _WEIGHT_RANGE) ** -0.5
+    finest = norm / np.sqrt(rx_peak * tx_peak, dtype=np.float64)
+    return exponent_of(rx_steps * finest), exponent_of(tx_steps)
 
 
 @dataclass(frozen=True)
@@ -82,13 +97,9 @@ class Projected:
         heaviest = rx_weights.max() * tx_weights.max()
         if heaviest < 1:
             return self.dropped()
-        if heaviest > 1e24:
+        if heaviest > HEAVIEST_WEIGHT:
             return self.unrounded()
-        rx_steps, tx_steps = (
-            np.maximum(w / w.max(), 1 / _WEIGHT_RANGE) ** -0.5 for w in (rx_weights, tx_weights)
-        )
-        rx_exponents = exponent_of(rx_steps * self.norm / np.sqrt(heaviest))
-        tx_exponents = exponent_of(tx_steps)
+        rx_exponents, tx_exponents = step_exponents(rx_weights, tx_weights, self.norm)
         scaled = self.unit.weighted(self.norm / step_of(rx_exponents), step_of(-tx_exponents))
         even_weight = rx_weights.mean() * tx_weights.mean() / self.norm**2
         if (coding := self._cheapest(scaled, even_weight)) is None:

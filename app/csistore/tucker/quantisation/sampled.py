@@ -22,6 +22,7 @@ from csistore.tucker.quantisation.cheapest_form import (
     as_columns,
     extent,
     factored_coding,
+    peak_phases,
     round_rows,
     round_unit_rows,
 )
@@ -69,7 +70,9 @@ def _over_frequency(link: Link, is_response: bool) -> Iterator[Link]:
         yield link
     if mixing.shape[1] < samples:
         basis = mixing if link.path_basis is None else link.path_basis @ mixing
-        yield series.snapshot_by_snapshot(link, series.remixed(grid, adjoint(mixing)), basis)
+        phases = peak_phases(basis).conj()
+        slices = series.remixed(grid, adjoint(mixing * phases))
+        yield series.snapshot_by_snapshot(link, slices, basis * phases)
 
 
 def _leading_rows(rows: Array, least: float) -> Array:

@@ -38,12 +38,26 @@ def waves_from(rx: Ports, tx: Ports, tensors: dict[str, Array]) -> PlaneWaves:
 
 
 def wave_coding(waves: PlaneWaves, energies: Array, even_weight: float) -> WaveCoding | None:
-    """Each ray rounded at a precision of its own. None if storing nothing is best.
+    """The rays of one link that are worth their bits, from `round_rays`. None if there are none."""
+    scores, codes = round_rays(waves, energies, even_weight)
+    if not (kept := np.flatnonzero(scores > 0)).size:
+        return None
+    rounded = {}
+    for name, tensor in codes.items():
+        by_ray, by_column = tensor.exponents
+        rounded[name] = Quantised(tensor.codes[kept], (by_ray[kept], by_column))
+    return WaveCoding(scores[kept].sum(), kept, rounded)
+
+
+def round_rays(
+    waves: PlaneWaves, energies: Array, even_weight: Array | float
+) -> tuple[Array, dict[str, Quantised]]:
+    """Each ray at a precision of its own: the scores (ray,), and the quantised `wave_tensors`.
 
     Args:
         energies: (ray,), each ray's weighted energy in squared steps: what dropping it costs.
-        even_weight: The mean weight of an entry. A rounded ray errs in other directions than its
-            own, so each of its entries counts for at least this.
+        even_weight: The mean weight of an entry of the link, or (ray,). A rounded ray errs in
+            other directions than its own, so each of its entries counts for at least this.
     """
     tensors = wave_tensors(waves)
     norms = np.sqrt(squared(tensors["gains"].astype(complex)).sum(1))
@@ -57,12 +71,7 @@ def wave_coding(waves: PlaneWaves, energies: Array, even_weight: float) -> WaveC
     }
     scores, codes = energies - BIT_PRICE * PATH_BITS, {}
     for name, (by_ray, by_column) in scales.items():
-        codes[name], costs = round_rows(tensors[name] / step_of(by_ray[:, None] + by_column))
+        rounded, costs = round_rows(tensors[name] / step_of(by_ray[:, None] + by_column))
+        codes[name] = Quantised(rounded, (by_ray, by_column))
         scores -= costs
-    if not (kept := np.flatnonzero(scores > 0)).size:
-        return None
-    rounded = {
-        name: Quantised(codes[name][kept], (by_ray[kept], by_column))
-        for name, (by_ray, by_column) in scales.items()
-    }
-    return WaveCoding(scores[kept].sum(), kept, rounded)
+    return scores, codes

@@ -1,0 +1,1 @@
+"""Compressed links as the flat arrays that are stored, and back. docs/format.md is the manual."""
