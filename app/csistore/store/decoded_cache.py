@@ -123,5 +123,5 @@ def blocks_holding(stored: Stored, users: int, stations: int) -> int:
 
 
 def _needed(stored: Stored) -> int:
-    """The memory that decoding takes. Silent links take next to none, where they are counted."""
-    return Decoded.most_bytes(stored, stored.nbytes, getattr(stored, "link_count", None))
+    """The memory that decoding takes. Silent links take next to none."""
+    return Decoded.most_bytes(stored, stored.nbytes, stored.link_count)
