@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tests.support import reference
-from tests.support.data import CONDITIONS, RAYS, dense_rays, load
+from tests.support.data import CONDITIONS, RAYS, dense_rays, load, noise
 from tests.support.rays import uncalibrated
 
 
@@ -53,3 +53,16 @@ def test_dense_rays_are_stored_as_their_path_factors(service):
     assert sizes[0] == pytest.approx(sizes[1], rel=0.02)
     assert sizes[0] < dense["channels"].nbytes / 3
     assert reference.link_errors(dense["channels"], service.tensors(datasets[0], 3, 3)).max() < 1e-6
+
+
+def test_a_compression_says_if_it_is_no_smaller_than_its_source(service, scheduled):
+    compression = service.compress(
+        service.upload(channels=noise(2, 1, 2, 2, 1)), max_link_error=0.1
+    )
+    view = service.call("GET", compression).json()
+    assert view["report"]["bytes"] >= view["report"]["source_bytes"]
+    (warning,) = view["warnings"]
+    assert f"no smaller than its source: {view['report']['bytes']:,} bytes" in warning
+    assert warning in service.call("GET", "/").text
+    assert service.call("POST", f"{compression}/channels").json()["warnings"] == []
+    assert service.call("GET", scheduled).json()["warnings"] == []

@@ -11,7 +11,6 @@ from csistore.sinr import Conditions, slot_sinr
 from csistore.tucker import Request, compress
 from csistore.tucker.validation.check import sinr_in
 from csistore.tucker.validation.geometry import Geometry
-from csistore.tucker.validation.joining import joined_slots
 from csistore.tucker.validation.trials import draw_cases
 from csistore.tucker.validation.uses import USES
 from tests.support import reference
@@ -176,7 +175,7 @@ def test_multi_user_trials_schedule_close_users_together_at_real_instants():
     source, runner = from_arrays(**pairs_of_users(0.01)), Runner()
     geometry = Geometry.of(source, runner)
     assert geometry.closest.tolist() == [3, 4, 5, 0, 1, 2]
-    cases = draw_cases(source, geometry, Conditions(**PAIRS), ["multi_user"], 0, 1000, runner)
+    cases = draw_cases(source, geometry, Conditions(**PAIRS), ["multi_user"], 0, "estimate", runner)
     assert {case.kind for case in cases} == {"random", "spread", "origin"}
     for case in cases:
         on = case.slot.on
@@ -203,11 +202,11 @@ def test_scattered_instants_have_the_coefficients_of_the_formula():
     )
 
 
-def test_cases_that_share_a_slot_get_the_sinr_that_they_have_alone():
+@pytest.mark.parametrize("fits", [True, False])
+def test_cases_that_run_together_get_the_sinr_that_they_have_alone(fits):
     source, runner = from_arrays(**close_users(np.random.default_rng(0), 0.1)), Runner()
     geometry, conditions = Geometry.of(source, runner), Conditions(4e-12, streams=2)
-    cases = draw_cases(source, geometry, conditions, USES, 0, 100, runner)
-    assert len(joined_slots(cases)) < 0.6 * len(cases)
-    in_pieces = Runner(block_bytes=20_000)
-    for case, found in zip(cases, sinr_in(source, cases, in_pieces), strict=True):
+    cases = draw_cases(source, geometry, conditions, USES, 0, "estimate", runner)
+    in_pieces = Runner(workers=3, block_bytes=100_000)
+    for case, found in zip(cases, sinr_in(source, cases, in_pieces, fits), strict=True):
         np.testing.assert_allclose(found, slot_sinr(source, case.slot), rtol=1e-2, atol=1e-6)

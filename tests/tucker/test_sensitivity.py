@@ -8,7 +8,7 @@ from csistore.tucker.rate_control.sensitivity import analyse_sensitivity
 from csistore.tucker.validation.check import sinr_in
 from csistore.tucker.validation.comparison import Comparisons
 from csistore.tucker.validation.geometry import Geometry
-from csistore.tucker.validation.trials import Trials
+from csistore.tucker.validation.trials import draw_cases
 from csistore.tucker.validation.uses import USES, VARIANTS
 from tests.support.data import noise
 
@@ -22,12 +22,17 @@ def test_costs_are_the_variance_that_small_errors_cause(use, monkeypatch):
 
     The analysis adds up a link's two roles as if they were independent, so it is a little high.
     """
-    monkeypatch.setattr(serving_sensitivity, "_typical_spectra", lambda x: x.spectra()[1:])
+    monkeypatch.setattr(serving_sensitivity, "_trial_weights", lambda *_: 1)
     source, runner, serving = from_arrays(X), Runner(), from_arrays(X).serving
     bases = Bases(*(np.eye(size, dtype=np.complex64)[None] for size in source.ranks))
     geometry, conditions = Geometry.of(source, runner), Conditions(noise_power=3, streams=2)
-    cases = Trials(source, geometry, "random", conditions, 0, 2000, runner).of([use])
-    exact = sinr_in(source, cases, runner)
+    cases = [
+        case
+        for seed in range(2)
+        for case in draw_cases(source, geometry, conditions, [use], seed, "analysis", runner)
+        if case.kind == "random"
+    ]
+    exact = sinr_in(source, cases, runner, fits=True)
     found = analyse_sensitivity(source, bases, list(VARIANTS[use]), cases, 0, runner)
     np.testing.assert_allclose(found.rx.sum(-1), found.tx.sum(-1), rtol=1e-3)
     for place, variant in enumerate(VARIANTS[use]):
@@ -35,7 +40,7 @@ def test_costs_are_the_variance_that_small_errors_cause(use, monkeypatch):
         chosen, variances = [cases[number] for number in own], []
         for seed in range(1, 9):
             spoiled = from_arrays(X + SIZE * noise(*X.shape, seed=seed), serving=serving)
-            ours = sinr_in(spoiled, chosen, runner)
+            ours = sinr_in(spoiled, chosen, runner, fits=True)
             (compared,) = Comparisons(chosen, [exact[number] for number in own], ours).uses[use]
             variances.append(np.mean(compared.errors**2))
         per_link = found.rx[place].sum(-1) / source.energies

@@ -1,9 +1,9 @@
 """Path coefficients c, which make a channel of a link: H = sum over p of c[p] X[:, :, p]."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,6 +15,9 @@ from csistore.channel.link import Link
 from csistore.errors import InvalidInputError
 
 ALL = slice(None)
+
+_MOST_DRAWN = 1 << 18  # random phases at once
+_PHASE_BITS = 12  # of a hashed phase
 
 
 class Coordinates(NamedTuple):
@@ -167,10 +170,58 @@ class RandomPhases(Instants):
     def coefficients(
         self, link: Link, user: Array | int, station: int, at: Array | slice = ALL
     ) -> Array:
-        bits = np.random.PCG64([self.seed, int(user), station])
+        return phasors(self._turns(int(user), station)[at][:, link.paths])
+
+    def block_coefficients(self, block: LinkBlock, links: Array, at: Array) -> Array:
+        distinct, link_of = np.unique(links, return_inverse=True)
+        counts, starts = block.sizes.paths[links], block.offsets["paths"][links]
+        paths = block.arrays["paths"][span_indices(starts, counts)]
+        step = max(1, _MOST_DRAWN // (len(self) * self.paths))
+        link_of, at, turns = link_of.repeat(counts), at.repeat(counts), np.zeros(len(paths))
+        for run in runs_of(link_of // step) if len(paths) else ():
+            first = link_of[run[0]] // step * step
+            users = block.users[distinct[first : first + step]].tolist()
+            drawn = np.array([self._turns(user, block.station) for user in users])
+            turns[run] = drawn[link_of[run] - first, at[run], paths[run]]
+        return phasors(turns)
+
+    def _turns(self, user: int, station: int) -> Array:
+        """(instant, path), for all paths that a link could have."""
+        bits = np.random.PCG64([self.seed, user, station])
         bits.advance(self.span.start * self.paths)
-        turns = np.random.Generator(bits).random((len(self), self.paths))
-        return phasors(turns[at][:, link.paths])
+        return np.random.Generator(bits).random((len(self), self.paths))
+
+
+@dataclass(frozen=True)
+class HashedPhases(Instants):
+    """Like `RandomPhases`, but each phase is a hash of (seed, station, user, instant, path).
+
+    No link needs a generator of its own, and no phase is drawn that is not asked for.
+    """
+
+    seed: int
+
+    def coefficients(
+        self, link: Link, user: Array | int, station: int, at: Array | slice = ALL
+    ) -> Array:
+        keys = self._keys(station, np.array([user]), np.arange(len(self))[at])
+        return self._phasors(keys[:, None], link.paths)
+
+    def block_coefficients(self, block: LinkBlock, links: Array, at: Array) -> Array:
+        counts, starts = block.sizes.paths[links], block.offsets["paths"][links]
+        keys = self._keys(block.station, block.users[links], at)
+        paths = block.arrays["paths"][span_indices(starts, counts)]
+        return self._phasors(keys.repeat(counts), paths)
+
+    def _keys(self, station: int, users: Array, at: Array) -> Array:
+        """A hash for each of these users' links at its instant: uint64 (pair,)."""
+        of_station = _hashed(np.array([self.seed], np.uint64), np.array([station]))
+        return _hashed(_hashed(of_station, users), self.span.start + at)
+
+    @staticmethod
+    def _phasors(keys: Array, paths: Array) -> Array:
+        steps = _hashed(keys, paths) >> np.uint64(64 - _PHASE_BITS)
+        return np.asarray(_roots_of_unity().take(steps.view(np.int64)))
 
 
 @dataclass(frozen=True)
@@ -197,28 +248,18 @@ class Scattered(Instants):
         return phasors(_turns(link, self.times[span][at], self.frequencies[span][at]))
 
 
-@dataclass(frozen=True)
-class Joined(Instants):
-    """The instants of several `parts`, one after another, for one snapshot of paths."""
+def _hashed(keys: Array, counters: Array) -> Array:
+    """Output number `counters` of SplitMix64 from the states `keys`, as uint64."""
+    mixed = keys + (counters + 1).astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in (30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB):
+        mixed ^= mixed >> np.uint64(shift)
+        mixed *= np.uint64(factor)
+    return np.asarray(mixed ^ (mixed >> np.uint64(31)))
 
-    parts: tuple[Instants, ...]
 
-    @classmethod
-    def of(cls, parts: Sequence[Instants]) -> "Joined":
-        return cls(range(sum(map(len, parts))), tuple(parts))
-
-    def coefficients(
-        self, link: Link, user: Array | int, station: int, at: Array | slice = ALL
-    ) -> Array:
-        positions, start = np.arange(self.span.start, self.span.stop)[at], 0
-        coefficients = np.empty((len(positions), len(link.paths)), np.complex64)
-        for part in self.parts:
-            inside = (start <= positions) & (positions < start + len(part))
-            if inside.any():
-                own = positions[inside] - start
-                coefficients[inside] = part.coefficients(link, user, station, own)
-            start += len(part)
-        return coefficients
+@cache
+def _roots_of_unity() -> Array:
+    return phasors(np.arange(1 << _PHASE_BITS) / (1 << _PHASE_BITS))
 
 
 def _turns(link: Link, seconds: Array, hertz: Array) -> Array:

@@ -6,6 +6,8 @@ from csistore.errors import TooLargeError
 from csistore.sinr.kernel import caching
 from csistore.store.source import Source
 from csistore.tucker import Request
+from csistore.tucker.rate_control.user_sample import FOR_ANALYSIS
+from csistore.tucker.validation.in_memory import NETWORK_BLOCKS, decoded_bytes
 from csistore.tucker.validation.uses import variants
 
 _INTERPRETER = 130 << 20  # with NumPy, SciPy, Zarr and a shard's buffers
@@ -14,6 +16,12 @@ _COMPILER = 175 << 20  # at its peak
 _LLVM = 90 << 20  # library pages, which processes share and the system can take back
 _BLOCKS_HELD = 6  # a task's inputs, temporaries and results; and as many in the coordinator
 _BLOCK_RANGE = 2 << 20, 64 << 20
+
+# What grows with the users.
+_LINK_BYTES = 160  # energies, shares, bounds, errors and ranks, and their temporaries
+_PROFILES_HELD = 5  # float32 (user, station, rx + tx)
+_TRIAL_BYTES = 1200  # for each stream of full load: powers and SINR in all trials of a check
+_STREAM_TABLES_HELD = 6  # complex64 (stream, rx + tx), at one instant with everyone on
 
 
 class Allowance(NamedTuple):
@@ -39,24 +47,19 @@ def allowance(
 ) -> Allowance:
     """As many processes as the budget has room for, and then blocks as large as it allows.
 
+    Blocks go past their usual range only if each process can then hold the whole network.
+
     The kernel alone refuses no job: a single process holds it in the part of `_INTERPRETER`
     that is library pages or to spare.
     """
-    users, stations, rx, tx, paths = source.shape
-    link, snapshots = source.largest_link, len(source.sampling.span(0))
-    dense = 8 * rx * tx * paths  # serving links, and the paper's cores, are written out
-    if source.sampling.is_sampled:  # and so is a whole segment, in several forms
-        dense, paths = 3 * dense * snapshots, min(paths, rx * tx * snapshots)
-    tables = 32 * (users * rx**2 + stations * tx**2)
-    if not request.ranks:
-        tables += 24 * users * stations * (rx + tx)
-    costs = 4 * len(variants(request.uses)) * users * stations * (rx + tx)
-    coordinator = _INTERPRETER + 2 * (tables + costs * bool(request.max_sinr_error))
-    process = _INTERPRETER + 5 * link + 2 * dense + 64 * (paths**2 + rx**2 + tx**2) + tables // 2
+    coordinator, process = _fixed_bytes(source, request)
     smallest, largest = _BLOCK_RANGE
+    to_hold_network = -(-decoded_bytes(source) // NETWORK_BLOCKS)
     for workers in range(cores, 0, -1):
         held = coordinator + workers * process + (kernel_bytes(workers) if with_kernel else 0)
         block = (budget - held) // (_BLOCKS_HELD * (workers + 1))
+        if largest < to_hold_network <= block and request.conditions:
+            return Allowance(workers, to_hold_network)
         if block >= smallest:
             return Allowance(workers, min(block, largest))
     needed = coordinator + process + 2 * _BLOCKS_HELD * smallest
@@ -66,3 +69,30 @@ def allowance(
         f"This job needs about {needed >> 20} MiB, and CSISTORE_WORKER_MEMORY_BYTES allows "
         f"{budget >> 20} MiB. Raise that setting. In a container, raise its memory limit."
     )
+
+
+def _fixed_bytes(source: Source, request: Request) -> tuple[int, int]:
+    """What the coordinator, and each computing process, hold however small the blocks are."""
+    users, stations, rx, tx, paths = source.shape
+    link, snapshots = source.largest_link, len(source.sampling.span(0))
+    dense = 8 * rx * tx * paths  # serving links, and the paper's cores, are written out
+    if source.sampling.is_sampled:  # and so is a whole segment, in several forms
+        dense, paths = 3 * dense * snapshots, min(paths, rx * tx * snapshots)
+    bases = 32 * (users * rx**2 + stations * tx**2)
+    coordinator = _INTERPRETER + 2 * bases + _LINK_BYTES * users * stations
+    process = _INTERPRETER + 5 * link + 2 * dense + 64 * (paths**2 + rx**2 + tx**2) + bases // 2
+
+    if not request.ranks:  # spectra and weights; a task has those of its station
+        profile = 4 * (rx + tx)
+        coordinator += _PROFILES_HELD * profile * users * stations
+        process += _PROFILES_HELD * profile * users // 2
+    if conditions := request.conditions:
+        streams = users * conditions.streams
+        coordinator += _TRIAL_BYTES * streams
+        process += _STREAM_TABLES_HELD * 8 * (rx + tx) * streams
+        if request.max_sinr_error:  # the costs, of at most so many users
+            thinned_to = FOR_ANALYSIS.of_one_cell(tx, conditions.streams, stations)
+            analysed = min(users, 4 * thinned_to * stations)
+            costs = 4 * len(variants(request.uses)) * analysed * stations * (rx + tx)
+            coordinator += 2 * costs
+    return coordinator, process

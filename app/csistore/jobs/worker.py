@@ -11,10 +11,10 @@ import sqlalchemy as sa
 
 from csistore.errors import CsiStoreError, UnavailableError, without_paths
 from csistore.jobs.checkpoints import Checkpoints
-from csistore.jobs.compression import load_source, run_compression
+from csistore.jobs.compression import Outcome, load_source, run_compression
 from csistore.jobs.pool import Compute
 from csistore.jobs.progress import InterruptedJobError, JobRunner
-from csistore.store.catalogue import garbage, queue
+from csistore.store.catalogue import garbage, queue, rows
 from csistore.store.catalogue.records import Compression
 from csistore.store.faults import understood
 from csistore.store.heartbeat import heartbeat
@@ -86,7 +86,7 @@ class Worker:
         outcome = run_compression(self._store, job, source, runner)
         self._store.objects.delete(job.checkpoints)
         log.info("job done", extra={"compression": job.id, "seconds": outcome.report["seconds"]})
-        return partial(queue.publish, **outcome._asdict())
+        return partial(_publish, outcome=outcome)
 
     def _after(self, error: Exception, job: Compression, runner: JobRunner) -> Ending:
         self._store.delete_early(job.group)  # in case the disk is full
@@ -128,3 +128,11 @@ class Worker:
                 connection, job, lease, stage=runner.stage, progress=runner.progress
             ):
                 runner.lost = True
+
+
+def _publish(connection: sa.Connection, job: Compression, outcome: Outcome) -> bool:
+    """An `Ending`. The outcome's warnings join those that the compression was submitted with."""
+    published = queue.publish(connection, job, outcome.report, outcome.files, outcome.charts)
+    if published and outcome.warnings:
+        rows.update(connection, job, warnings=job.warnings | dict.fromkeys(outcome.warnings, False))
+    return published

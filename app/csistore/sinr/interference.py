@@ -90,23 +90,6 @@ class ReceivedInterference:
             self.span.start * columns,
         )
 
-    def streams_over(self, position: int) -> tuple[Array, Array]:
-        """What interferes over the required link at this position.
-
-        Returns:
-            The rows (row,) in which anything does, and the streams' numbers as (row, layer).
-        """
-        streams, links = self.streams, self._links
-        rows = np.arange(links.first_row[position], links.stop_row[position])
-        sending = slice(links.first_connection[position], links.stop_connection[position])
-        numbers = streams.interfering[  # (row, connection, stream)
-            self.rows.instants[rows, None], self.rows.by_transmitter[sending]
-        ]
-        is_own = self._groups[numbers] == self.rows.groups[rows, None, None]
-        numbers = streams.as_layers(np.where(is_own, streams.padding, numbers))
-        has_any = numbers[:, 0] != streams.padding
-        return rows[has_any], numbers[has_any]
-
 
 def received_interference(
     network: Network,

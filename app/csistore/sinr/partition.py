@@ -219,7 +219,7 @@ def over_receivers(
     receive: Receive, group: SlotGroup, transmissions: Sequence[Transmission], runner: Runner
 ) -> list[Array]:
     """A stream table of SINR for each part of the group, worked out a few receivers at a time."""
-    indexes, blocks = group.indexes, receiver_blocks(group, runner, covariances=True)
+    indexes, blocks = group.indexes, receiver_blocks(group, runner)
     step = partial(receive, group.network, indexes, transmissions)
     tasks = (partial(_nonzero_entries, step, block) for block in blocks)
     tables = [np.zeros(streams.count + 1) for streams in indexes]
@@ -236,10 +236,11 @@ def _nonzero_entries(
     return [(numbers := np.flatnonzero(table), table[numbers]) for table in step(receivers)]
 
 
-def receiver_blocks(group: SlotGroup, runner: Runner, covariances: bool = False) -> list[Array]:
+def receiver_blocks(group: SlotGroup, runner: Runner, all_rows: bool = False) -> list[Array]:
     """The receivers whose SINR is wanted, in ascending blocks whose interference fits in memory.
 
-    With `covariances`, slots with many streams are taken to keep those, and not each stream.
+    With `all_rows`, a task keeps every stream at every receiver of its block at once. Otherwise it
+    takes the cheaper ways of `engine.receive`: covariances, and small spans of rows.
     """
     network, indexes = group.network, group.indexes
     ends = indexes[0].slot.ends
@@ -247,7 +248,7 @@ def receiver_blocks(group: SlotGroup, runner: Runner, covariances: bool = False)
     nbytes = np.zeros(ends(network.shape.users, network.shape.stations).receiver, np.int64)
     for streams in indexes:
         slot = streams.slot
-        if covariances and streams.has_many_streams(network.ranks[1]):
+        if not all_rows and streams.has_many_streams(network.ranks[1]):
             row_bytes = 64 * max(rank, 1) * (rank + slot.power.shape[2])
         else:
             row_bytes = 8 * max((streams.interfering_columns.shape[1] + 1) * rank, 1)
@@ -256,7 +257,7 @@ def receiver_blocks(group: SlotGroup, runner: Runner, covariances: bool = False)
     receivers = np.flatnonzero(nbytes)
     if not len(receivers):
         return []
-    if is_one_batch(network, [streams.slot.instants for streams in indexes]):
+    if not all_rows and is_one_batch(network, [streams.slot.instants for streams in indexes]):
         return _thread_shares(receivers, runner)  # each task then goes through small spans
     nbytes = nbytes[receivers]
     count = runner.block_count(len(receivers), int(nbytes.sum()) // len(receivers))

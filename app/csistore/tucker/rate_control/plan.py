@@ -5,17 +5,21 @@
 3. The search finds a Lagrange multiplier for each use, and with those the quantisation steps.
 4. The links are rounded and written.
 5. The check measures what was written. After a miss, 4 and 5 are repeated with finer steps.
+
+With very many users, steps 2 and 3 work on samples of them, and cost no more as the users grow.
 """
 
-from dataclasses import astuple, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from csistore.channel import Bases, Link, Network, Runner
 from csistore.channel.linalg import Array
 from csistore.errors import InvalidInputError
+from csistore.sinr import Conditions
 from csistore.tucker.destination import Destination, Encoded, Encoder, Result
 from csistore.tucker.fit.bases import hosvd
 from csistore.tucker.output import Output, write
@@ -24,17 +28,27 @@ from csistore.tucker.quantisation.integers import basis_from
 from csistore.tucker.quantisation.link_coder import LinkCoder
 from csistore.tucker.quantisation.spectra import Profiles, link_spectra, only_waves
 from csistore.tucker.rate_control.costs import link_bounds, with_margins
+from csistore.tucker.rate_control.rank_deficiency import rank_deficient_links
 from csistore.tucker.rate_control.search import CAUTION, SearchResult, search
 from csistore.tucker.rate_control.sensitivity import Sensitivity, analyse_sensitivity
+from csistore.tucker.rate_control.user_sample import (
+    FOR_ANALYSIS,
+    FOR_SEARCH,
+    SimilarLinks,
+    UserSample,
+    link_features,
+)
 from csistore.tucker.rate_control.weights import Weights
 from csistore.tucker.request import Request
-from csistore.tucker.validation.check import CHECK_PASSES, CHECKED_STREAMS, Check
+from csistore.tucker.validation.check import CHECK_PASSES, Check
 from csistore.tucker.validation.geometry import Geometry
-from csistore.tucker.validation.trials import draw_cases
+from csistore.tucker.validation.trials import Case, Purpose, draw_cases
 from csistore.tucker.validation.uses import variants
 
+Users: TypeAlias = Array | slice
+ALL_USERS = slice(None)
+
 _SEARCH_SEED, _ANALYSIS_SEED = 0, 1 << 20  # the checks draw with the seeds 1, 2, ...
-_ANALYSED_STREAMS = 4096  # about how many in each use
 _SEARCHED_SEGMENTS = 1 / 6, 1 / 2, 5 / 6  # where along a time series
 _MOST_MISSES = 4
 _FINEST = 1e-7  # no rounding of complex64 meets a smaller target
@@ -104,7 +118,8 @@ class _Plan:
     spectra: Profiles
     only_waves: bool  # every ray is a plane wave
     weights: Weights | None = None  # under an SINR target
-    exact: frozenset[tuple[int, int]] = frozenset()  # (user, station) that must not be rounded
+    rank_deficient: Array | None = None  # bool (user, station): the links not to be rounded
+    similar: SimilarLinks | None = None  # if `weights` are those of a sample of the users
 
     @classmethod
     def of(
@@ -122,67 +137,108 @@ class _Plan:
             source, shares, {"rx": shape.rx, "tx": shape.tx}, request.model == "shared", runner
         )
         runner.enter("taking spectra", 0.15, passes=2)
-        spectra = runner.remember("spectra", lambda: astuple(link_spectra(source, bases, runner)))
-        plan = cls(source, geometry, request, bases, Profiles(*spectra), only_waves(source, runner))
+
+        def taken() -> tuple[Array, Array]:
+            found = link_spectra(source, bases, runner)
+            return found.rx, found.tx
+
+        spectra = Profiles(*runner.remember("spectra", taken))
+        plan = cls(source, geometry, request, bases, spectra, only_waves(source, runner))
         if not (target and conditions and geometry):
             return plan
 
-        def analysed() -> Sensitivity:
-            cases = draw_cases(
-                source,
-                geometry,
-                conditions,
-                request.uses,
-                _ANALYSIS_SEED,
-                _ANALYSED_STREAMS,
-                runner,
-            )
-            return analyse_sensitivity(source, bases, variants(request.uses), cases, target, runner)
-
         runner.enter("analysing sensitivity", 0.35, passes=3)
-        sensitivity = Sensitivity(*runner.remember("costs", analysed))
-        weights = Weights(source, *with_margins(source, request, sensitivity, shares), plan.spectra)
-        # Rounding would give a silent stream a singular value, and with it full power.
-        exact = frozenset(
-            (user, station) for user, station in np.argwhere(sensitivity.rank_deficient).tolist()
-        )
-        return replace(plan, weights=weights, exact=exact)
+        sample = UserSample.of(source, conditions, FOR_ANALYSIS, runner)
+        analysed, users = (sample, sample.users) if sample else (source, ALL_USERS)
 
-    def coder(self, multipliers: Array, bounds: Array) -> LinkCoder:
-        """The quantiser for multipliers (variant,), and for `bounds` as from `link_bounds`."""
+        def analysis() -> Sensitivity:
+            cases = plan._cases(sample, geometry, conditions, _ANALYSIS_SEED, "analysis", runner)
+            own_bases, names = _bases_of(bases, users), variants(request.uses)
+            found = analyse_sensitivity(analysed, own_bases, names, cases, target, runner)
+            if not sample:
+                return found
+            deficient = rank_deficient_links(source, geometry, conditions, request.uses, runner)
+            deficient[users] |= found.rank_deficient
+            return found._replace(rank_deficient=deficient)
+
+        sensitivity, similar = Sensitivity(*runner.remember("costs", analysis)), None
+        deficient = sensitivity.rank_deficient
+        if sample:
+            with_handover = "handover" in request.uses
+            features = link_features(source, conditions, spectra, deficient, with_handover)
+            similar = SimilarLinks(source, sample, features)
+            similar.pool(sensitivity.rx)
+            similar.pool(sensitivity.tx)
+        costs = with_margins(analysed, request, sensitivity, shares[users])
+        weights = Weights(analysed, *costs, Profiles(spectra.rx[users], spectra.tx[users]))
+        return replace(plan, weights=weights, rank_deficient=deficient, similar=similar)
+
+    def coder(self, multipliers: Array, bounds: Array, users: Users = ALL_USERS) -> LinkCoder:
+        """The quantiser for multipliers (variant,), and for `bounds` as from `link_bounds`.
+
+        Given some `users`, it is for a `UserSample` of those.
+        """
         weights = self.weights.profiles(multipliers) if self.weights else None
+        if weights and self.similar:
+            weights = self.similar.extended(weights, self.spectra)
+        deficient = () if self.rank_deficient is None else np.argwhere(self.rank_deficient[users])
         sampling = self.source.sampling
+        without_bases = LinkCoder(
+            bases=None,
+            basis_codes=None,
+            weights=weights and Profiles(weights.rx[users], weights.tx[users]),
+            bounds=bounds[users],
+            exact=frozenset((int(user), int(station)) for user, station in deficient),
+            sampling=sampling,
+        )
         if self.only_waves:  # bases would outweigh the rays
-            return LinkCoder(None, None, weights, bounds, self.exact, sampling, self.bases)
+            return replace(without_bases, directions=_bases_of(self.bases, users))
         if self.request.model == "individual":
-            return LinkCoder(None, None, weights, bounds, self.exact, sampling)
+            return without_bases
         segments = sampling.snapshots / sampling.segment_length  # that the bases serve
         overall = weights and Profiles(weights.rx * segments, weights.tx)
-        codes = basis_codes(self.bases, self.spectra, overall, bounds)
-        bases = Bases(*(np.stack([basis_from(x) for x in side]) for side in (codes.rx, codes.tx)))
-        return LinkCoder(bases, codes, weights, bounds, self.exact, sampling)
+        codes = _bases_of(basis_codes(self.bases, self.spectra, overall, bounds), users)
+        bases = Bases(basis_from(codes.rx), basis_from(codes.tx))
+        return replace(without_bases, bases=bases, basis_codes=codes)
 
     def search(self, runner: Runner) -> SearchResult:
         """Step 3. Without an SINR target there is nothing to search for."""
         source, geometry, request = self.source, self.geometry, self.request
-        if not (self.weights and geometry and request.conditions and request.max_sinr_error):
+        conditions, target = request.conditions, request.max_sinr_error
+        if not (self.weights and geometry and conditions and target):
             return SearchResult(multipliers=np.ones(1), errors=np.zeros(0))
-        count = source.sampling.segments
-        segments = sorted({int(count * share) for share in _SEARCHED_SEGMENTS})
-        cases = draw_cases(
-            source,
-            geometry,
-            request.conditions,
-            request.uses,
-            _SEARCH_SEED,
-            CHECKED_STREAMS,
-            runner,
-            segments,
+        sample = UserSample.of(source, conditions, FOR_SEARCH, runner)
+        searched, users = (sample, sample.users) if sample else (source, ALL_USERS)
+        segments = sorted({int(source.sampling.segments * share) for share in _SEARCHED_SEGMENTS})
+        cases = self._cases(
+            sample, geometry, conditions, _SEARCH_SEED, "measurement", runner, segments
         )
-        coder_for = partial(self.coder, bounds=link_bounds(source, request))
-        return search(
-            source, cases, request.uses, request.max_sinr_error, self.weights, coder_for, runner
+        coder_for = partial(self.coder, bounds=link_bounds(source, request), users=users)
+        return search(searched, cases, request.uses, target, self.weights, coder_for, runner)
+
+    def _cases(
+        self,
+        sample: UserSample | None,
+        geometry: Geometry,
+        conditions: Conditions,
+        seed: int,
+        purpose: Purpose,
+        runner: Runner,
+        segments: Sequence[int] | None = None,
+    ) -> list[Case]:
+        """Trials of the request's uses on the source, whose `geometry` is given, or on a sample."""
+        network, uses, stands_for = sample or self.source, self.request.uses, None
+        if sample:
+            geometry = geometry._replace(closest=Geometry.of(sample, runner).closest)
+            stands_for = sample.stands_for
+        return draw_cases(
+            network, geometry, conditions, uses, seed, purpose, runner, segments, stands_for
         )
+
+
+def _bases_of(bases: Bases, users: Users) -> Bases:
+    """The bases of a network of only these users."""
+    return Bases(bases.rx if len(bases.rx) == 1 else bases.rx[users], bases.tx)
 
 
 @dataclass(frozen=True)

@@ -4,22 +4,27 @@ Each round quantises the network on trial, measures its SINR error, and corrects
 the ratio of that error to the target.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from csistore.channel import Bases, Link, Network, Runner
+from csistore.channel.blocks import LinkBlock
 from csistore.channel.linalg import Array
 from csistore.tucker.quantisation.link_coder import LinkCoder
 from csistore.tucker.rate_control.weights import Weights
 from csistore.tucker.validation.check import sinr_in
 from csistore.tucker.validation.comparison import Comparisons
+from csistore.tucker.validation.in_memory import GatheredLinks, fits_in_memory
 from csistore.tucker.validation.trials import Case
 from csistore.tucker.validation.uses import Use, variants
 
-_SEARCH_LINKS = 1000  # a larger network is searched on a sample of its receivers
+# A network with more links than this, and more dense bytes, is searched at some of its receivers.
+_SEARCH_LINKS, _SEARCH_BYTES = 1000, 24 << 20
+_LARGE_LINK_BYTES = 256 << 10  # dense
 _MOST_ROUNDS = 8
 # At t = 0 and f = 0, a few sensitive streams can make the error jump with each new rounding. A
 # search that has not settled after so many rounds takes the passing one nearest to the target.
@@ -31,6 +36,8 @@ CAUTION = 2  # standard errors more to spare than the check wants, so that few f
 
 
 class SearchResult(NamedTuple):
+    """Where the search ended, and how it came there."""
+
     multipliers: Array  # (variant,), or empty if no rounding meets the target
     errors: Array  # (round,): the SINR error of the worst variant, with its margins
 
@@ -47,14 +54,19 @@ def search(
     """Search on the trials in `cases`. `coder_for` gives the quantiser for some multipliers."""
     cases = _with_fewer_receivers(source, cases)
     runner.enter("choosing the precision", 0.45, passes=2)
-    exact = sinr_in(source, cases, runner)
+    exact = sinr_in(source, cases, runner, fits_in_memory(source, runner))
+    links = _required_links(source, cases)
+    fits = fits_in_memory(source, runner, links)
     multipliers = weights.multipliers_for(np.full(len(variants(uses)), target))
     errors = list[float]()
     passed = list[tuple[float, Array]]()  # the worst excess and the multipliers of such rounds
     slope, before = 1.0, None
     for number in range(_MOST_ROUNDS):
         runner.enter("choosing the precision", 0.7 - 0.25 * 0.5 ** (number + 1), passes=2)
-        rounded = sinr_in(TrialQuantisation(source, coder_for(multipliers)), cases, runner)
+        trial: Network = TrialQuantisation(source, coder_for(multipliers))
+        if fits:  # so that no link is rounded twice
+            trial = GatheredLinks(trial, links, runner)
+        rounded = sinr_in(trial, cases, runner, fits)
         excess = Comparisons(cases, exact, rounded).excess(uses, target, CAUTION)  # (variant,)
         errors.append(target * excess.max())
         if not excess.any():
@@ -93,7 +105,9 @@ def _with_fewer_receivers(source: Network, cases: Sequence[Case]) -> list[Case]:
 
     Only the links that end at those, and the serving links, then need to be quantised.
     """
-    step = -(-source.energies.size // _SEARCH_LINKS)
+    most_links = max(_SEARCH_LINKS, _SEARCH_BYTES // _link_bytes(source))
+    if (step := -(-source.energies.size // most_links)) == 1:
+        return list(cases)
     users = np.argsort(source.energies.max(1))[step // 2 :: step]
     stations = np.argsort(source.energies.max(0))[step // 2 :: step]
 
@@ -104,6 +118,23 @@ def _with_fewer_receivers(source: Network, cases: Sequence[Case]) -> list[Case]:
         return case._replace(slot=replace(slot, listeners=chosen)) if chosen.any() else case
 
     return [thinned(case) for case in cases]
+
+
+def _required_links(source: Network, cases: Sequence[Case]) -> Array:
+    """bool (user, station): the links that the cases' SINR can depend on."""
+    required = np.zeros(source.shape[:2], bool)
+    for slot in (case.slot for case in cases):
+        active, counted = slot.on.any(0), slot.counted.any((0, 2))
+        required[slot.users[active], slot.stations[active]] = True
+        transmitters, receivers = slot.transmitters[active], slot.receivers[counted]
+        ends = slot.users_and_stations(np.unique(transmitters), np.unique(receivers))
+        required[np.ix_(*ends)] = True
+    return required & (source.energies > 0)
+
+
+def _link_bytes(source: Network) -> int:
+    """The dense size of one link in one segment."""
+    return 8 * math.prod(source.shape[2:]) * len(source.sampling.span(0))
 
 
 class TrialQuantisation(Network):
@@ -125,3 +156,11 @@ class TrialQuantisation(Network):
 
     def link(self, user: int, station: int) -> Link:
         return self._coder.encode(self._source.link(user, station), user, station).link
+
+    def blocks(self, station: int, users: Array | None = None) -> Iterator[LinkBlock]:
+        if (
+            _link_bytes(self) > _LARGE_LINK_BYTES
+        ):  # a `Link` knows its plane waves, a block does not
+            return super().blocks(station, users)
+        blocks = self._source.blocks(station, users)
+        return filter(len, (self._coder.encode_block(block).block for block in blocks))

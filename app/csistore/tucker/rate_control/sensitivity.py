@@ -3,14 +3,15 @@
 It runs the steps of `sinr.engine` on random trials, and then the chain rule backwards through them:
 
 1. Precoders and signals, as in any slot.
-2. `interferer_sensitivity` gives the costs of the interfering links, and the gradients with
-   respect to every signal and precoder.
+2. `interferer_sensitivity` gives the costs of the interfering links, and the gradients on every
+   signal and precoder.
 3. `serving_sensitivity` takes those gradients on to the serving links.
 
-The costs only share out precision among the entries. The search sets its level.
+The costs only share out precision among the entries. The search sets its level. Every stream is
+taken to every receiver, so a network of very many users is analysed on a `user_sample`.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -32,25 +33,44 @@ from csistore.sinr.partition import (
 )
 from csistore.sinr.signals import Transmission
 from csistore.sinr.streams import StreamIndex
-from csistore.tucker.rate_control.interferer_sensitivity import interfering_costs
-from csistore.tucker.rate_control.serving_sensitivity import Gradients, LinkCosts, serving_costs
-from csistore.tucker.validation.joining import joined_slots
+from csistore.tucker.rate_control.grouping import along_bases, sums_by
+from csistore.tucker.rate_control.interferer_sensitivity import InterfererCosts, interferer_costs
+from csistore.tucker.rate_control.rank_deficiency import mark_rank_deficient
+from csistore.tucker.rate_control.serving_sensitivity import (
+    Gradients,
+    LinkCosts,
+    ServedSlot,
+    serving_costs,
+)
+from csistore.tucker.rate_control.weights import shares_of
+from csistore.tucker.validation.in_memory import even_shares, fits_in_memory, run_in_memory
 from csistore.tucker.validation.trials import Case
+from csistore.tucker.validation.uses import sinr_floor
 
 _LARGEST_SNR = 1e11  # of a link's whole energy; past that, derivatives drown in rounding
 
 
 class Sensitivity(NamedTuple):
-    """A *cost* is the variance of a stream's relative SINR error, for a unit squared error in one
-    entry of a core of norm 1.
+    """The costs of every link.
 
-    Each link has a matrix of costs, with a row for each column of A and a column for each of B.
-    `rx` and `tx` are its sums by row and by column, as float32 (variant, user, station, column).
+    A *cost* is the variance of a stream's relative SINR error, for a unit squared error in one
+    entry of a core of norm 1. Each link has a matrix of them, with a row for each column of A and a
+    column for each of B.
     """
 
-    rx: Array
-    tx: Array
-    rank_deficient: Array  # (user, station): whether a stream is ever silent for lack of rank
+    rx: Array  # its sums by row: float32 (variant, user, station, column of A)
+    tx: Array  # its sums by column: float32 (variant, user, station, column of B)
+    rank_deficient: Array  # bool (user, station): see `rank_deficiency`
+
+
+class _WeightedCase(NamedTuple):
+    """A case as the analysis takes it."""
+
+    slot: Slot
+    floors: Array  # (connection,): the least SINR that an error is taken relative to
+    weight: float  # what each of its streams counts in its variant
+    variant: int
+    pool: int  # cases of one variant whose trials count as alike: see `serving_sensitivity`
 
 
 def analyse_sensitivity(
@@ -67,149 +87,158 @@ def analyse_sensitivity(
         bases: Complete bases, along whose columns the costs are wanted.
         target: The relative SINR error that is aimed at. It sizes the second-order terms.
     """
-    analysis = _Analysis(source, bases, variants, target, runner)
-    # In a joined slot all streams count the same, so a case of one trial would be lost in it.
-    single = [number for number, case in enumerate(cases) if len(case.slot.instants) == 1]
-    joined, case_weights = joined_slots(cases, apart=single), _case_weights(cases)
-    slots = [_with_some_noise(slot, source.energies) for slot, _ in joined]
-    firsts = [cases[numbers[0]] for _, numbers in joined]
-    weights = [case_weights[numbers].sum() / max(slot.counted.sum(), 1) for slot, numbers in joined]
-    for each in slot_groups(source, slots, runner):
-        numbers = [part.slot_number for part in each.parts]
-        analysis.add(each, [firsts[x] for x in numbers], [weights[x] for x in numbers])
-    return analysis.sensitivity
+    energies = source.energies
+    weighted = _weighted(cases, variants, energies)
+    analyse = partial(_analyse, bases, energies, len(variants), target)
+    if not fits_in_memory(source, runner):
+        return analyse(weighted, source, runner)
+
+    by_pool = defaultdict(list)
+    for case in weighted:
+        by_pool[case.pool].append(case)
+    pools = list(by_pool.values())
+    shares = even_shares([[case.slot for case in pool] for pool in pools], runner)
+    tasks = [partial(analyse, [case for x in share for case in pools[x]]) for share in shares]
+    results = run_in_memory(source, tasks, runner)
+    total = next(results)
+    for result in results:
+        for table, more in zip(total, result, strict=True):
+            table += more
+    return total
 
 
-def _case_weights(cases: Sequence[Case]) -> Array:
-    """(case,), summing to 1 in each variant: equally over its groups, and within one by streams."""
-    counts = [int(case.slot.counted.sum()) for case in cases]
-    stream_counts = Counter[tuple[str, object]]()
-    for case, count in zip(cases, counts, strict=True):
-        stream_counts[case.variant, case.group] += count
-    groups = Counter(variant for variant, _ in stream_counts)
-    return np.divide(
-        counts, [groups[x.variant] * max(stream_counts[x.variant, x.group], 1) for x in cases]
-    )
+def _weighted(cases: Sequence[Case], variants: list[str], energies: Array) -> list[_WeightedCase]:
+    """In each variant, every group of cases counts the same, and within one, every stream."""
+    streams = Counter[tuple[str, object]]()
+    for case in cases:
+        streams[case.variant, case.group] += int(case.slot.counted.sum())
+    groups = Counter(variant for variant, _ in streams)
+    pools, weighted = dict[object, int](), []
+    for case in cases:
+        slot = case.slot
+        strongest = slot.ends(energies.max(1), energies.max(0)).receiver[slot.receivers]
+        noise = np.maximum(slot.noise, slot.power.max() * strongest / _LARGEST_SNR)
+        stands_for = np.ones(len(slot.users)) if case.stands_for is None else case.stands_for
+        # A case of a single trial is exact, and is not to be averaged with others.
+        pool = case.variant, case.everyone_on, slot.csi is None, len(slot.instants) == 1
+        weighted.append(
+            _WeightedCase(
+                slot=replace(slot, noise=noise),
+                floors=sinr_floor(case.use) * stands_for,
+                weight=1 / (groups[case.variant] * max(streams[case.variant, case.group], 1)),
+                variant=variants.index(case.variant),
+                pool=pools.setdefault(pool, len(pools)),
+            )
+        )
+    return weighted
 
 
-def _with_some_noise(slot: Slot, energies: Array) -> Slot:
-    """The slot with enough noise for `_LARGEST_SNR`. `energies` are (user, station)."""
-    strongest = energies.max(0)[slot.stations] if slot.uplink else energies.max(1)[slot.users]
-    return replace(slot, noise=np.maximum(slot.noise, slot.power.max() * strongest / _LARGEST_SNR))
+def _analyse(
+    bases: Bases,
+    energies: Array,
+    variants: int,
+    target: float,
+    cases: Sequence[_WeightedCase],
+    source: Network,
+    runner: Runner,
+) -> Sensitivity:
+    """The three steps, for each group of slots that fit in memory together."""
+    rx, tx = (np.zeros((variants, *energies.shape, size), np.float32) for size in source.ranks)
+    total = Sensitivity(rx, tx, np.zeros(energies.shape, bool))
+    analysis = _Analysis(bases, energies, target, runner, total)
+    for group in slot_groups(source, [case.slot for case in cases], runner):
+        own = [cases[part.slot_number] for part in group.parts]
+        transmissions = over_cells(transmit, group, runner)
+        for streams, transmission in zip(group.indexes, transmissions, strict=True):
+            mark_rank_deficient(streams, transmission.precoders, out=total.rank_deficient)
+        if group.network.resident_bytes:  # the slots then have no reading of links to share
+            gradients = [
+                analysis.add_interferers(group._replace(parts=[part]), [transmission], [case])[0]
+                for part, transmission, case in zip(group.parts, transmissions, own, strict=True)
+            ]
+        else:
+            gradients = analysis.add_interferers(group, transmissions, own)
+        analysis.add_serving_links(group, transmissions, own, gradients)
+    return total
 
 
-class _Analysis:
-    """Sums the costs of streams into `sensitivity`, in three passes for each group of slots."""
+class _Analysis(NamedTuple):
+    """Steps 2 and 3, which add to `total`. Their lists have an item for each part of the group."""
 
-    def __init__(
-        self, source: Network, bases: Bases, variants: list[str], target: float, runner: Runner
-    ) -> None:
-        self._source, self._bases, self._variants = source, bases, variants
-        self._target, self._runner, self._energies = target, runner, source.energies
-        links = len(variants), *source.shape[:2]
-        rx, tx = (np.zeros((*links, size), np.float32) for size in source.ranks)
-        self.sensitivity = Sensitivity(rx, tx, np.zeros(links[1:], bool))
+    bases: Bases
+    energies: Array  # (user, station)
+    target: float
+    runner: Runner
+    total: Sensitivity
 
-    def add(self, group: SlotGroup, cases: list[Case], weights: list[float]) -> None:
-        """`cases` has a case of each part of the group, and `weights` what its streams count."""
-        transmissions = over_cells(transmit, group, self._runner)
-        gradients = self._add_interfering(group, transmissions, cases, weights)
-        self._add_serving(group, transmissions, cases, weights, gradients)
-        for streams, each in zip(group.indexes, transmissions, strict=True):
-            live, sent = np.take(each.precoders.any(1), streams.numbers), streams.slot.sent
-            silent = streams.numbers[sent & ~live & live.any(2, keepdims=True)]
-            self.sensitivity.rank_deficient[streams.users[silent], streams.stations[silent]] = True
-
-    def _add_interfering(
-        self,
-        group: SlotGroup,
-        transmissions: list[Transmission],
-        cases: list[Case],
-        weights: list[float],
+    def add_interferers(
+        self, group: SlotGroup, transmissions: list[Transmission], cases: list[_WeightedCase]
     ) -> list[Gradients]:
-        source, indexes = group.network, group.indexes
-        gradients, totals = (
-            list(map(Gradients.zero, transmissions)),
-            np.zeros((len(transmissions), *source.shape[:2])),
-        )
-        transmitter_costs, receiver_costs = indexes[0].slot.ends(
-            self.sensitivity.rx, self.sensitivity.tx
-        )
-        variant_numbers, uses = (
-            [self._variants.index(x.variant) for x in cases],
-            [x.use for x in cases],
-        )
-        task = partial(
-            interfering_costs, source, self._bases, self._target, indexes, transmissions, uses
-        )
-        blocks = receiver_blocks(group, self._runner)
-        for partial_gradients, costs in self._runner.run(
-            (partial(task, x) for x in blocks), len(blocks)
-        ):
-            for whole, part in zip(gradients, partial_gradients, strict=True):
-                whole.add(part)
-            for (number, user, station), cost in costs.items():
-                scale = weights[number] * self._energies[user, station]
-                receiver_costs[variant_numbers[number], user, station] += cost * scale
-                totals[number, user, station] = cost.sum() * scale
-        for number, streams in enumerate(indexes):
-            shares = self._transmit_profiles(streams, transmissions[number], gradients[number])
-            transmitter_costs[variant_numbers[number]] += totals[number, ..., None] * shares
+        """Step 2, a few receivers at a time."""
+        indexes, floors = group.indexes, [case.floors for case in cases]
+        fixed = group.network, self.bases, self.energies, self.target
+        task = partial(interferer_costs, *fixed, indexes, transmissions, floors)
+        blocks = receiver_blocks(group, self.runner, all_rows=True)
+        gradients = [Gradients.zero(transmission) for transmission in transmissions]
+        found = [list[InterfererCosts]() for _ in cases]
+        for results in self.runner.run((partial(task, x) for x in blocks), len(blocks)):
+            for whole, parts, result in zip(gradients, found, results, strict=True):
+                whole.add(result.gradients)
+                parts.append(result._replace(gradients=whole))
+
+        for streams, sent, case, parts in zip(indexes, transmissions, cases, found, strict=True):
+            ends = streams.slot.ends
+            totals = ends(self.total.rx[case.variant], self.total.tx[case.variant])
+            if parts:
+                shares = self._transmit_shares(streams, sent.precoders, parts[0].gradients)
+            for _, users, stations, costs in parts:
+                own_shares = shares[ends(users, stations).transmitter]
+                totals.receiver[users, stations] += case.weight * costs
+                totals.transmitter[users, stations] += (
+                    case.weight * costs.sum(1, keepdims=True) * own_shares
+                )
         return gradients
 
-    def _transmit_profiles(
-        self, streams: StreamIndex, transmissions: Transmission, gradients: Gradients
+    def _transmit_shares(
+        self, streams: StreamIndex, precoders: Array, gradients: Gradients
     ) -> Array:
-        """How each transmitter's costly interference is shared among the columns of its basis."""
-        ends = streams.slot.ends
-        transmitters = ends(streams.users, streams.stations).transmitter
-        shares = np.zeros(
-            (ends(*self._source.shape[:2]).transmitter, transmissions.precoders.shape[1])
-        )
-        for transmitter in np.unique(transmitters[:-1]).tolist():
-            basis, own = (
-                ends(*self._bases.of(transmitter, transmitter)).transmitter,
-                transmitters == transmitter,
-            )
-            along = gradients.interference_costs[own] @ squared(
-                transmissions.precoders[own] @ basis.conj()
-            )
-            shares[transmitter] = along / (along.sum() or 1)
-        return shares[:, None] if streams.slot.uplink else shares
+        """How the cost of a transmitter's interfering links is shared among its basis' columns.
 
-    def _add_serving(
+        That is where its precoders point, each counted by what its interference costs. The result
+        is (transmitter, column).
+        """
+        ends = streams.slot.ends
+        transmitters = ends(streams.users, streams.stations).transmitter[:-1]  # (stream,)
+        bases = ends(self.bases.rx, self.bases.tx).transmitter
+        spectra = squared(along_bases(precoders[:-1, None], bases, transmitters))[:, 0]
+        count = ends(*self.energies.shape).transmitter
+        return shares_of(sums_by(transmitters, spectra, count, gradients.interference_costs[:-1]))
+
+    def add_serving_links(
         self,
         group: SlotGroup,
         transmissions: list[Transmission],
-        cases: list[Case],
-        weights: list[float],
+        cases: list[_WeightedCase],
         gradients: list[Gradients],
     ) -> None:
-        indexes = group.indexes
+        """Step 3, a few cells at a time."""
 
-        def task(cells: CellTask) -> partial[list[LinkCosts]]:
-            part, chosen, slots = cells
-            rows = [
-                np.append(x.numbers_of(c), x.padding) for x, c in zip(indexes, chosen, strict=True)
-            ]
-            precoders = [x.precoders[own] for x, own in zip(transmissions, rows, strict=True)]
-            partial_gradients = [x.take(own) for x, own in zip(gradients, rows, strict=True)]
-            station = np.concatenate(
-                [x.slot.stations[c] for x, c in zip(indexes, chosen, strict=True)]
-            )
-            bases = self._bases if np.ptp(station) else self._bases.for_station(station[0])
-            room = self._runner.block_bytes
-            return partial(
-                serving_costs, part, bases, slots, precoders, partial_gradients, self._target, room
-            )
+        def task(cells: CellTask) -> partial[list[tuple[int, LinkCosts]]]:
+            slots = []
+            for number, (streams, case) in enumerate(zip(group.indexes, cases, strict=True)):
+                own = np.append(streams.numbers_of(cells.connections[number]), streams.padding)
+                tables = transmissions[number].precoders[own], gradients[number].take(own)
+                slots.append(ServedSlot(cells.slots[number], *tables, case.weight, case.pool))
+            stations = np.concatenate([slot.stations for slot in cells.slots])
+            bases = self.bases if np.ptp(stations) else self.bases.for_station(stations[0])
+            cache_bytes = self.runner.block_bytes
+            return partial(serving_costs, cells.network, bases, slots, self.target, cache_bytes)
 
-        all_cells = cell_tasks(group, self._runner)
-        for served in self._runner.run(map(task, all_cells), len(all_cells)):
-            for case, weight, links in zip(cases, weights, served, strict=True):
-                for link, sides in links.items():
-                    for total, cost in zip(
-                        (self.sensitivity.rx, self.sensitivity.tx), sides, strict=True
-                    ):
-                        total[self._variants.index(case.variant), *link] += (
-                            cost * weight * self._energies[link]
-                        )
+        variant_of = {case.pool: case.variant for case in cases}
+        all_cells = cell_tasks(group, self.runner)
+        for results in self.runner.run(map(task, all_cells), len(all_cells)):
+            for pool, costs in results:
+                users, stations = np.divmod(costs.links, self.energies.shape[1])
+                energies = self.energies[users, stations, None]  # for errors relative to the link
+                self.total.rx[variant_of[pool], users, stations] += costs.rx * energies
+                self.total.tx[variant_of[pool], users, stations] += costs.tx * energies

@@ -31,7 +31,7 @@ class _Bands(NamedTuple):
 
     rx_costs: Array  # (variant, link, rx band)
     tx_costs: Array  # (variant, link, tx band)
-    tx_shares: Array  # `tx_costs`, scaled to sum to 1 over the bands
+    tx_shares: Array  # (link, tx band, variant): `tx_costs`, scaled to sum to 1 over the bands
     energies: Array  # (link, rx band, tx band): the mean of an entry, in a core of norm 1
     entries: Array  # (rx band, tx band): how many entries of a slice that is
 
@@ -70,9 +70,7 @@ class Weights:
         weights = by_row[:, :, None] * shares_of(by_column)[:, None] / bands.entries
         rounding = _ROUNDING_ERROR * self._slices / np.maximum(weights, 1e-100)
         errors = np.minimum(bands.energies, rounding)  # (link, rx band, tx band)
-        variances = np.einsum(
-            "vli,lij,vlj->v", bands.rx_costs, errors, bands.tx_shares, optimize=True
-        )
+        variances = np.einsum("vli,liv->v", bands.rx_costs, errors @ bands.tx_shares)
         return np.asarray(_MEAN_OF_NORMAL * np.sqrt(variances) + 1e-100)
 
     def multipliers_for(self, goals: Array, start: Array | None = None) -> Array:
@@ -100,7 +98,8 @@ class Weights:
         by_column, _ = _in_bands(self._spectra.tx, _TX_BANDS)
         entries = np.outer(rows, columns)
         energies = by_row[:, :, None] * by_column[:, None] / entries
-        return _Bands(rx_costs, tx_costs, shares_of(tx_costs), energies, entries)
+        tx_shares = np.ascontiguousarray(shares_of(tx_costs).transpose(1, 2, 0))
+        return _Bands(rx_costs, tx_costs, tx_shares, energies, entries)
 
 
 def shares_of(values: Array) -> Array:

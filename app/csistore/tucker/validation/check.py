@@ -8,26 +8,25 @@ import numpy as np
 
 from csistore.channel import Network, Runner
 from csistore.channel.linalg import Array
+from csistore.sinr import Slot
 from csistore.sinr.engine import sinr_of_slots
 from csistore.tucker.request import Request
 from csistore.tucker.validation.comparison import Comparison, Comparisons
 from csistore.tucker.validation.geometry import Geometry
-from csistore.tucker.validation.joining import joined_slots
+from csistore.tucker.validation.in_memory import even_shares, fits_in_memory, run_in_memory
 from csistore.tucker.validation.trials import Case, draw_cases
 from csistore.tucker.validation.uses import TAIL_SHARE, USES, Use
 
 CHECK_PASSES = 9  # over the links, if the trials of each direction fit in memory together
-
-# About how many streams are compared in a use. Outside the scope a rough figure will do.
-CHECKED_STREAMS, _ROUGH_STREAMS = 8192, 1024
 
 
 @dataclass(frozen=True)
 class SinrError:
     """The paper's e_c as `mean`, over the streams with SINR > 0 and over draws of path phases.
 
-    A sampled network has draws of its samples instead. `bound` is the mean plus three standard
-    errors. A figure in dB is None where it is infinite, because a stream was lost altogether.
+    Those are `RandomPhases(range(draws), seed, paths)`. A sampled network has draws of its samples
+    instead. `bound` is the mean plus three standard errors. A figure in dB is None where it is
+    infinite, because a stream was lost altogether.
     """
 
     mean: float
@@ -54,14 +53,24 @@ class UseError:
     in_scope: bool
 
 
-def sinr_in(network: Network, cases: Sequence[Case], runner: Runner) -> list[Array]:
-    """The linear SINR of each case, as float64 (trial, connection, stream)."""
-    joined, by_case = joined_slots(cases), dict[int, Array]()
-    answers = sinr_of_slots(network, [slot for slot, _ in joined], runner)
-    for (_, numbers), sinr in zip(joined, answers, strict=True):
-        ends = np.cumsum([len(cases[number].slot.instants) for number in numbers])
-        by_case.update(zip(numbers, np.split(sinr, ends[:-1]), strict=True))
-    return [by_case[number] for number in range(len(cases))]
+def sinr_in(network: Network, cases: Sequence[Case], runner: Runner, fits: bool) -> list[Array]:
+    """The linear SINR of each case, as float64 (trial, connection, stream).
+
+    `fits` says whether each worker can hold the network: see `in_memory`.
+    """
+    slots = [case.slot for case in cases]
+    if not fits:
+        return sinr_of_slots(network, slots, runner)
+    shares = even_shares([[slot] for slot in slots], runner)
+    tasks = [partial(_one_by_one, [slots[number] for number in share]) for share in shares]
+    by_number = dict[int, Array]()
+    for share, answers in zip(shares, run_in_memory(network, tasks, runner), strict=True):
+        by_number.update(zip(share, answers, strict=True))
+    return [by_number[number] for number in range(len(slots))]
+
+
+def _one_by_one(slots: Sequence[Slot], network: Network, runner: Runner) -> list[Array]:
+    return [sinr_of_slots(network, [slot], runner)[0] for slot in slots]
 
 
 @dataclass(frozen=True)
@@ -88,8 +97,9 @@ class Check:
         scope = request.uses
         outside = [use for use in USES if use not in scope]
         draw = partial(draw_cases, source, geometry, conditions, runner=runner)
-        cases = draw(scope, seed, CHECKED_STREAMS) + draw(outside, seed + (1 << 16), _ROUGH_STREAMS)
-        exact, rounded = sinr_in(source, cases, runner), sinr_in(compressed, cases, runner)
+        cases = draw(scope, seed, "measurement") + draw(outside, seed + (1 << 16), "estimate")
+        fits = fits_in_memory(source, runner)
+        exact, rounded = (sinr_in(each, cases, runner, fits) for each in (source, compressed))
         return cls(Comparisons(cases, exact, rounded), scope, seed)
 
     @property

@@ -33,7 +33,7 @@ class Comparison:
     Attributes:
         exact, compressed, errors: (stream,): of every stream that counts, in every trial.
         mean: Of the errors.
-        standard_error: Of that mean, over new trials.
+        standard_error: Of that mean, over new trials and new samples of the users.
         rounding_spread: How far the mean would move if the links were rounded anew. It is 0 unless
             all trials are on one channel, where no number of them averages the rounding out.
     """
@@ -60,11 +60,19 @@ class Comparison:
         distinct, clusters = np.unique(snapshots, return_inverse=True)  # (trial,)
         if len(distinct) < _MANY_SNAPSHOTS:
             clusters = np.arange(len(snapshots))
-        self.standard_error = self._clustered_error(
-            clusters.repeat(streams_in_trial), clusters.max() + 1
-        )
-        if results[0].case.kind == "origin":
-            streams = max(int(mask.any(0).sum()) for mask in masks)
+        if not all(x.case.is_exhaustive for x in results):
+            cluster_of = clusters.repeat(streams_in_trial)
+            self.standard_error = self._clustered_error(cluster_of, clusters.max() + 1)
+        # And where all trials count the same sample of users, that sample has an error of its own.
+        places = [(x.case.slot.users, *np.nonzero(mask)[1:]) for x, mask in both]
+        users = np.concatenate([users[connections] for users, connections, _ in places])
+        if any(x.case.samples_users for x in results):
+            distinct, clusters = np.unique(users, return_inverse=True)
+            of_sample = self._clustered_error(clusters, len(distinct))
+            self.standard_error = float(np.hypot(self.standard_error, of_sample))
+        if results[0].case.one_channel:
+            layers = np.concatenate([layers for _, _, layers in places])
+            streams = len(np.unique(users * (layers.max() + 1) + layers))
             self.rounding_spread = float(min(self.errors.std() / streams**0.5, self.mean / 4))
 
     def _clustered_error(self, cluster_of: Array, clusters: int) -> float:
@@ -107,7 +115,11 @@ class Comparisons:
     def __init__(
         self, cases: Sequence[Case], exact: Sequence[Array], compressed: Sequence[Array]
     ) -> None:
-        results = [CaseSinr(*each) for each in zip(cases, exact, compressed, strict=True)]
+        results = []
+        for case, *sinr in zip(cases, exact, compressed, strict=True):
+            if case.stands_for is not None:
+                sinr = [each / case.stands_for[:, None] for each in sinr]
+            results.append(CaseSinr(case, *sinr))
 
         def by_group(use: Use, variants: Sequence[str]) -> list[Comparison]:
             groups = defaultdict(list)

@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from csistore.channel import Grid, Network, RandomPhases
-from csistore.channel.instants import Instants, Scattered
+from csistore.channel.instants import HashedPhases, Instants, Scattered
 from csistore.channel.linalg import Array
 from csistore.channel.samples.sampling import Samples
 from csistore.tucker.validation.geometry import Geometry
@@ -49,23 +49,31 @@ class InstantSampler:
         rng: np.random.Generator,
         segments: Sequence[int] | None = None,
     ) -> None:
-        self._geometry, self._kind = geometry, kind
+        self._geometry, self.kind = geometry, kind
         self._sampling, self._paths, self._rng = source.sampling, source.shape.paths, rng
         segments = segments or range(self._sampling.segments)
         pool = np.concatenate([self._sampling.span(segment) for segment in segments])
         strata = np.array_split(pool, min(max(_SNAPSHOTS, len(segments)), len(pool)))
         self._snapshots = np.array([rng.choice(stratum) for stratum in strata])
 
+    @property
+    def is_one_channel(self) -> bool:
+        """Whether all instants of this kind are the same one."""
+        sampling = self._sampling
+        if sampling.is_response:
+            return sampling.channels == 1
+        return self.kind == "origin" and not sampling.is_series
+
     def fresh(self, count: int, seed: int | None = None) -> Instants:
-        """The instants of `count` trials. A `seed` fixes their `RandomPhases`."""
-        return self._at(np.sort(self._evenly(self._snapshots, count)), self._kind, seed)
+        """The instants of `count` trials. With a `seed`, random phases are its `RandomPhases`."""
+        return self._at(np.sort(self._evenly(self._snapshots, count)), self.kind, seed)
 
     def stale(self, instants: Instants) -> Instants:
         """Where stale CSI for these instants was measured: at others of the same segments."""
         distinct, places = np.unique(instants.snapshots, return_inverse=True)
         spans = (self._sampling.span(x // self._sampling.segment_length) for x in distinct)
         snapshots = np.array([self._rng.choice(span) for span in spans])[places]
-        return self._at(snapshots, "random" if self._kind == "random" else "spread", None)
+        return self._at(snapshots, "random" if self.kind == "random" else "spread", None)
 
     def _at(self, snapshots: Array, kind: InstantKind, seed: int | None) -> Instants:
         """An instant of this kind in each of the `snapshots` (trial,)."""
@@ -73,9 +81,10 @@ class InstantSampler:
         if sampling.is_response:
             samples = self._rng.permutation(self._evenly(np.arange(self._paths), len(span)))
             return Samples(span, snapshots, sampling.segment_length, samples)
-        if kind == "random":
-            seed = int(self._rng.integers(1 << 32, 1 << 62)) if seed is None else seed
+        if kind == "random" and seed is not None:
             return RandomPhases(span, seed, self._paths)
+        if kind == "random":
+            return HashedPhases(span, seed=int(self._rng.integers(1 << 62)))
         times, frequencies = np.zeros((2, len(span)))
         if kind == "spread" and self._geometry.has_delays:
             frequencies = self._within(_BANDWIDTHS, len(span), start=-0.5)
