@@ -53,7 +53,7 @@ def test_a_disk_that_fills_at_any_write_leaves_nothing_behind(tmp_path, monkeypa
     with Service(tmp_path) as service:
         dataset = service.upload(channels=X)
         files = service.files()
-        for at in range(4):
+        for at in range(2):  # the block of each station
             with sabotage.planned("write", at, "full", NEVER):
                 refused(service.http.post("/v1/datasets/import", content=npz(channels=X)), 507)
         with sabotage.planned("write", 0, "full"):

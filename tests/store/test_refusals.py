@@ -73,7 +73,7 @@ def test_what_cannot_be_deleted_waits_and_is_not_asked_for_at_every_poll(
     worker = Worker(store, Inline(), threading.Event())
     assert [worker.step() for _ in range(3)] == [False] * 3
     assert ["AccessDenied" in record.cause for record in caplog.records] == [True]
-    assert len(files(store)) == 4
+    assert len(files(store)) == 2
     use_key("test")
     work(store)
     assert files(store) == []
