@@ -81,7 +81,7 @@ def test_links_of_too_low_a_rank_stay_silent_for_users_whom_no_trial_saw():
 def test_the_streams_of_a_check_do_not_grow_with_the_users(source):
     def counted(network):
         geometry = Geometry(True, False, np.arange(network.shape.users))
-        cases = draw_cases(network, geometry, CONDITIONS, USES, 1, "measurement", Runner())
+        cases = draw_cases(network, geometry, CONDITIONS, USES, 1, "check", Runner())
         has_link = network.energies.any(1)
         streams = dict.fromkeys(USES, 0)
         for case in cases[1:]:  # the first is the paper's figure, which is over all users
@@ -96,9 +96,7 @@ def test_the_streams_of_a_check_do_not_grow_with_the_users(source):
 def test_a_sample_of_users_adds_its_own_standard_error(source):
     """Each user has the same error in every trial, so trials alone would miss it."""
     geometry = Geometry(False, False, np.arange(source.shape.users))
-    (case,) = draw_cases(source, geometry, CONDITIONS, ["full_load"], 1, "measurement", Runner())[
-        1:
-    ]
+    (case,) = draw_cases(source, geometry, CONDITIONS, ["full_load"], 1, "check", Runner())[1:]
     exact = sinr_in(source, [case], Runner(), fits=True)
     errors = np.random.default_rng(0).exponential(0.01, source.shape.users)
     (found,) = Comparisons([case], exact, [exact[0] * (1 + errors[:, None])]).uses["full_load"]

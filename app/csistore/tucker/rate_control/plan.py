@@ -210,9 +210,7 @@ class _Plan:
         sample = UserSample.of(source, conditions, FOR_SEARCH, runner)
         searched, users = (sample, sample.users) if sample else (source, ALL_USERS)
         segments = sorted({int(source.sampling.segments * share) for share in _SEARCHED_SEGMENTS})
-        cases = self._cases(
-            sample, geometry, conditions, _SEARCH_SEED, "measurement", runner, segments
-        )
+        cases = self._cases(sample, geometry, conditions, _SEARCH_SEED, "search", runner, segments)
         coder_for = partial(self.coder, bounds=link_bounds(source, request), users=users)
         return search(searched, cases, request.uses, target, self.weights, coder_for, runner)
 

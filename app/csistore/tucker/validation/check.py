@@ -97,7 +97,7 @@ class Check:
         scope = request.uses
         outside = [use for use in USES if use not in scope]
         draw = partial(draw_cases, source, geometry, conditions, runner=runner)
-        cases = draw(scope, seed, "measurement") + draw(outside, seed + (1 << 16), "estimate")
+        cases = draw(scope, seed, "check") + draw(outside, seed + (1 << 16), "estimate")
         fits = fits_in_memory(source, runner)
         exact, rounded = (sinr_in(each, cases, runner, fits) for each in (source, compressed))
         return cls(Comparisons(cases, exact, rounded), scope, seed)

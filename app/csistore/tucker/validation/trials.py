@@ -21,10 +21,10 @@ from csistore.tucker.validation.uses import NEIGHBOURS, VARIANTS, Use
 
 # What trials are for, and about how many streams of each use count in them:
 # - `analysis`: the sensitivity analysis, which must also see every user several times;
-# - `measurement`: a mean with its standard error, for the search and the check;
+# - `search` and `check`: a mean with its standard error;
 # - `estimate`: a rough figure of a use outside the scope.
-Purpose: TypeAlias = Literal["analysis", "measurement", "estimate"]
-_STREAMS: dict[Purpose, int] = {"analysis": 4096, "measurement": 8192, "estimate": 1024}
+Purpose: TypeAlias = Literal["analysis", "search", "check", "estimate"]
+_STREAMS: dict[Purpose, int] = {"analysis": 4096, "search": 8192, "check": 8192, "estimate": 1024}
 
 _LIGHT_CELLS = 0.1, 0.5  # the share of the cells that are on under light load
 _LIGHT_BACK_OFF_DB = 20
@@ -90,7 +90,7 @@ def draw_cases(
         instants = InstantSampler(source, geometry, kind, rng, segments)
         trials = _Trials(source, geometry, conditions, instants, rng, purpose, share, stands_for)
         # Anyone can repeat a report's `sinr_error` from its seed: see `SinrError`.
-        cases += trials.of(uses, full_load_seed=seed if purpose == "measurement" else None)
+        cases += trials.of(uses, full_load_seed=seed if purpose == "check" else None)
     numbers = [number for number, case in enumerate(cases) if case.use == "codebook"]
     slots = on_best_dft_beams(source, [cases[x].slot for x in numbers], runner) if numbers else []
     for number, slot in zip(numbers, slots, strict=True):
@@ -119,10 +119,11 @@ class _Trials:
         self._cells = [np.flatnonzero(source.serving == k) for k in np.unique(source.serving)]
         self._streams = int(share * _STREAMS[purpose])
         self._fewest, self._fewest_in_case = int(share * _FEWEST_TRIALS), _FEWEST_IN_CASE
-        if self._users * conditions.streams > _MANY_STREAMS and purpose == "measurement":
-            self._fewest //= 2  # each trial is a mean over many users already
-        elif self._users * conditions.streams > _MANY_STREAMS and purpose == "estimate":
-            self._fewest = self._fewest_in_case = 1
+        if self._users * conditions.streams > _MANY_STREAMS:  # each trial is a good mean already
+            if purpose == "estimate":
+                self._fewest = self._fewest_in_case = 1
+            elif purpose != "analysis":
+                self._fewest //= 2
 
     def of(self, uses: Sequence[Use], full_load_seed: int | None) -> list[Case]:
         """The cases of these uses. Those of `codebook` have yet to get their precoders."""
@@ -144,7 +145,7 @@ class _Trials:
         if self._conditions.interference != "all":  # a user then does not feel the others' number
             power = np.full(slot.power.shape, float(self._conditions.stream_power))
             case, slot = case._replace(stands_for=None), replace(slot, power=power)
-        if seed is not None and self._kind == "random" and self._stands_for is None:
+        if seed is not None and self._kind == "random":
             instants = self._instants.fresh(len(slot.instants), seed)
             slot = replace(slot, instants=instants, listeners=None)
             case = case._replace(samples_users=False)
