@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csistore.channel.linalg import Array
+from csistore.channel.linalg import Array, squared
 
 TOLERATED_ERROR = 1e-3
 
@@ -31,6 +31,7 @@ class Averaging(NamedTuple):
 
     @classmethod
     def worst(cls, parts: Iterable["Averaging"]) -> "Averaging":
+        """The largest of each figure, or 0 if there are no parts."""
         return cls(*(max(figures) for figures in zip(cls(), *parts, strict=True)))
 
     def error(self, hertz: float = 0.0, seconds: float = 0.0) -> float:
@@ -63,15 +64,22 @@ REMEDIES = {
 }
 
 
-def rms_deviation(gains: Array, deviations: Array) -> float:
+def rms_deviation(gains: Array, deviations: Array) -> Array:
     """sqrt(sum |x|^2 d^2 / sum |x|^2) over a link's entries x, in the snapshot where it is largest.
 
-    `gains` is (rx, tx, path, snapshot). So is `deviations`, but with length 1 along the axes over
-    which it is shared. It may be anything where the gain is 0, and NaN counts as no deviation.
+    Args:
+        gains: (..., rx, tx, path, snapshot), where the first axes count links.
+        deviations: Likewise, but with length 1 along the axes over which they are shared. They may
+            be anything where the gain is 0, and NaN counts as no deviation.
+
+    Returns:
+        float64 (...), in the unit of `deviations`.
     """
-    largest, deviations = 0.0, np.broadcast_to(deviations, gains.shape)
-    for snapshot in range(gains.shape[3]):
-        power, own = np.abs(gains[..., snapshot].astype(complex)) ** 2, deviations[..., snapshot]
-        if (known := (power > 0) & ~np.isnan(own)).any():
-            largest = max(largest, float(np.sqrt(power[known] @ own[known] ** 2 / power.sum())))
-    return largest
+    largest, deviations = np.zeros(gains.shape[:-4]), np.broadcast_to(deviations, gains.shape)
+    entries = -3, -2, -1
+    for snapshot in range(gains.shape[-1]):
+        power, own = squared(gains[..., snapshot].astype(complex)), deviations[..., snapshot]
+        weighted = power * np.where((power > 0) & ~np.isnan(own), own, 0) ** 2
+        total = power.sum(entries)
+        largest = np.maximum(largest, weighted.sum(entries) / np.where(total > 0, total, 1))
+    return np.asarray(np.sqrt(largest))

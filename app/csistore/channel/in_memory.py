@@ -25,9 +25,16 @@ def from_arrays(
     times: ArrayLike | None = None,
     **others: Array,
 ) -> MemoryNetwork:
-    """A network in memory, from what `make_link` takes with the axes (user, station) in front.
+    """A network in memory, from the arrays of all its links.
 
-    With `frequencies` or `times`, it is from what `make_sampled_link` takes.
+    Args:
+        channels: (user, station, rx, tx, path or frequency), and then snapshots with `times`.
+        serving: (user,): each user's station. The default is its strongest.
+        frequencies: (frequency,) in hertz from the carrier, for a frequency response.
+        times: (snapshot,) in seconds, for a time series.
+        others: `delays` in seconds and `dopplers` in hertz, as (user, station, path) and in a
+            series perhaps snapshot. In place of `channels`, the path factors `left` (user,
+            station, path, rx, rank) and `right` (user, station, path, rank, tx).
     """
     arrays = others if channels is None else {"channel": channels, **others}
     if frequencies is not None or times is not None:

@@ -1,10 +1,11 @@
-"""Arrays from outside, checked and turned into a link."""
+"""Arrays from outside, checked and turned into a link, or into a block of many."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from csistore.channel.factorise import balanced, smallest_form
+from csistore.channel.blocks import DTYPES, LinkBlock, LinkSizes
+from csistore.channel.factorise import balanced, in_smallest_forms, smallest_form
 from csistore.channel.forms import Dense, Form
 from csistore.channel.linalg import Array
 from csistore.channel.link import Link
@@ -60,17 +61,163 @@ def make_sampled_link(
             )
         if delays is not None or dopplers is not None:
             raise InvalidInputError("A frequency response has no delays or dopplers.")
-    empty = series.silent_series(rx, tx, snapshots) if sampling.is_series else Link.silent(rx, tx)
     if not filled.any():
-        return empty
-    kept = np.flatnonzero(filled.any(1) | sampling.is_response)
-    like = replace(
-        empty,
-        paths=kept,
-        delays=_series_timing("delays", delays, filled, kept),
-        dopplers=_series_timing("dopplers", dopplers, filled, kept),
-    )
-    return compact(like, np.ascontiguousarray(grid[kept], np.complex64), sampling.is_response)
+        return (
+            series.silent_series(rx, tx, snapshots) if sampling.is_series else Link.silent(rx, tx)
+        )
+    timing = {}
+    for name, values in ("delays", delays), ("dopplers", dopplers):
+        if values is not None:
+            _check_series_timing(name, values, filled)
+            timing[name] = values[None]
+    return _sampled_block(sampling, 0, np.zeros(1, int), grid[None], filled[None], timing).link(0)
+
+
+def make_block(
+    station: int,
+    users: Array,
+    channel: Array | None = None,
+    left: Array | None = None,
+    right: Array | None = None,
+    **timing: Array,
+) -> LinkBlock:
+    """`make_link` for many small links of a station at once. Silent ones are left out.
+
+    A fault is reported as `make_link` does for the first link that has one.
+
+    Args:
+        users: (link,), ascending.
+        channel: (link, rx, tx, path), or else
+        left: (link, path, rx, rank) and
+        right: (link, path, rank, tx).
+        timing: `delays` in seconds and `dopplers` in hertz, each (link, path).
+    """
+    if channel is not None:
+        arrays, slices = {"channel": channel}, _floats(channel.transpose(0, 3, 1, 2))
+        peaks, is_suspect = _slice_peaks(slices), np.zeros(len(users), bool)
+    elif left is not None and right is not None:
+        arrays = {"left": left, "right": right}
+        with np.errstate(invalid="ignore", over="ignore"):
+            sides = np.abs(left).max(2).astype(float), np.abs(right).max(3).astype(float)
+            peaks = (sides[0] * sides[1]).max(2, initial=0)
+        is_suspect = ~(np.maximum(*sides).max((1, 2), initial=0) <= 1e100)
+    else:
+        raise InvalidInputError("A link needs either its channel, or both left and right.")
+    is_suspect |= _are_faulty(peaks[..., None], timing)
+    for position in np.flatnonzero(is_suspect).tolist():
+        make_link(**{name: values[position] for name, values in (arrays | timing).items()})
+
+    is_listed = peaks > 0  # (link, path)
+    form: Form
+    if channel is not None:
+        form = Dense(np.asarray(slices[is_listed], np.complex64))
+    else:
+        form = balanced(arrays["left"][is_listed].mT, arrays["right"][is_listed])
+    block = _without_slices(station, users, is_listed, is_listed[..., None], form.shape[1:], timing)
+    block = replace(block, sizes=block.sizes._replace(slices=block.sizes.paths))
+    return in_smallest_forms(block, form)
+
+
+def make_sampled_block(
+    sampling: Sampling, station: int, users: Array, channel: Array, **timing: Array
+) -> LinkBlock:
+    """`make_sampled_link` for many small links of a station at once, as `make_block` is.
+
+    Args:
+        users: (link,), ascending.
+        channel: (link, rx, tx, path or frequency), and then snapshots in a series.
+        timing: `delays` and `dopplers`, each (link, path) or (link, path, snapshot).
+    """
+    by_snapshot = channel if sampling.is_series else channel[..., None]
+    grids = _floats(by_snapshot.transpose(0, 3, 4, 1, 2))
+    peaks = _slice_peaks(grids)
+    is_suspect = _are_faulty(peaks, timing)
+    if sampling.frequencies is not None:
+        is_suspect |= bool(timing) or grids.shape[1] != len(sampling.frequencies)
+    for position in np.flatnonzero(is_suspect).tolist():
+        own = {name: values[position] for name, values in timing.items()}
+        make_sampled_link(sampling, channel[position], **own)
+    return _sampled_block(sampling, station, users, grids, peaks > 0, timing)
+
+
+def _sampled_block(
+    sampling: Sampling,
+    station: int,
+    users: Array,
+    grids: Array,
+    is_filled: Array,
+    timing: dict[str, Array],
+) -> LinkBlock:
+    """From sound `grids` (link, path or frequency, snapshot, rx, tx), and which are not empty."""
+    is_listed = np.asarray(is_filled.any(2))
+    if sampling.is_response:  # it lists all of its frequencies, unless it is silent
+        is_listed = np.broadcast_to(is_listed.any(1, keepdims=True), is_listed.shape)
+    like = _without_slices(station, users, is_listed, is_filled, grids.shape[3:], timing)
+    if not len(like):
+        return like
+    snapshots = np.full(len(like), grids.shape[2] * sampling.is_series)
+    like = replace(like, sizes=like.sizes._replace(snapshots=snapshots))
+    return compact(like, np.ascontiguousarray(grids[is_listed], np.complex64), sampling.is_response)
+
+
+def _without_slices(
+    station: int,
+    users: Array,
+    is_listed: Array,
+    is_filled: Array,
+    antennas: tuple[int, ...],
+    timing: dict[str, Array],
+) -> LinkBlock:
+    """The links that list any path, with those paths and their timing.
+
+    Args:
+        is_listed: (link, path)
+        is_filled: (link, path, snapshot): which slices are not empty.
+        antennas: (rx, tx)
+        timing: Each is (link, path), or (link, path, snapshot). Of the latter, a link keeps one
+            row if that serves all its snapshots, and otherwise has 0 where a slice is empty.
+    """
+    is_link = np.asarray(is_listed.any(1))
+    zeros = np.zeros(is_link.sum(), np.int64)
+    sizes = dict.fromkeys(LinkSizes._fields, zeros)
+    sizes |= {"paths": is_listed.sum(1)[is_link], "rx": zeros + antennas[0]}
+    sizes["tx"] = zeros + antennas[1]
+    arrays: dict[str, Array] = {name: np.zeros(0, dtype) for name, dtype in DTYPES.items()}
+    arrays["paths"] = np.nonzero(is_listed)[1].copy()
+    for name, values in timing.items():
+        rows = np.ones(len(users), np.int64)
+        if values.ndim == 2:
+            arrays[name] = values[is_listed].astype(np.float64)
+        else:
+            table = np.where(is_filled, values.astype(np.float64), np.nan).mT
+            common = np.fmax.reduce(table, 1, keepdims=True)  # (link, 1, path)
+            is_constant = (np.isnan(table) | (table == common)).all((1, 2), keepdims=True)
+            rows[~is_constant.ravel()] = snapshots = table.shape[1]
+            is_kept = is_listed[:, None] & (np.arange(snapshots) < rows[:, None])[..., None]
+            arrays[name] = np.nan_to_num(np.where(is_constant, common, table)[is_kept])
+        sizes[f"{name.removesuffix('s')}_rows"] = rows[is_link]
+    return LinkBlock(station, np.asarray(users, np.int64)[is_link], LinkSizes(**sizes), arrays)
+
+
+def _floats(values: Array) -> Array:
+    """The same numbers in C order, as real or complex floats."""
+    return np.ascontiguousarray(values, np.result_type(values, np.float32))
+
+
+def _slice_peaks(slices: Array) -> Array:
+    """The largest real or imaginary part of each slice, or NaN: (..., rx, tx) -> (...)."""
+    *others, rx, tx = slices.shape
+    return np.asarray(np.abs(slices.reshape(*others, rx * tx).view(slices.real.dtype)).max(-1))
+
+
+def _are_faulty(peaks: Array, timing: dict[str, Array]) -> Array:
+    """Whether each link is to be refused, by its slices' `peaks` (link, path, snapshot)."""
+    (low, high), largest = PEAK_RANGE, peaks.max((1, 2), initial=0).astype(float)
+    is_faulty = ~((largest == 0) | ((largest >= low) & (largest <= high)))
+    for values in timing.values():
+        is_sound = np.abs(np.atleast_3d(values).astype(np.float64)) < 1e100
+        is_faulty |= ((peaks > 0) & ~is_sound).any((1, 2))
+    return np.asarray(is_faulty)
 
 
 def _dense(channel: Array) -> tuple[Form, Array, int]:
@@ -103,6 +250,7 @@ def _factored(left: Array, right: Array) -> tuple[Form, Array, int]:
 
 
 def check_axes(name: str, values: Array, *axes: str) -> None:
+    """Refuse an array that does not have as many axes as these."""
     if values.ndim != len(axes):
         raise InvalidInputError(
             f"{name} must have the axes ({', '.join(axes)}), but has the shape {values.shape}."
@@ -148,13 +296,10 @@ def _timing(name: str, values: Array | None, paths: int, kept: Array) -> Array |
     return used
 
 
-def _series_timing(name: str, values: Array | None, filled: Array, kept: Array) -> Array | None:
-    """As (snapshot or 1, kept path). `filled` says which (path, snapshot) are not empty."""
-    if values is None:
-        return None
+def _check_series_timing(name: str, values: Array, filled: Array) -> None:
+    """Refuse faulty delays or Dopplers. `filled` says which (path, snapshot) are not empty."""
     if values.shape != filled.shape:
-        return np.array(_timing(name, values, len(filled), kept), ndmin=2)
-    table = np.full(filled.shape, np.nan)
+        _timing(name, values, len(filled), np.flatnonzero(filled.any(1)))
+        return
     for snapshot, present in enumerate(map(np.flatnonzero, filled.T)):
-        table[present, snapshot] = _timing(name, values[:, snapshot], len(filled), present)
-    return series.fewest_rows(table[kept].T)
+        _timing(name, values[:, snapshot], len(filled), present)

@@ -1,10 +1,9 @@
 """From a file's variables to a drop."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-
-import numpy as np
 
 from csistore.channel import Sampling, Shape
 from csistore.channel.linalg import Array
@@ -31,7 +30,7 @@ from csistore.formats.inference.responses import is_response, response_order
 from csistore.formats.inference.sampling import SamplingPlan
 from csistore.formats.inference.timing import TimingCandidates, named_candidates, usual_candidates
 from csistore.formats.inference.variables import CHANNELS, TIMING, is_timing, only_candidate, select
-from csistore.formats.links import Drop
+from csistore.formats.links import Drop, user_batches
 from csistore.formats.options import Choices, ImportOptions, chosen_index
 from csistore.formats.simulators import SIMULATORS
 
@@ -61,8 +60,10 @@ class _Reading(Inventory):
         self.workspace, self.single = workspace, single
         self.chosen = {axis: getattr(options, axis) for axis in CHOSEN}
         self.uplink = options.direction == "uplink"
+        self.users_axis = "station" if self.uplink else "user"  # as the file's axes are named
         self.timing_candidates: dict[str, TimingCandidates] = {}
         self.file_axes: Axes | None = None  # the channels' axes, if the file names them
+        self.stored_numbers, self.is_stacked = 0, True  # as in `Drop`
 
     def drop(self) -> Drop:
         """Find the channels and their axes, then the timing, the sampling and `serving`."""
@@ -99,6 +100,8 @@ class _Reading(Inventory):
             sampling,
             interval,
             samples.evaluated_paths,
+            self.stored_numbers,
+            self.is_stacked,
         )
 
     def _unpack(self) -> None:
@@ -190,11 +193,14 @@ class _Reading(Inventory):
         self.assumed += contradictions(tensor, parameters=bool(overruled))
         shape = Shape(*map(tensor.size, (*PAIR, "rx", "tx", third)))
         samples = self._checked(order, shape, response)
+        self.stored_numbers = math.prod(shape[2:])
+        self.is_stacked = tensor.is_stacked(self.users_axis)
         channel = gains.channel_reader(tensor, third, self.chosen, self.workspace)
         return order, samples, {"channel": channel}
 
     def _factors(self) -> tuple[Order, SamplingPlan, dict[str, LinkReader]]:
         sides, shape = gains.factors(self, self.single, self.workspace)
+        self.stored_numbers = shape.paths * sides[0].size("rank") * (shape.rx + shape.tx)
         self._find_timing(sides[0].name)
         samples = self._checked(order := Order(sides[0]), shape, response=False)
         return order, samples, gains.factor_readers(sides, self.workspace)
@@ -254,8 +260,9 @@ class _Reading(Inventory):
         if tensor.size("rx") * tensor.size("tx") > 1 and samples.evaluated_paths is None:
             how += ", averaged over antennas"
         self.note(tensor, f", taken as {quantity}{how}")
+        self.is_stacked &= tensor.is_stacked(self.users_axis)
         values = tensor.links(CHANNEL, self.chosen, self.workspace)
-        values = directions.as_downlink(values, 0, 1) if self.uplink else values
+        values = directions.as_downlink(values) if self.uplink else values
         return PathValues(quantity, tensor.name, values, unit)
 
     def _check_values(
@@ -264,8 +271,12 @@ class _Reading(Inventory):
         """Refuse gains that cannot be meant."""
 
         def links() -> Iterator[Array]:
-            spans = sampling.cut(range(sampling.snapshots))
-            return (channel(u, s, span) for u, s in np.ndindex(shape[:2]) for span in spans)
+            for span in sampling.cut(range(sampling.snapshots)):
+                link_bytes = 8 * max(self.stored_numbers, 1) * len(span)
+                for station in range(shape.stations):
+                    batches = user_batches(shape.users, link_bytes)
+                    for users in batches if self.is_stacked else range(shape.users):
+                        yield channel(users, station, span)
 
         if order.tensor.real:
             gains.check_linear(order.tensor.name, links())

@@ -15,6 +15,7 @@ from csistore.channel.linalg import Array, adjoint, energy
 from csistore.channel.link import Link
 
 _SPANNED = 3e-7  # a direction with less of a link's norm is rounding
+_CACHED_NUMBERS = 1 << 15  # so many are taken to double precision at a time
 
 
 def by_owner(link: Link) -> Array:
@@ -36,12 +37,15 @@ def by_owner(link: Link) -> Array:
 
 
 def filled(grid: Array) -> Array:
-    """Which (owner, snapshot) are not all zero."""
+    """Which slices are not all zero: (owner, snapshot, rx, tx) -> (owner, snapshot)."""
     return np.asarray(grid.any((2, 3)))
 
 
 def snapshot_by_snapshot(like: Link, grid: Array, path_basis: Array | None) -> Link:
-    """A link over the paths of `like` whose core is the slices of `grid` that are not empty."""
+    """A link over the paths of `like` whose core is the slices of `grid` that are not empty.
+
+    `grid` is (owner, snapshot, rx, tx), and `path_basis` is (path, owner) or None.
+    """
     if like.time_basis is None:
         return replace(like, core=Dense(grid[:, 0]), path_basis=path_basis)
     owners, snapshots = np.nonzero(filled(grid))
@@ -51,14 +55,30 @@ def snapshot_by_snapshot(like: Link, grid: Array, path_basis: Array | None) -> L
 
 
 def time_modes(grid: Array) -> tuple[Array, Array]:
-    """Descending energies (owner, mode), and their profiles (owner, snapshot, mode)."""
-    rows = (series.reshape(len(series), -1).astype(np.complex128) for series in grid)
-    values, vectors = np.linalg.eigh(np.array([x @ adjoint(x) for x in rows]))
+    """The eigenvalues and eigenvectors of each owner's Gram matrix over time.
+
+    Args:
+        grid: (owner, snapshot, rx, tx)
+
+    Returns:
+        Descending energies (owner, mode), and their profiles (owner, snapshot, mode), which are 0
+        at a snapshot where the owner is empty.
+    """
+    owners, snapshots, rx, tx = grid.shape
+    grams = np.empty((owners, snapshots, snapshots), np.complex128)
+    step = max(1, _CACHED_NUMBERS // (snapshots * rx * tx))
+    for start in range(0, owners, step):
+        rows = grid[start : start + step].reshape(-1, snapshots, rx * tx).astype(np.complex128)
+        grams[start : start + step] = rows @ adjoint(rows)
+    values, vectors = np.linalg.eigh(grams)
     return values[:, ::-1].clip(0), vectors[..., ::-1] * filled(grid)[..., None]
 
 
 def mode_by_mode(like: Link, grid: Array, profiles: Array, counts: Array) -> Link:
-    """As `snapshot_by_snapshot`, with the leading `counts` of each owner's `profiles`."""
+    """As `snapshot_by_snapshot`, with the leading `counts` of each owner's `profiles`.
+
+    `profiles` is (owner, snapshot, mode), as from `time_modes`, and `counts` is (owner,).
+    """
     _, snapshots, rx, tx = grid.shape
     kept = [
         own[:, :count].astype(np.complex64) for own, count in zip(profiles, counts, strict=True)
@@ -69,11 +89,12 @@ def mode_by_mode(like: Link, grid: Array, profiles: Array, counts: Array) -> Lin
 
 
 def remixed(grid: Array, mixing: Array) -> Array:
-    """`mixing` (new, old) applied to the owners."""
+    """`mixing` (new, old) applied to the owners of `grid` (old, snapshot, rx, tx)."""
     return np.asarray(np.tensordot(mixing, grid, 1), np.complex64)
 
 
 def silent_series(rx: int, tx: int, snapshots: int) -> Link:
+    """A link with no paths over so many snapshots."""
     timing, profiles = np.zeros((1, 0)), np.zeros((snapshots, 0), np.complex64)
     link = Link.silent(rx, tx)
     return replace(link, delays=timing, dopplers=timing, time_basis=profiles, owners=link.paths)

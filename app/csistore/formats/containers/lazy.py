@@ -14,6 +14,9 @@ Slab: TypeAlias = tuple[slice, ...]
 
 SLAB_BYTES = 32 << 20  # the most of a large array that is in memory at a time
 
+_GAP_BYTES = 32 << 10  # reading past so much costs about as much as another read
+_SPAN_BYTES = 1 << 20  # the most that is read at a time, where only a part of it is wanted
+
 
 @dataclass(frozen=True)
 class LazyArray:
@@ -57,6 +60,27 @@ class LazyArray:
         """The whole array, in `shape`."""
         whole = self.read(tuple(slice(0, size) for size in self.stored_shape))
         return whole.T if self.fortran else whole
+
+    def gather(self, box: Slab) -> Array:
+        """As `read`, but with any range along each axis."""
+        shape, sizes = self.stored_shape, [part.stop - part.start for part in box]
+        axis = next((i for i, size in enumerate(sizes) if size > 1), self.ndim)
+        if 0 in sizes or tuple(sizes[axis + 1 :]) == shape[axis + 1 :]:
+            return self.read(box)
+        before, span, after = box[:axis], box[axis], box[axis + 1 :]
+        row_bytes = self.dtype.itemsize * math.prod(shape[axis + 1 :])
+        gap_bytes = row_bytes - self.dtype.itemsize * math.prod(sizes[axis + 1 :])
+        result = np.empty(sizes, self.dtype)
+        rows = result.reshape(sizes[axis:])
+        if gap_bytes > _GAP_BYTES:
+            for row, index in enumerate(range(span.start, span.stop)):
+                rows[row] = self.gather((*before, slice(index, index + 1), *after))[(0,) * axis][0]
+            return result
+        whole, step = [slice(0, size) for size in shape[axis + 1 :]], _SPAN_BYTES // row_bytes or 1
+        for row in range(0, len(rows), step):
+            part = slice(span.start + row, min(span.start + row + step, span.stop))
+            rows[row : row + step] = self.read((*before, part, *whole))[(0,) * axis][:, *after]
+        return result
 
     def transposed(self) -> "LazyArray":
         """The same items with the axes reversed."""

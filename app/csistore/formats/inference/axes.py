@@ -1,4 +1,4 @@
-"""Named axes: one link at a time out of an array in any order."""
+"""Named axes: links out of an array in any order."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -16,8 +16,10 @@ from csistore.formats.containers.workspace import Workspace
 from csistore.formats.options import chosen_index
 
 Axes: TypeAlias = tuple[str, ...]
+Ends: TypeAlias = int | range  # one user or station, or consecutive ones
 # From user, station and snapshots to an array of that link, with those snapshots as its last axis.
-LinkReader: TypeAlias = Callable[[int, int, range], Array]
+# If the user or else the station is a range, the array has a first axis for its links.
+LinkReader: TypeAlias = Callable[[Ends, Ends, range], Array]
 
 PAIR = "user", "station"
 CHOSEN = "batch", "snapshot"
@@ -96,6 +98,10 @@ class NamedArray:
         """Whether links differ in their length along the axis, as only cells can."""
         return False
 
+    def is_stacked(self, axis: str) -> bool:
+        """Whether `links` takes a range of users, or of stations, as not all cells do."""
+        return True
+
     def renamed(self, old: str, new: str) -> "NamedArray":
         """The same array, with the axis `old` called `new`."""
         return replace(self, axes=tuple(new if axis == old else axis for axis in self.axes))
@@ -103,7 +109,7 @@ class NamedArray:
     def links(
         self, inner: Sequence[str], chosen: Mapping[str, int | None], workspace: Workspace
     ) -> LinkReader:
-        """Each link's part, with the axes `inner` and then snapshots.
+        """Reads each link with the axes `inner` and then snapshots.
 
         If `chosen` has a snapshot, or the array only one, that is given whichever are asked for.
         """
@@ -120,17 +126,30 @@ class NamedArray:
         order += [position for position in range(len(axes)) if position not in order]
         sizes = dict(zip(axes, array.shape, strict=True))
 
-        def link(user: int, station: int, snapshots: range) -> Array:
+        def link(user: Ends, station: Ends, snapshots: range) -> Array:
             at = {"user": user, "station": station, **fixed}
-            spans = {axis: slice(index, index + 1) for axis, index in at.items()}
+            spans = {
+                axis: slice(x.start, x.stop) if isinstance(x, range) else slice(x, x + 1)
+                for axis, x in at.items()
+            }
             if series:
                 spans["snapshot"] = slice(snapshots.start, snapshots.stop)
-            slab = tuple(spans.get(axis, slice(0, sizes[axis])) for axis in axes)
-            part = array.read(slab) if isinstance(array, LazyArray) else np.asarray(array[slab])
+            box = tuple(spans.get(axis, slice(0, sizes[axis])) for axis in axes)
+            values = array.gather(box) if isinstance(array, LazyArray) else np.asarray(array[box])
             shape = *map(self.size, inner), len(snapshots) if series else 1
-            return part.transpose(order).reshape(shape)
+            for axis, ends in ("user", user), ("station", station):
+                if isinstance(ends, range) and axis in axes:
+                    links_first = sorted(order, key=lambda position: axes[position] != axis)
+                    return values.transpose(links_first).reshape(len(ends), *shape)
+            one_link = values.transpose(order).reshape(shape)
+            return np.broadcast_to(one_link, (*links_shape(user, station), *shape))
 
         return link
+
+
+def links_shape(user: Ends, station: Ends) -> tuple[int, ...]:
+    """The first axes of what a `LinkReader` gives: (link,) for a range, and () for one link."""
+    return tuple(len(ends) for ends in (user, station) if isinstance(ends, range))
 
 
 def with_axes(name: str, value: Any, axes: Axes, matlab: bool) -> NamedArray:

@@ -12,7 +12,16 @@ from csistore.errors import InvalidInputError
 from csistore.formats.containers.lazy import is_assembled
 from csistore.formats.containers.mat_files import cell_depth
 from csistore.formats.containers.workspace import Workspace
-from csistore.formats.inference.axes import CHANNEL, PAIR, Axes, LinkReader, NamedArray, with_axes
+from csistore.formats.inference.axes import (
+    CHANNEL,
+    PAIR,
+    Axes,
+    Ends,
+    LinkReader,
+    NamedArray,
+    links_shape,
+    with_axes,
+)
 from csistore.formats.options import chosen_index
 
 
@@ -53,6 +62,11 @@ class Cells:
         """Whether cells differ in their length along the axis."""
         return len({cell.size(axis) for cell in self._filled}) > 1
 
+    def is_stacked(self, axis: str) -> bool:
+        """Whether `links` takes a range of users, or of stations: if their links have one shape."""
+        kinds = {(cell.axes, cell.array.shape, cell.array.dtype) for cell in self._filled}
+        return axis not in self.outer or len(kinds) == 1
+
     def renamed(self, old: str, new: str) -> "Cells":
         """The same cells, with their axis `old` called `new`."""
         cells = np.fromiter((x and x.renamed(old, new) for x in self.cells.flat), object)
@@ -88,20 +102,30 @@ class Cells:
 
         # A cell is asked again and again: for each span of snapshots, and for each user it holds.
         @lru_cache(maxsize=None if shares_cells else 1)
-        def reader(index: tuple[int, ...]) -> LinkReader | None:
-            cell: NamedArray | None = self.cells[index]
+        def reader(index: tuple[Ends, ...]) -> LinkReader | None:
+            cell: Any = self.cells[index]
             return cell.links(inner, fixed, workspace) if cell else None
 
-        def link(user: int, station: int, snapshots: range) -> Array:
+        def link(user: Ends, station: Ends, snapshots: range) -> Array:
+            if isinstance(user, range) and "user" in self.outer:
+                return _stacked([link(x, station, snapshots) for x in user])
+            if isinstance(station, range) and "station" in self.outer:
+                return _stacked([link(user, x, snapshots) for x in station])
             at = {"user": user, "station": station, **fixed}
-            if part := reader(tuple(at.get(axis, 0) for axis in self.outer)):
-                return part(user, station, snapshots)
-            return np.zeros((*empty, len(snapshots)))
+            if read := reader(tuple(at.get(axis, 0) for axis in self.outer)):
+                return read(user, station, snapshots)
+            return np.zeros((*links_shape(user, station), *empty, len(snapshots)), np.float32)
 
         return link
 
 
 Tensor: TypeAlias = NamedArray | Cells
+
+
+def _stacked(links: list[Array]) -> Array:
+    """Links of one shape along a new first axis. Those without paths become zeros."""
+    largest = max(links, key=lambda link: link.size)
+    return np.stack([link if link.size else np.zeros_like(largest) for link in links])
 
 
 def named_cells(name: str, value: Any, given: Axes | None, matlab: bool) -> Cells:

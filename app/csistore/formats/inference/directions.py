@@ -31,16 +31,19 @@ def downlink_shape(shape: Shape) -> Shape:
     return Shape(shape.stations, shape.users, shape.tx, shape.rx, shape.paths)
 
 
-def as_downlink(part: LinkReader, *antennas: int) -> LinkReader:
-    """A reader of an uplink as one of the downlink, with the two axes `antennas` exchanged."""
-    return lambda user, station, snapshots: part(station, user, snapshots).swapaxes(*antennas)
+def as_downlink(read: LinkReader, rx: int = -4, tx: int = -3) -> LinkReader:
+    """A reader of an uplink as one of the downlink, with the axes `rx` and `tx` exchanged."""
+    return lambda user, station, snapshots: read(station, user, snapshots).swapaxes(rx, tx)
 
 
-def downlink_gains(parts: Mapping[str, LinkReader]) -> dict[str, LinkReader]:
+def downlink_gains(readers: Mapping[str, LinkReader]) -> dict[str, LinkReader]:
     """Readers of an uplink's channel or path factors, as those of the downlink."""
-    if "channel" in parts:
-        return {"channel": as_downlink(parts["channel"], 0, 1)}
-    return {"left": as_downlink(parts["right"], 1, 2), "right": as_downlink(parts["left"], 1, 2)}
+    if "channel" in readers:
+        return {"channel": as_downlink(readers["channel"])}
+    return {
+        "left": as_downlink(readers["right"], -3, -2),
+        "right": as_downlink(readers["left"], -3, -2),
+    }
 
 
 def uplink_warnings(shape: Shape) -> Iterator[Assumption]:

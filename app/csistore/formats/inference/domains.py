@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -67,19 +67,21 @@ class DomainCheck:
         writers = (x for x in SIMULATORS if x.may_be_subcarriers(tensor.name, order.layout, nested))
         return cls(tensor.name, sign, next((simulator.name for simulator in writers), None))
 
-    def see(self, pair: tuple[int, int], channel: Array, kept: Array) -> None:
-        """`channel` is (rx, tx, path), and `kept` are its paths that are not empty."""
-        if len(kept):
-            self._counts.add(len(kept))
-        if len(kept) < 2 or len(self._seen) >= _LINKS:
-            return
-        slices = np.moveaxis(channel[:_RX, :_TX, kept[:_SLICES]], 2, 0).astype(complex)
-        norms = np.linalg.norm(slices, axis=(1, 2), keepdims=True)
-        slices /= np.where(norms > 0, norms, 1)
-        neighbours = (slices[1:] * slices[:-1].conj()).sum((1, 2))
-        rays = _are_rays(slices) and np.abs(neighbours).min() < 1 - _ROUNDING
-        correlation = abs(neighbours.mean()) if channel.dtype.kind == "c" else 0.0
-        self._seen[pair] = correlation, len(neighbours), bool(rays)
+    def see(self, users: Sequence[int], station: int, channels: Array, is_present: Array) -> None:
+        """Take in links (link, rx, tx, path), whose paths that `is_present` (link, path) count."""
+        counts = is_present.sum(1)
+        self._counts.update(np.unique(counts[counts > 0]).tolist())
+        for position in np.flatnonzero(counts > 1).tolist():
+            if len(self._seen) >= _LINKS:
+                return
+            kept = np.flatnonzero(is_present[position])[:_SLICES]
+            slices = np.moveaxis(channels[position][:_RX, :_TX, kept], 2, 0).astype(complex)
+            norms = np.linalg.norm(slices, axis=(1, 2), keepdims=True)
+            slices /= np.where(norms > 0, norms, 1)
+            neighbours = (slices[1:] * slices[:-1].conj()).sum((1, 2))
+            rays = _are_rays(slices) and np.abs(neighbours).min() < 1 - _ROUNDING
+            correlation = abs(neighbours.mean()) if channels.dtype.kind == "c" else 0.0
+            self._seen[users[position], station] = correlation, len(neighbours), bool(rays)
 
     def warnings(self) -> Iterator[Assumption]:
         """A warning if the links that were seen may hold subcarriers."""

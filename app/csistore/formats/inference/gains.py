@@ -31,7 +31,7 @@ def channel_reader(
     if tensor.size("part") != 2:
         raise InvalidInputError(f"The part axis of {tensor.name} must be (real, imaginary).")
     parts = tensor.links(("part", *inner), chosen, workspace)
-    return lambda *where: joined(*parts(*where))
+    return lambda *where: joined(*np.moveaxis(parts(*where), -5, 0))
 
 
 def factors(file: Inventory, single: bool, workspace: Workspace) -> tuple[list[NamedArray], Shape]:
@@ -63,20 +63,20 @@ def factor_readers(sides: list[NamedArray], workspace: Workspace) -> dict[str, L
     return {side.name: side.links(_FACTORS[side.name], {}, workspace) for side in sides}
 
 
+def product(left: Array, right: Array) -> Array:
+    """(..., path, rx, rank, 1) times (..., path, rank, tx, 1), as (..., rx, tx, path, 1)."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        slices = left[..., 0].astype(np.complex128) @ right[..., 0]  # (..., path, rx, tx)
+    return np.moveaxis(slices, -3, -1)[..., None]
+
+
 def multiplied(left: LinkReader, right: LinkReader) -> LinkReader:
-    """Readers of path factors as one of their product: complex128 (rx, tx, path, 1)."""
-
-    def channel(user: int, station: int, snapshots: range) -> Array:
-        first, second = (side(user, station, snapshots)[..., 0] for side in (left, right))
-        with np.errstate(invalid="ignore", over="ignore"):
-            slices = first.astype(np.complex128) @ second  # (path, rx, tx)
-        return np.moveaxis(slices, 0, -1)[..., None]
-
-    return channel
+    """Readers of path factors as one of their `product`."""
+    return lambda *where: product(left(*where), right(*where))
 
 
 def check_linear(name: str, links: Iterable[Array]) -> None:
-    """Refuse gains in decibels. This reads only up to the first link that shows they are not."""
+    """Refuse gains in decibels. This reads only up to the first links that show they are not."""
     named = name.endswith(("dB", "dBm")) or name.lower().endswith(("_db", "_dbm"))
     count, lowest = 0, 0.0
     for link in links:

@@ -17,22 +17,23 @@ class Padding:
     def removed(self, values: Array, path_axis: int, delays: Array | None) -> Array:
         """Zeros for each path that is NaN throughout, if it has no delay or ends the link.
 
-        `values` has snapshots last, and `delays` is (path, snapshot or 1). Any other NaN is a
-        fault in the data, and stays to be refused.
+        `values` has four axes for each link, with snapshots last and paths at `path_axis` from the
+        end. `delays` is (..., path, snapshot or 1). Any other NaN is a fault in the data, and
+        stays to be refused.
         """
         if values.dtype.kind not in "fc" or not values.size:
             return values
-        by_path = np.moveaxis(values, path_axis, 0)
-        if not np.isnan(by_path[:, 0, 0]).any():
+        by_path = np.moveaxis(values, path_axis, -4)
+        if not np.isnan(by_path[..., 0, 0, :]).any():
             return values
-        absent = np.asarray(np.isnan(by_path).all((1, 2)))  # (path, snapshot)
-        padding = last = np.logical_and.accumulate(absent[::-1])[::-1]
+        absent = np.asarray(np.isnan(by_path).all((-3, -2)))  # (..., path, snapshot)
+        padding = last = np.logical_and.accumulate(absent[..., ::-1, :], -2)[..., ::-1, :]
         if delays is None:
             self._unconfirmed |= bool(last.any())
-            self._whole_link |= bool(last[0].any())
+            self._whole_link |= bool(last[..., 0, :].any())
         else:
             padding = (absent & np.isnan(delays)) | (last & (delays == 0))
-        return np.moveaxis(np.where(padding[:, None, None], 0, by_path), 0, path_axis)
+        return np.moveaxis(np.where(padding[..., None, None, :], 0, by_path), -4, path_axis)
 
     def warnings(self) -> Iterator[Assumption]:
         """A warning if NaN was taken for absent paths, and no delays confirmed it."""
