@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from csistore.channel import Grid, Runner, from_arrays
+from csistore.channel.waves.blocks import SeparatedBlock
 from csistore.sinr import Conditions, Slot, slot_sinr
 from csistore.tucker import Request, compress
 from csistore.tucker.rate_control import plan
@@ -67,6 +68,20 @@ def test_a_sample_has_the_sinr_of_the_whole_network(source, precoder):
     offsets_db = 10 * np.log10(ours[whole > 0] / whole[whole > 0])
     assert abs(offsets_db.mean()) < 0.5
     assert np.median(np.abs(offsets_db)) < 1
+
+
+def test_a_sample_keeps_each_users_own_plane_waves(monkeypatch):
+    """Blocks of a stored source list their rays by user, and a sample numbers its users anew."""
+    source = from_arrays(**user_grid(400, reached=1))
+    plain = source.blocks
+    monkeypatch.setattr(
+        source, "blocks", lambda *given: (SeparatedBlock.of(x).rebuilt() for x in plain(*given))
+    )
+    sample = UserSample.of(source, CONDITIONS, SampleSize(1, 90), Runner())
+    (block,) = sample.blocks(0)
+    for user, link in block:
+        rebuilt = link.with_core(link.core.waves.form()).tensor(3)
+        np.testing.assert_allclose(rebuilt, source.link(sample.users[user], 0).tensor(3), rtol=1e-3)
 
 
 def test_links_of_too_low_a_rank_stay_silent_for_users_whom_no_trial_saw():

@@ -24,7 +24,6 @@ from csistore.tucker.validation.uses import Use, variants
 
 # A network with more links than this, and more dense bytes, is searched at some of its receivers.
 _SEARCH_LINKS, _SEARCH_BYTES = 1000, 24 << 20
-_LARGE_LINK_BYTES = 256 << 10  # dense
 _MOST_ROUNDS = 8
 # At t = 0 and f = 0, a few sensitive streams can make the error jump with each new rounding. A
 # search that has not settled after so many rounds takes the passing one nearest to the target.
@@ -105,7 +104,8 @@ def _with_fewer_receivers(source: Network, cases: Sequence[Case]) -> list[Case]:
 
     Only the links that end at those, and the serving links, then need to be quantised.
     """
-    most_links = max(_SEARCH_LINKS, _SEARCH_BYTES // _link_bytes(source))
+    link_bytes = 8 * math.prod(source.shape[2:]) * len(source.sampling.span(0))
+    most_links = max(_SEARCH_LINKS, _SEARCH_BYTES // link_bytes)
     if (step := -(-source.energies.size // most_links)) == 1:
         return list(cases)
     users = np.argsort(source.energies.max(1))[step // 2 :: step]
@@ -132,11 +132,6 @@ def _required_links(source: Network, cases: Sequence[Case]) -> Array:
     return required & (source.energies > 0)
 
 
-def _link_bytes(source: Network) -> int:
-    """The dense size of one link in one segment."""
-    return 8 * math.prod(source.shape[2:]) * len(source.sampling.span(0))
-
-
 class TrialQuantisation(Network):
     """The compression that a coder would give. Links are rounded when asked for, and not stored."""
 
@@ -158,9 +153,5 @@ class TrialQuantisation(Network):
         return self._coder.encode(self._source.link(user, station), user, station).link
 
     def blocks(self, station: int, users: Array | None = None) -> Iterator[LinkBlock]:
-        if (
-            _link_bytes(self) > _LARGE_LINK_BYTES
-        ):  # a `Link` knows its plane waves, a block does not
-            return super().blocks(station, users)
         blocks = self._source.blocks(station, users)
         return filter(len, (self._coder.encode_block(block).block for block in blocks))

@@ -8,7 +8,6 @@ those of the whole network, and its SINR is that many times theirs.
 
 import copy
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from scipy.spatial import KDTree
 from csistore.channel import Link, Network, Runner
 from csistore.channel.blocks import LinkBlock
 from csistore.channel.linalg import Array
+from csistore.channel.waves.blocks import WaveBlock
 from csistore.sinr import Conditions
 from csistore.tucker.quantisation.spectra import Profiles
 from csistore.tucker.rate_control.costs import link_snr
@@ -104,7 +104,10 @@ class UserSample(Network):
 
     def blocks(self, station: int, users: Array | None = None) -> Iterator[LinkBlock]:
         for block in self._links.blocks(station, self._numbers[... if users is None else users]):
-            yield replace(block, users=self._numbers.searchsorted(block.users))
+            rays = block.rays if isinstance(block, WaveBlock) else ()
+            rays = [each._replace(users=self._numbers.searchsorted(each.users)) for each in rays]
+            own = self._numbers.searchsorted(block.users)
+            yield WaveBlock.knowing(LinkBlock(station, own, block.sizes, block.arrays), rays)
 
 
 class SimilarLinks:
