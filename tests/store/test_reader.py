@@ -10,8 +10,8 @@ import zarr
 from csistore.channel import Runner, from_arrays
 from csistore.errors import DamagedError
 from csistore.store import reader
-from csistore.store.arrays import Ragged, RowReader, RowWriter
-from csistore.store.objects import Folder
+from csistore.store.arrays import CheckedStore, Ragged, RowReader, RowWriter, WholeShardReader
+from csistore.store.objects import Folder, checksum
 from csistore.store.reader import Compressed
 from csistore.store.writer import GroupWriter
 from csistore.tucker import Ranks, Request
@@ -104,8 +104,13 @@ def test_a_compression_that_is_sent_again_is_not_opened_again(monkeypatch, tmp_p
 def test_scattered_spans_of_a_row_read_back(tmp_path, seed):
     ragged, store = Ragged("row", "item", "<i4", chunk=4, level=1), Folder(tmp_path).zarr_store("")
     rng, row = np.random.default_rng(seed), np.arange(200, dtype=np.int32)
+    row[50:140] = 0  # a whole shard, and chunks of two others
     (writer := RowWriter(store, ragged, 0)).append(row)
-    rows = RowReader(ragged.declare(store, 1, writer.flush()), ragged, "", 0)
+    array, objects = ragged.declare(store, 1, writer.flush()), Folder(tmp_path)
+    files = {name: checksum(objects.get(name)) for name in objects.sizes("")}
+    whole = WholeShardReader(array, ragged, CheckedStore(objects, "", files), 0)
     starts, stops = np.sort(rng.integers(0, 201, 60)).reshape(-1, 2).T
     expected = np.concatenate([row[a:b] for a, b in zip(starts, stops, strict=True)])
-    np.testing.assert_array_equal(rows.read_spans(starts, stops - starts), expected)
+    for rows in RowReader(array, ragged, "", 0), whole:
+        np.testing.assert_array_equal(rows.read_spans(starts, stops - starts), expected)
+        np.testing.assert_array_equal(rows.read(0, 200), row)

@@ -6,6 +6,7 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
+import numcodecs  # type: ignore[import-untyped]  # it comes with zarr
 import numpy as np
 import zarr
 from zarr.abc.buffer import Buffer, BufferPrototype
@@ -19,6 +20,8 @@ from csistore.store.objects import Objects, checked, damaged
 from csistore.store.plain import PlainStore
 
 _CHUNKS_PER_SHARD = 16
+_CRC_BYTES = 4  # that end each chunk, and a shard's index
+_NO_CHUNK = 2**64 - 1  # the offset in a shard's index of a chunk that is all zeros
 
 
 def _codecs(level: int, bits: bool = False) -> list[Any]:
@@ -53,7 +56,7 @@ class CheckedStore(PlainStore):
     def __init__(self, objects: Objects, prefix: str, files: Mapping[str, int]) -> None:
         super().__init__(read_only=True)
         self._store = objects.zarr_store(prefix)
-        self.prefix, self.files = prefix, files
+        self.objects, self.prefix, self.files = objects, prefix, files
 
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
@@ -181,7 +184,7 @@ class RowReader:
         return np.concatenate(parts)
 
     def _fetch(self, start: int, stop: int) -> Array:
-        """A span within one shard. If that is damaged, the error names its file."""
+        """Whole chunks of one shard. If that is damaged, the error names its file."""
         try:
             return np.asarray(self._array[self._column, start:stop])
         except (ExceptionGroup, ValueError, RuntimeError) as raised:
@@ -190,5 +193,42 @@ class RowReader:
                 error = error.exceptions[0]
             if not isinstance(error, ValueError | RuntimeError):
                 raise error from None
-            file = f"{self._ragged.name}/c/{self._column}/{start // self._ragged.shard}"
-            raise damaged(self._prefix + file, "is truncated or altered") from error
+            raise damaged(self._prefix + self._file(start), "is truncated or altered") from error
+
+    def _file(self, item: int) -> str:
+        """The name in the group of the shard that holds an item."""
+        return f"{self._ragged.name}/c/{self._column}/{item // self._ragged.shard}"
+
+
+class WholeShardReader(RowReader):
+    """For reading much of a row: it fetches each shard whole, and decompresses its chunks itself.
+
+    A read through zarr takes milliseconds, several times what decompressing a chunk does.
+    """
+
+    def __init__(
+        self, array: zarr.Array[Any], ragged: Ragged, store: CheckedStore, column: int
+    ) -> None:
+        super().__init__(array, ragged, store.prefix, column)
+        self._store, self._name, self._shard = store, "", memoryview(b"")
+        self._is_usual = (array.chunks, array.shards) == ((1, ragged.chunk), (1, ragged.shard))
+
+    def _fetch(self, start: int, stop: int) -> Array:
+        name, chunk = self._file(start), self._ragged.chunk
+        if not self._is_usual or name not in self._store.files:
+            return super()._fetch(start, stop)
+        if name != self._name:
+            content = self._store.objects.read(self._prefix + name, self._store.files[name])
+            self._name, self._shard = name, memoryview(content)
+        # A shard ends in the offset and the length of each chunk. Its checksum covers theirs.
+        index = np.frombuffer(self._shard[:-_CRC_BYTES][-16 * _CHUNKS_PER_SHARD :], "<u8")
+        first = start // chunk % _CHUNKS_PER_SHARD
+        chunks = np.empty(((stop - start) // chunk, chunk), self._ragged.dtype)
+        for items, (offset, size) in zip(
+            chunks, index.reshape(-1, 2)[first:].tolist(), strict=False
+        ):
+            if offset == _NO_CHUNK:
+                items[:] = 0
+            else:
+                numcodecs.Blosc().decode(self._shard[offset : offset + size - _CRC_BYTES], items)
+        return chunks.ravel()

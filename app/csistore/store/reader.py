@@ -13,7 +13,7 @@ from csistore.channel.blocks import BLOCK_BYTES, LinkBlock
 from csistore.channel.linalg import Array
 from csistore.errors import FormatVersionError
 from csistore.formats.answers import Piece, zipped_files
-from csistore.store.arrays import CheckedStore, RowReader
+from csistore.store.arrays import CheckedStore, RowReader, WholeShardReader
 from csistore.store.layout import FORMAT_VERSION, OPTIONAL_TABLES, RAGGED, link_checksums
 from csistore.store.objects import Objects, damaged
 from csistore.tucker.packing.layout import Antennas, Layout, PackedLinks, starts_of, unzigzag
@@ -23,6 +23,7 @@ from csistore.tucker.quantisation.integers import basis_from
 SERIES_ATTRIBUTES = "segment_length", "has_delays", "has_dopplers"
 
 _INDEX_BYTES = 200  # the sizes and offsets of a link in a block
+_READ_WHOLE = 1 / 8  # for this share of a column's links or more, its files are read whole
 
 
 class _ColumnIndex(NamedTuple):
@@ -130,7 +131,7 @@ class Compressed(Network):
         column, sizes = self._column(station), np.zeros(self.shape.users)
         users, starts = self._index(column)
         lengths = self._layout(users, column).lengths(self._own_bases)
-        for name, reader in self._readers(column).items():
+        for name, reader in self._readers(column, share=1).items():
             bits = lengths[name].astype(float)
             if name == "codes":
                 quantised = np.flatnonzero(bits)
@@ -146,12 +147,15 @@ class Compressed(Network):
     def _packed(self, station: int, users: Array | None) -> Iterator[PackedLinks]:
         """The stored links that are not silent, checked, in parts that each decode to a block."""
         column = self._column(station)
-        index, readers = self._index(column), self._readers(column)
+        index = self._index(column)
         if users is None:
             chosen = np.arange(len(index.users))
         else:
             found = index.users.searchsorted(users)
             chosen = found[index.users.searchsorted(users, "right") > found]
+        if not len(chosen):
+            return
+        readers = self._readers(column, share=len(chosen) / len(index.users))
         layout = self._layout(index.users[chosen], column)
         # Plane waves are decoded as path factors over all antennas, and only then projected.
         as_factors = 16 * sum(self._antennas) * layout.path_count * (layout.rx_ports > 0)
@@ -195,12 +199,17 @@ class Compressed(Network):
             self._sizes[self._segment] = nbytes, count
         return self._sizes[self._segment]
 
-    def _readers(self, column: int) -> dict[str, RowReader]:
-        return {
-            ragged.name: RowReader(self._arrays[ragged.name], ragged, self.prefix, column)
-            for ragged in RAGGED
-            if ragged.name in self._arrays
-        }
+    def _readers(self, column: int, share: float) -> dict[str, RowReader]:
+        """A reader for each ragged array, with which this share of the column's links is read."""
+        readers = dict[str, RowReader]()
+        for ragged in RAGGED:
+            if (array := self._arrays.get(ragged.name)) is None:
+                continue
+            if share >= _READ_WHOLE:
+                readers[ragged.name] = WholeShardReader(array, ragged, self._store, column)
+            else:
+                readers[ragged.name] = RowReader(array, ragged, self.prefix, column)
+        return readers
 
     def _blame(self, station: int) -> None:
         """Raise the error for a link that fails its checksum, naming the file if one is bad."""

@@ -22,7 +22,6 @@ from csistore.channel.linalg import (
 )
 from csistore.tucker.fit.batches import LinkBatch, has_small_links, project_batch
 from csistore.tucker.fit.tiles import Tile, bases_for, chosen_tiles
-from csistore.tucker.fit.tiles import tiles as tiles
 from csistore.tucker.request import Ranks
 
 # Sweeps stop once one lowers the objective by less than this share of it.

@@ -30,19 +30,6 @@ class Tile(NamedTuple):
             yield from batches(block)
 
 
-def tiles(source: Network, runner: Runner) -> list[Tile]:
-    """Every link once, by segment, station and user. The users of few stations are split."""
-    users, stations, segments = source.shape.users, source.shape.stations, source.sampling.segments
-    wanted = _TASKS_PER_WORKER * runner.workers if runner.workers > 1 else 1
-    parts = min(users, -(-wanted // (stations * segments)))
-    return [
-        Tile(segment, part, station)
-        for segment in map(source.segment, range(segments))
-        for station in range(stations)
-        for part in np.array_split(np.arange(users), parts)
-    ]
-
-
 def tiles_by_column(source: Network, is_chosen: Array, runner: Runner | None) -> list[list[Tile]]:
     """The chosen links (user, station), as tiles for each segment and station in turn.
 

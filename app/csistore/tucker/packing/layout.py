@@ -21,6 +21,8 @@ ITEM_TYPES = {
     "owners": "<u4",
 }
 
+_CACHED_CODES = 1 << 15  # so many at a time, with their temporaries, stay in the processor's cache
+
 
 class Antennas(NamedTuple):
     """How many antennas users and stations have."""
@@ -177,8 +179,11 @@ def zigzag(codes: Array) -> Array:
 
 def unzigzag(parts: Array) -> Array:
     """The inverse of `zigzag`: uint32 (..., 2) as complex64 (...)."""
-    signed = np.asarray((parts >> 1) ^ -(parts & 1)).view(np.int32)
-    return signed.astype(np.float32, order="C").view(np.complex64)[..., 0]
+    flat, values = parts.reshape(-1), np.empty(parts.size, np.float32)
+    for start in range(0, len(flat), _CACHED_CODES):
+        some = flat[start : start + _CACHED_CODES]
+        values[start : start + _CACHED_CODES] = ((some >> 1) ^ -(some & 1)).view(np.int32)
+    return values.view(np.complex64).reshape(parts.shape[:-1])
 
 
 def fortran_order(tensors: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from csistore.tucker.packing.layout import (
     starts_of,
     unzigzag,
 )
-from csistore.tucker.quantisation.integers import Quantised, basis_from
+from csistore.tucker.quantisation.integers import STEPS, basis_from
 from csistore.tucker.quantisation.waves import waves_from
 
 
@@ -89,12 +89,30 @@ def _tensors(packed: PackedLinks, own_bases: Antennas | None) -> Iterator[tuple[
             if not is_quantised:
                 yield name, links, rows.reshape(len(links), *shape)
                 continue
-            in_row = _rows(items["exponents"], exponent_starts[links], sum(shape))
-            exponents = tuple(in_row[:, a:b] for a, b in pairwise(accumulate(shape, initial=0)))
-            in_order = fortran_order(rows.reshape(len(links), *reversed(shape)))
-            values = Quantised(in_order, exponents).values()
+            exponents = _rows(items["exponents"], exponent_starts[links], sum(shape))
+            values = _dequantised(rows, exponents, shape)
             yield name, links, basis_from(values) if name in ("rx_basis", "tx_basis") else values
         starts, exponent_starts = starts + sizes, exponent_starts + shapes.sum(1)
+
+
+def _dequantised(codes: Array, exponents: Array, shape: list[int]) -> Array:
+    """`Quantised.values` for matrices or cores of one shape, worked out in their stored order.
+
+    Args:
+        codes: complex64 (link, entry) in Fortran order. They are overwritten.
+        exponents: (link, exponent), those of one axis after another.
+
+    Returns:
+        complex64 (link, *shape).
+    """
+    count, first, last = len(codes), shape[0], shape[-1]
+    leading = exponents[:, :first]
+    if len(shape) == 3:
+        leading = exponents[:, first:-last, None] + leading[:, None]
+    parts = codes.view(np.float32).reshape(count, last, -1)  # real and imaginary in turn
+    parts *= STEPS.take(exponents[:, -last:, None])
+    parts *= STEPS.take(leading).reshape(count, 1, -1).repeat(2, axis=2)
+    return fortran_order(codes.reshape(count, *reversed(shape)))
 
 
 def _put_waves(block: LinkBlock, links: Array, waves: PlaneWaves, bases: Bases | None) -> None:

@@ -30,8 +30,8 @@ class Quantised:
     def values(self) -> Array:
         """The dequantised tensor, in complex64."""
         *leading, last = along_axes(self.exponents)
-        values: Array = self.codes * step_of(last).astype(np.float32)
-        values *= step_of(np.asarray(sum(leading))).astype(np.float32)
+        values: Array = self.codes * STEPS[last]
+        values *= STEPS[sum(leading[1:], leading[0])]
         return values
 
 
@@ -47,6 +47,10 @@ def along_axes(vectors: tuple[Array, ...]) -> list[Array]:
 def step_of(exponents: Array) -> Array:
     """The quantisation steps 2^(e / 4), in float64."""
     return np.asarray(np.exp2(exponents / EXPONENTS_PER_OCTAVE))
+
+
+with np.errstate(over="ignore"):  # `step_of` in float32 for every int16, which indexes it
+    STEPS = step_of(np.arange(1 << 16).astype(np.int16)).astype(np.float32)
 
 
 def exponent_of(steps: Array) -> Array:
