@@ -79,9 +79,10 @@ def test_a_sample_keeps_each_users_own_plane_waves(monkeypatch):
     )
     sample = UserSample.of(source, CONDITIONS, SampleSize(1, 90), Runner())
     (block,) = sample.blocks(0)
-    for user, link in block:
-        rebuilt = link.with_core(link.core.waves.form()).tensor(3)
-        np.testing.assert_allclose(rebuilt, source.link(sample.users[user], 0).tensor(3), rtol=1e-3)
+    (rays,) = block.rays
+    expected = tensors(source)[sample.users[rays.users], 0, :, :, rays.paths]
+    assert len(expected) == 3 * sample.shape.users
+    np.testing.assert_allclose(rays.waves.form().dense().slices, expected, rtol=1e-3)
 
 
 def test_links_of_too_low_a_rank_stay_silent_for_users_whom_no_trial_saw():
