@@ -5,15 +5,24 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python
 LOCK := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version 3.11 \
 	--generate-hashes --no-header --no-annotate
+# Left to itself, xdist would start the files with few tests last, and those are the slowest.
+PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: run test test-lowest soak check benchmark lock
+.PHONY: run test test-slow test-all test-lowest soak check benchmark lock
 
 run: $(VENV)/run.installed
 	$(BIN)/csistore serve --demo $(ARGS)
 
-# Left to itself, xdist would start the files with few tests last, and those are the slowest.
+# Every layer, and round trips over real HTTP.
 test: $(VENV)/dev.installed
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+# Crashes, clusters, browsers, installs and long trials.
+test-slow: $(VENV)/dev.installed
+	$(PYTEST) -m slow $(ARGS)
+
+test-all: $(VENV)/dev.installed
+	$(PYTEST) $(ARGS)
 
 # The round trip, on the oldest releases that pyproject.toml allows and that have wheels for PYTHON.
 test-lowest: $(VENV)-lowest/installed
