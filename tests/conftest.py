@@ -4,7 +4,7 @@ from threadpoolctl import threadpool_limits
 
 pytest.register_assert_rewrite("tests.support")
 
-from csistore.sinr.kernel import caching  # noqa: E402
+from csistore.sinr.kernel import PARTS, caching  # noqa: E402
 from tests.support.data import CLUSTERS, load  # noqa: E402
 from tests.support.service import Service  # noqa: E402
 
@@ -14,7 +14,8 @@ settings.load_profile("seeded")
 
 def pytest_sessionstart():
     """Fill the user's cache with the kernel before any test's clock runs."""
-    caching.fill()
+    for part in PARTS:
+        caching.fill(part)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -74,8 +74,15 @@ def power(values: ArrayLike, shape: tuple[int, ...]) -> Array:
 
 def noise(values: ArrayLike, count: int, receivers: str) -> Array:
     """The noise power in watts of each of `count` receivers, which errors call `receivers`."""
-    watts = _one_or_each("noise_power", values, count, receivers)
+    watts = one_or_each("noise_power", values, count, receivers)
     _check_watts("noise_power", watts)
+    return watts
+
+
+def watts_of_each(name: str, values: ArrayLike, count: int, nouns: str) -> Array:
+    """A transmit power, which may be 0, for each of `count` `nouns`: (count,)."""
+    watts = one_or_each(name, values, count, nouns)
+    _check_watts(name, watts[watts != 0], "0 or ")
     return watts
 
 
@@ -126,7 +133,7 @@ def csi(grid: Grid, times: ArrayLike | None, frequencies: ArrayLike | None) -> G
     moved = {}
     for (axis, values), count in zip(given.items(), grid.shape, strict=True):
         if values is not None:
-            moved[axis] = _one_or_each(f"csi_{axis}", values, count, axis)
+            moved[axis] = one_or_each(f"csi_{axis}", values, count, axis)
             if not np.isfinite(moved[axis]).all():
                 raise InvalidInputError(f"csi_{axis} holds NaN or infinity.")
     if all(np.array_equal(values, getattr(grid, axis)) for axis, values in moved.items()):
@@ -138,9 +145,9 @@ def csi(grid: Grid, times: ArrayLike | None, frequencies: ArrayLike | None) -> G
     )
 
 
-def eesm_beta(values: ArrayLike, users: int) -> Array:
-    """EESM's beta of each user, as (user,)."""
-    beta = _one_or_each("eesm_beta", values, users, "users")
+def eesm_beta(values: ArrayLike, count: int, nouns: str = "users") -> Array:
+    """EESM's beta of each user, or of whatever errors call `nouns`, as (count,)."""
+    beta = one_or_each("eesm_beta", values, count, nouns)
     if not ((beta > 0) & np.isfinite(beta)).all():
         raise InvalidInputError("eesm_beta must be positive and finite.")
     return beta
@@ -153,7 +160,7 @@ def _real(name: str, values: ArrayLike) -> Array:
     return array.astype(np.float64, copy=False)
 
 
-def _one_or_each(name: str, values: ArrayLike, count: int, nouns: str) -> Array:
+def one_or_each(name: str, values: ArrayLike, count: int, nouns: str) -> Array:
     """A number, a row or a column, as (count,)."""
     array = _real(name, values)
     if array.squeeze().shape not in ((), (count,)):

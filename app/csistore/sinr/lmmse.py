@@ -39,7 +39,7 @@ def lmmse_from_covariance(signals: Array, interference: Array) -> Array:
         signals: Those streams as they arrive, over the noise amplitude: (n, stream, rank).
         interference: The sum of s s^H over the other streams, likewise: (n, rank, rank).
     """
-    covariance = _with_noise_floor(interference)
+    covariance = with_noise_floor(interference)
     return _from_gain(signals.conj() @ np.linalg.solve(covariance, signals.mT), signals.shape[1])
 
 
@@ -56,12 +56,12 @@ def _of_many_streams(vectors: Array, own: int) -> Array:
     One factorisation L L^H of the covariance of all that arrives serves every stream s. With
     q = |L^-1 s|^2, its SINR is q / (1 - q).
     """
-    lower = np.linalg.cholesky(_with_noise_floor(vectors.mT @ vectors.conj()))
+    lower = np.linalg.cholesky(with_noise_floor(vectors.mT @ vectors.conj()))
     q = squared(vectors[:, :own] @ np.linalg.inv(lower).mT).sum(2)
     return np.asarray(q / np.maximum(1 - q, NOISE_FLOOR))
 
 
-def _with_noise_floor(covariances: Array) -> Array:
+def with_noise_floor(covariances: Array) -> Array:
     """Covariances (n, rank, rank) plus I, or plus the noise floor if that is more."""
     shifted = covariances.copy()
     diagonal = np.einsum("nii->ni", shifted)

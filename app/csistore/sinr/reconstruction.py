@@ -57,7 +57,7 @@ def gains(
     result = np.zeros((len(instants), len(users), len(stations)))
 
     def fill(batch: LinkBatch, links: Array, instant_targets: Array) -> None:
-        kernel.load().channel_energies(
+        kernel.load("channels").channel_energies(
             batch.records.table,
             batch.rows,
             batch.coordinates,
@@ -90,7 +90,7 @@ def form_channels(
         instant_counts: (link,): at how many of the first instants each is wanted, if not at all.
     """
     nobody = np.zeros(len(batch.rows), np.int64)
-    kernel.load().channel_matrices(
+    kernel.load("channels").channel_matrices(
         batch.records.table,
         batch.rows,
         batch.coordinates,

@@ -7,6 +7,8 @@
 | `links`, `applying` | One link at some instants: its channels, and vectors taken through it. |
 | `hermitian`, `eigen` | Gram matrices, elimination and eigenvectors, a problem in each lane. |
 | `precoding`, `reception` | The entry points, for the steps of `sinr.engine`. |
+| `shared_precoders` | The same where one vector serves many instants. |
+| `feedback` | The entry points for CSI reports. |
 | `channels` | The entry points that form channel matrices and their energies. |
 | `records`, `signatures` | What Python hands to the kernel, and its types in Numba. |
 | `compiler`, `shortcuts` | The decorators for all of the above, and what halves Numba's time. |
@@ -20,32 +22,34 @@ from types import SimpleNamespace
 
 POOLED = 16  # so many small problems fill the lanes of any processor
 
-# The modules whose functions are marked with `compiler.entry`.
-ENTRY_MODULES = tuple(f"{__name__}.{module}" for module in ("precoding", "reception", "channels"))
+# The kernel's parts, each with the modules that hold its entry points. A part is compiled and
+# cached on its own, so that the first SINR waits for no other.
+PARTS = {
+    "sinr": (f"{__name__}.precoding", f"{__name__}.reception"),
+    "channels": (f"{__name__}.channels",),
+    "feedback": (f"{__name__}.feedback",),
+}
 
 _LOADING = threading.Lock()
+_LOADED: dict[str, SimpleNamespace] = {}
 
 
 @cache
-def load() -> SimpleNamespace:
-    """The kernel's entry points as attributes, ready to be called from any thread.
+def load(part: str = "sinr") -> SimpleNamespace:
+    """The entry points of one of `PARTS` as attributes, ready to be called from any thread.
 
     The first call loads them from the cache, and compiles them if that is empty or damaged.
-    It also imports Numba, so a process that computes no SINR never does.
+    It also imports Numba, so a process that computes on no channels never does.
 
     Raises `SetupError` if there is no kernel to be had. The next call then tries again.
     """
-    with _LOADING:
-        return _load_once()
-
-
-@cache
-def _load_once() -> SimpleNamespace:
-    """Threads that waited for the lock in `load` get what the first of them loaded."""
     from csistore.sinr.kernel import caching
 
-    files = caching.fill()
-    # Only now, so that Numba does not take its memory here while the child process runs.
-    from csistore.sinr.kernel import compiler
+    files = caching.fill(part)
+    with _LOADING:
+        if part not in _LOADED:  # or a thread that held the lock before us has loaded it
+            # Only now, so that Numba does not take its memory here while the child process runs.
+            from csistore.sinr.kernel import compiler
 
-    return SimpleNamespace(**compiler.load_entries(ENTRY_MODULES, files))
+            _LOADED[part] = SimpleNamespace(**compiler.load_entries(PARTS[part], files))
+        return _LOADED[part]

@@ -1,7 +1,7 @@
 """The child process in which `caching.fill` compiles the kernel.
 
-It leaves Numba's cache files below the folder that is its first argument. With `--public` as the
-second, it does without `shortcuts`.
+It leaves Numba's cache files below the folder that is its first argument, for the part of the
+kernel that is its second. With `--public` after them, it does without `shortcuts`.
 """
 
 import gc
@@ -10,7 +10,7 @@ import sys
 import threading
 from pathlib import Path
 
-from csistore.sinr.kernel import ENTRY_MODULES, compiler
+from csistore.sinr.kernel import PARTS, compiler
 
 
 def _end_with_parent() -> None:
@@ -24,4 +24,4 @@ if __name__ == "__main__":
     gc.set_threshold(50_000)  # the compiler makes millions of objects
     if "--public" in sys.argv[2:]:
         compiler.use_public_compiler()
-    compiler.save_entries(ENTRY_MODULES, Path(sys.argv[1]))
+    compiler.save_entries(PARTS[sys.argv[2]], Path(sys.argv[1]))

@@ -6,6 +6,7 @@ the link may have of its own. The vectors that are sent at one instant are its *
 | the link | how H~ is applied | a lane holds |
 | --- | --- | --- |
 | path factors | Factor by factor, so that H~ is never formed. | a layer at an instant |
+| dense, one x at many instants | x goes into the core first: `shared_precoders`. | an instant |
 | dense, at many instants | H~ is formed and used a few rows at a time. | an instant |
 | otherwise | H~ is formed whole, one instant after another. | a layer |
 
@@ -45,6 +46,12 @@ from csistore.sinr.kernel.products import (
     scatter,
 )
 from csistore.sinr.kernel.records import CoordinateRecord, LinkRecord
+from csistore.sinr.kernel.shared_precoders import (
+    apply_shared,
+    shared_length,
+    shortest_shared_run,
+    unshared_length,
+)
 
 _FEW_INSTANTS = 3  # up to so many, lanes of instants would be mostly empty
 _FACTOR_ROWS = 32  # of path factors at a time, so that both are read from front to back
@@ -194,7 +201,34 @@ def _apply_dense(
     sources: Pointer,
     targets: Pointer,
 ) -> None:
-    """`_apply_core` for a dense core, with an instant in each lane.
+    """`_apply_core` for a dense core, in runs of instants that share their sources or do not."""
+    shortest = shortest_shared_run(link, layers, adjoint)
+    start = 0
+    while start < count:
+        run = after(instants, start)
+        run_sources = after(sources, start * layers)
+        run_targets = after(targets, start * layers)
+        length = unshared_length(run_sources, count - start, layers, shortest)
+        if length:
+            _apply_formed(link, coordinates, run, length, layers, adjoint, run_sources, run_targets)
+        else:
+            length = shared_length(run_sources, count - start, layers)
+            apply_shared(link, coordinates, run, length, layers, adjoint, run_sources, run_targets)
+        start += length
+
+
+@compiled
+def _apply_formed(
+    link: LinkRecord,
+    coordinates: CoordinateRecord,
+    instants: Pointer,
+    count: int,
+    layers: int,
+    adjoint: bool,
+    sources: Pointer,
+    targets: Pointer,
+) -> None:
+    """`_apply_dense` for sources that differ, with an instant in each lane.
 
     H~ = sum of weights[s] core[s] is formed BLOCK rows at a time, and applied to every layer while
     those rows are in the processor's cache.

@@ -40,9 +40,9 @@ _ROOM = 16 << 20  # several times what the compiler writes
 
 
 @cache
-def folder() -> Path | None:
-    """This kernel's folder, in the first place that is ours and can be written, or None."""
-    name = f"kernel-{_fingerprint()}"
+def folder(part: str = "sinr") -> Path | None:
+    """The folder of a part of this kernel, in the first place that is ours to write, or None."""
+    name = f"kernel-{_fingerprint()}-{part}"
     for place in _places():
         with suppress(OSError):
             # What is cached is code, so nobody else may have put it there.
@@ -59,16 +59,16 @@ def folder() -> Path | None:
 
 
 def is_filled() -> bool:
-    """Whether the folder holds the kernel undamaged, so that loading it needs no compiler."""
+    """Whether the part for SINR is there undamaged, so that loading it needs no compiler."""
     return (ours := folder()) is not None and manifest.read(ours) is not None
 
 
-def fill() -> Files | None:
-    """The kernel's cache files, checked, or None if there is no folder to keep them in.
+def fill(part: str = "sinr") -> Files | None:
+    """A part's cache files, checked, or None if there is no folder to keep them in.
 
     If they are absent or damaged, one process compiles them, and the others wait for it.
     """
-    if (ours := folder()) is None:
+    if (ours := folder(part)) is None:
         return None
     if files := manifest.read(ours):
         return files
@@ -80,7 +80,7 @@ def fill() -> Files | None:
         log.info("compiling the SINR kernel", extra={"folder": str(ours)})
         if alone:
             _clear(ours)
-        files = _compile(ours)
+        files = _compile(ours, part)
         manifest.write(ours, files)
         return files
 
@@ -154,11 +154,11 @@ def _clear(ours: Path) -> None:
             path.unlink(missing_ok=True)
 
 
-def _compile(ours: Path) -> Files:
+def _compile(ours: Path, part: str) -> Files:
     """Compile with `shortcuts`, or if that fails or crashes, with Numba's public compiler."""
     for options in [], ["--public"]:
         with tempfile.TemporaryDirectory(prefix="compiling-", dir=ours) as scratch:
-            status, output = _run_child(scratch, options)
+            status, output = _run_child(scratch, [part, *options])
             files = {x.name: x.read_bytes() for x in Path(scratch).rglob("*") if x.is_file()}
         if status == 0 and files:
             return files

@@ -9,7 +9,7 @@ import logging
 import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from pathlib import Path
@@ -81,7 +81,7 @@ def use_public_compiler() -> None:
             delattr(sys.modules[package], module)
 
 
-def save_entries(modules: Iterable[str], folder: Path) -> None:
+def save_entries(modules: Collection[str], folder: Path) -> None:
     """Compile the entries of these modules, and leave Numba's cache files below `folder`."""
     for name, (function, signature) in _entries(modules).items():
         _dispatcher(function, folder / name).compile(signature)
@@ -90,7 +90,7 @@ def save_entries(modules: Iterable[str], folder: Path) -> None:
             raise SetupError(f"Numba compiled the entry point {name}, but did not save it.")
 
 
-def load_entries(modules: Iterable[str], files: Files | None) -> dict[str, Any]:
+def load_entries(modules: Collection[str], files: Files | None) -> dict[str, Any]:
     """The entries of these modules by name, as machine code that Python can call.
 
     `files` are what `save_entries` left. Whatever they lack is compiled in this thread.
@@ -113,7 +113,7 @@ def load_entries(modules: Iterable[str], files: Files | None) -> dict[str, Any]:
             ) from error
 
 
-def _load(modules: Iterable[str], files: Files | None) -> dict[str, Any]:
+def _load(modules: Collection[str], files: Files | None) -> dict[str, Any]:
     loaded = {}
     with _private_folder() as folder:
         copied = set()
@@ -131,10 +131,10 @@ def _load(modules: Iterable[str], files: Files | None) -> dict[str, Any]:
     return loaded
 
 
-def _entries(modules: Iterable[str]) -> dict[str, tuple[Callable[..., Any], Any]]:
+def _entries(modules: Collection[str]) -> dict[str, tuple[Callable[..., Any], Any]]:
     for module in modules:
         import_module(module)
-    return ENTRIES
+    return {name: x for name, x in ENTRIES.items() if x[0].__module__ in modules}
 
 
 def _dispatcher(function: Callable[..., Any], folder: Path | None) -> Any:

@@ -245,6 +245,35 @@ def rint(_: Any, a: Any) -> Any:
     return a(a), _lowered(lambda builder, x: [call_llvm(builder, "rint", *x)])
 
 
+def _bits(builder: Any, doubles: Any) -> Any:
+    return builder.bitcast(doubles, ir.VectorType(ir.IntType(64), DOUBLE_LANES))
+
+
+@builtin
+def binary_exponent(_: Any, a: Any) -> Any:
+    """The e of positive DOUBLES 2^e m with 1 <= m < 2, as DOUBLES."""
+
+    def emit(builder: Any, x: list[Any]) -> list[Any]:
+        bits = _bits(builder, x[0])
+        # Among the last bits of 2^52, a whole number is that much more than 2^52.
+        biased = builder.or_(builder.lshr(bits, bits.type(52)), bits.type(0x433 << 52))
+        return [builder.fsub(builder.bitcast(biased, x[0].type), x[0].type(2.0**52 + 1023))]
+
+    return a(a), _lowered(emit)
+
+
+@builtin
+def significand(_: Any, a: Any) -> Any:
+    """The m of positive DOUBLES 2^e m with 1 <= m < 2."""
+
+    def emit(builder: Any, x: list[Any]) -> list[Any]:
+        bits = _bits(builder, x[0])
+        fraction = builder.and_(bits, bits.type((1 << 52) - 1))
+        return [builder.bitcast(builder.or_(fraction, bits.type(0x3FF << 52)), x[0].type)]
+
+    return a(a), _lowered(emit)
+
+
 @builtin
 def if_less(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     """In each lane, `then` if a < b, and else `otherwise`. Both are always computed."""

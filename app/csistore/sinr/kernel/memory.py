@@ -257,6 +257,23 @@ def transpose(_: Any, tile: Any) -> Any:
 
 
 @builtin
+def lane_sums(_: Any, tile: Any) -> Any:
+    """FLOATS in whose lane k is the sum of all lanes of the tile's register k."""
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        rows = [builder.load(builder.gep(values[0], [_INDEX(row)])) for row in range(LANES)]
+        even, odd = list(range(0, 2 * LANES, 2)), list(range(1, 2 * LANES, 2))
+        while len(rows) > 1:  # add neighbouring lanes, which makes one register of every two
+            pairs = zip(rows[::2], rows[1::2], strict=True)
+            rows = [
+                builder.fadd(shuffled(builder, *x, even), shuffled(builder, *x, odd)) for x in pairs
+            ]
+        return rows[0]
+
+    return FLOATS(tile), generate
+
+
+@builtin
 def widened(_: Any, items: Any, half: Any) -> Any:
     """Half 0 or 1 of the lanes of the COMPLEX_FLOATS at this pointer, as COMPLEX_DOUBLES."""
 

@@ -45,6 +45,7 @@ from csistore.sinr.kernel.memory import (
     release,
 )
 from csistore.sinr.kernel.records import CoordinateRecord
+from csistore.sinr.kernel.shared_precoders import first_equal_vector
 from csistore.sinr.kernel.signatures import (
     ACTIVE_LINK,
     COORDINATE_RECORD,
@@ -109,7 +110,10 @@ def apply_channels(
     receiver rows of one link have different instants, and no two results share a row of `out`.
     """
     instant_count, _, streams = numbers.shape
-    padding = len(vectors) - 1
+    padding, size = len(vectors) - 1, vectors.shape[1]
+    # Equal vectors at neighbouring instants get one address, by which `apply_link` knows them.
+    first_equal = allocate(INDEX, len(vectors))
+    clear(first_equal, len(vectors) if instant_count > 1 else 0)
     for position in range(len(active_links)):
         active = pointer(ACTIVE_LINK, active_links)[position]
         senders = active.stop_connection - active.first_connection
@@ -134,7 +138,11 @@ def apply_channels(
                     place = pointer(STREAM_PLACE, stream_places)[number]
                     if place.group != row.own_group:
                         output = row.output + place.column - first_output
-                        source = after(pointer(COMPLEX, vectors), number * vectors.shape[1])
+                        table = pointer(COMPLEX, vectors)
+                        if row.instant > 0:
+                            earlier = numbers[row.instant - 1, connections[sender], stream]
+                            number = first_equal_vector(first_equal, table, size, number, earlier)
+                        source = after(table, number * size)
                         target = after(pointer(COMPLEX, out), output * out.shape[1])
                         sources[listed] = address(source)
                         targets[listed] = address(target)
@@ -152,6 +160,7 @@ def apply_channels(
             own = for_link(coordinates, active.link)
             apply_link(link, own, instants, used_instants, layers, to_station, sources, targets)
         release((sources,))
+    release((first_equal,))
 
 
 @compiled

@@ -1,0 +1,242 @@
+"""One slot as an NR scheduler writes it: a list of grants, turned into a `Slot` for the engine.
+
+A *grant* gives one user a run of resource blocks, at one rank, power and precoder.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from csistore.channel.blocks import span_indices
+from csistore.channel.instants import Grid
+from csistore.channel.linalg import Array
+from csistore.channel.network import Network, indices, serving_map
+from csistore.errors import InvalidInputError
+from csistore.sinr import checks
+from csistore.sinr.codebook import PMI_NAMES, Codebook, Panel, checked_port_map
+from csistore.sinr.effective import effective_sinr
+from csistore.sinr.slot import Direction, Slot
+from csistore.wording import counted
+
+
+@dataclass(frozen=True)
+class Grants:
+    """The grants of one slot, over the resource blocks that are the frequencies of `grid`.
+
+    `Grants.of` checks what it is given; the constructor does not.
+    """
+
+    grid: Grid  # of one time
+    users: Array  # (grant,)
+    first_blocks: Array  # (grant,)
+    blocks: Array  # (grant,): how many
+    ranks: Array  # (grant,)
+    power: Array  # (grant,) in watts on one resource block, over all streams
+    precoders: Array  # complex64 (grant, transmit antenna, stream), for a power of 1 W
+    serving: Array  # (user of the network,)
+    noise: Array  # (receiver of the network,) in watts
+    direction: Direction
+
+    @classmethod
+    def of(
+        cls,
+        network: Network,
+        grid: Grid,
+        *,
+        user: ArrayLike,
+        first_block: ArrayLike,
+        blocks: ArrayLike,
+        noise_power: ArrayLike,
+        rank: ArrayLike | None = None,
+        power: ArrayLike = 1.0,
+        panel: ArrayLike | None = None,
+        port_map: ArrayLike | None = None,
+        pmi: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        serving: ArrayLike | None = None,
+        direction: Direction = "downlink",
+    ) -> "Grants":
+        """From the fields of a grants query, which docs/nr.md explains."""
+        shape, uplink = network.shape, direction == "uplink"
+        checks.choice("direction", direction, ("downlink", "uplink"))
+        users = indices(user, shape.users, "user", "user")
+        count = len(users)
+        first_blocks = _whole_numbers("first_block", first_block, count, least=0)
+        lengths = _whole_numbers("blocks", blocks, count, least=1)
+        _check_blocks(users, first_blocks, lengths, len(grid))
+
+        if rank is None:  # every column of the caller's own weights is sent
+            rank = np.shape(weights)[2] if weights is not None and np.ndim(weights) == 3 else 1
+        ranks = _whole_numbers("rank", rank, count, least=1)
+        if (highest := int(ranks.max(initial=1))) > min(shape.rx, shape.tx):
+            raise InvalidInputError(
+                f"rank is {highest} for grant {ranks.argmax()}, but the antennas (rx {shape.rx}, "
+                f"tx {shape.tx}) allow at most {min(shape.rx, shape.tx)}."
+            )
+        antennas = shape.rx if uplink else shape.tx
+        if weights is not None and not (panel is None and port_map is None and pmi is None):
+            raise InvalidInputError("weights cannot go with panel, port_map or pmi: give one kind.")
+        if uplink and (panel is not None or pmi is not None):
+            raise InvalidInputError("panel and pmi are for the downlink. The uplink takes weights.")
+        if weights is None:
+            precoders = _from_codebook(panel, port_map, pmi, ranks, antennas)
+        else:
+            precoders = _from_weights(weights, ranks, antennas)
+
+        receivers = (shape.stations, "stations") if uplink else (shape.users, "users")
+        return cls(
+            grid,
+            users,
+            first_blocks,
+            lengths,
+            ranks,
+            checks.watts_of_each("power", power, count, "grants"),
+            precoders,
+            network.serving if serving is None else serving_map(serving, shape),
+            checks.noise(noise_power, *receivers),
+            direction,
+        )
+
+    @property
+    def answer_shape(self) -> tuple[int, int, int]:
+        """(grant, block, stream): as many as the longest grant and the highest rank have."""
+        return len(self.users), int(self.blocks.max(initial=0)), self.precoders.shape[2]
+
+    def slot(self, network: Network) -> Slot:
+        """The same slot for `slot_sinr`. Its connections are the granted users, ascending."""
+        users, (grant, block, connection) = np.unique(self.users), self._granted_blocks()
+        power = np.zeros((len(self.grid), len(users), self.precoders.shape[2]))
+        power[block, connection] = (self.power[:, None] * self._has_stream)[grant]
+        index = np.zeros(power.shape[:2], np.int64)
+        index[block, connection] = grant
+        stations = self.serving[users]
+        return Slot(
+            network.sampling.locate(self.grid),
+            users,
+            stations,
+            power,
+            noise=self.noise[stations if self.direction == "uplink" else users],
+            precoder="codebook",
+            codebook=self.precoders,
+            codebook_index=index,
+            direction=self.direction,
+        )
+
+    def by_grant(self, sinr: Array) -> Array:
+        """The SINR of `slot`, (block, connection, stream), as `answer_shape`, padded with zeros."""
+        grant, block, connection = self._granted_blocks()
+        found = np.zeros(self.answer_shape)
+        found[grant, block - self.first_blocks[grant]] = sinr[block, connection]
+        return found
+
+    def effective_sinr(self, sinr: Array, beta: ArrayLike) -> Array:
+        """One SINR for each grant by EESM, from that of `by_grant`. `beta` is a number or (grant,).
+
+        A stream whose column of the precoder is zero sends nothing, and does not count.
+        """
+        betas = checks.eesm_beta(beta, len(self.users), "grants")
+        has_block = np.arange(sinr.shape[1]) < self.blocks[:, None]  # (grant, block)
+        is_sent = self._has_stream & self.precoders.any(1) & (self.power > 0)[:, None]
+        sent = has_block[:, :, None] & is_sent[:, None]
+        sinr, sent = (x.swapaxes(0, 1)[None] for x in (sinr, sent))  # (1, block, grant, stream)
+        return np.asarray(effective_sinr(sinr, sent, betas, count_zeros=True)[0])
+
+    @property
+    def _has_stream(self) -> Array:
+        """bool (grant, stream)"""
+        return np.asarray(np.arange(self.precoders.shape[2]) < self.ranks[:, None])
+
+    def _granted_blocks(self) -> tuple[Array, Array, Array]:
+        """For each block of each grant: the grant, the block, and the connection in `slot`."""
+        grant = np.arange(len(self.users)).repeat(self.blocks)
+        connection = np.unique(self.users, return_inverse=True)[1][grant]
+        return grant, span_indices(self.first_blocks, self.blocks), connection
+
+
+def _whole_numbers(name: str, values: ArrayLike, grants: int, least: int) -> Array:
+    """A number, or one for each grant, as int64 (grant,)."""
+    numbers = checks.one_or_each(name, values, grants, "grants")
+    if (wrong := ~((numbers == np.round(numbers)) & (least <= numbers) & (numbers < 2**31))).any():
+        raise InvalidInputError(
+            f"{name} is {numbers[wrong][0]:g} for grant {wrong.argmax()}, but must be a whole "
+            f"number from {least} up."
+        )
+    return numbers.astype(np.int64)
+
+
+def _check_blocks(users: Array, first_blocks: Array, lengths: Array, blocks: int) -> None:
+    """Refuse a grant that goes past the slot's `blocks`, or overlaps another of the same user."""
+    stops = first_blocks + lengths
+    if (past := np.flatnonzero(stops > blocks)).size:
+        raise InvalidInputError(
+            f"first_block and blocks take grant {past[0]} to block {stops[past[0]] - 1}, but "
+            f"frequencies has {counted(blocks, 'block')}, numbered from 0."
+        )
+    order = np.lexsort((first_blocks, users))
+    earlier, later = order[:-1], order[1:]
+    overlaps = (users[earlier] == users[later]) & (first_blocks[later] < stops[earlier])
+    if overlaps.any():
+        one, other = earlier[overlaps][0], later[overlaps][0]
+        raise InvalidInputError(
+            f"first_block and blocks give user {users[one]} block {first_blocks[other]} twice, in "
+            f"grants {min(one, other)} and {max(one, other)}. A user's grants must not overlap."
+        )
+
+
+def _from_weights(weights: ArrayLike, ranks: Array, antennas: int) -> Array:
+    given, streams = np.asarray(weights), int(ranks.max(initial=1))
+    if given.size == len(ranks) == 0:  # JSON cannot spell the axes after an empty one
+        given = np.zeros((0, antennas, streams))
+    if given.ndim != 3 or given.shape[:2] != (len(ranks), antennas) or given.shape[2] < streams:
+        raise InvalidInputError(
+            f"weights has the shape {given.shape}, but must be (grant, transmit antenna, stream) = "
+            f"({len(ranks)}, {antennas}, at least {streams})."
+        )
+    return checks.weights("weights", given[..., :streams])
+
+
+def _from_codebook(
+    panel: ArrayLike | None,
+    port_map: ArrayLike | None,
+    pmi: ArrayLike | None,
+    ranks: Array,
+    antennas: int,
+) -> Array:
+    """M W of each grant, with zeros past its rank."""
+    count, streams = len(ranks), int(ranks.max(initial=1))
+    if count and (panel is None or pmi is None):
+        raise InvalidInputError(
+            "The grants need precoders: give panel and pmi, as (grant, 4), or else weights."
+        )
+    if panel is None:
+        return np.zeros((0, antennas, streams), np.complex64)
+    ports = Panel.of(panel)
+    to_antennas = checked_port_map(port_map, ports, antennas)
+    given = np.asarray([] if pmi is None else pmi)
+    if given.size == 4 * count and count <= 1:  # which writers squeeze
+        given = given.reshape(count, 4)
+    if given.shape != (count, 4) or given.dtype.kind not in "iuf":
+        raise InvalidInputError(
+            f"pmi has the shape {given.shape}, but must be (grant, 4) = ({count}, 4): the whole "
+            "numbers i11, i12, i13 and i2."
+        )
+    if streams > ports.highest_rank:
+        raise InvalidInputError(
+            f"rank is {streams} for grant {ranks.argmax()}, but the codebook of the panel "
+            f"{list(ports)} goes up to {ports.highest_rank}."
+        )
+
+    precoders = np.zeros((count, ports.ports, streams), np.complex128)
+    for rank in np.unique(ranks).tolist():
+        codebook, own = Codebook(ports, rank), np.flatnonzero(ranks == rank)
+        values, ranges = given[own], codebook.pmi_ranges
+        is_sound = (values == np.round(values)) & (values >= 0) & (values < ranges)
+        if not is_sound.all():
+            row, field = np.argwhere(~is_sound)[0]
+            raise InvalidInputError(
+                f"pmi has {PMI_NAMES[field]} = {values[row, field]:g} for grant {own[row]}, but at "
+                f"rank {rank} the panel {list(ports)} has 0 to {ranges[field] - 1}."
+            )
+        precoders[own, :, :rank] = codebook.precoders(values.astype(np.int64))
+    return (precoders if to_antennas is None else to_antennas @ precoders).astype(np.complex64)
