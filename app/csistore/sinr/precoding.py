@@ -20,7 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from csistore.channel.linalg import Array
+from csistore.channel.instants import runs_of
+from csistore.channel.linalg import Array, times
 from csistore.channel.link import Link
 from csistore.channel.network import Network
 from csistore.sinr import kernel
@@ -91,7 +92,7 @@ def stream_directions(network: Network, streams: StreamIndex) -> Directions:
         return found
 
     # In the coordinates of the user's basis A, its antenna r is the conjugate of row r of A.
-    _, connections, antennas = np.nonzero(slot.sent)  # of each stream
+    _, connections, antennas = streams.positions  # of each stream
     at_user[:-1] = network.rx_bases(slot.users)[connections, antennas].conj()
     d = apply_serving_channels(network, streams, slot.measured, at_user, to_station=True)
     d = d.astype(np.complex128)
@@ -198,16 +199,25 @@ def _from_codebook(network: Network, streams: StreamIndex, codebook: Array, inde
     """
     slot = streams.slot
     precoders = streams.zero_table(slot.ends(*network.ranks).transmitter)
-    for station, cell in streams.cells.items():
-        on = streams.on[:, cell]
-        numbers, entries = streams.numbers[:, cell][on], index[:, cell][on]
-        if slot.uplink:
-            bases = network.rx_bases(slot.users[cell[np.nonzero(on)[1]]])
-            precoders[numbers] = (codebook[entries].mT @ bases).conj()
-        else:
-            distinct, entry_of = np.unique(entries, return_inverse=True)
-            precoders[numbers] = (codebook[distinct].mT @ network.tx_basis(station).conj())[
-                entry_of
-            ]
-    precoders[streams.padding] = 0
+    if not streams.count:
+        return precoders
+    instants, connections, layers = streams.positions
+    entries = index[instants, connections]
+    if slot.uplink:
+        weights = codebook[entries, :, layers]  # (stream, rx)
+        precoders[:-1] = (weights[:, None] @ network.rx_bases(slot.users[connections]))[:, 0].conj()
+        return precoders
+
+    pairs, pair_of = np.unique(
+        slot.stations[connections] * len(codebook) + entries, return_inverse=True
+    )
+    stations, used = np.divmod(pairs, len(codebook))
+    weights = np.ascontiguousarray(codebook[used].mT)  # (pair, stream, tx)
+    if network.bases is not None:
+        by_station = runs_of(stations)
+        bases = (network.tx_basis(stations[run[0]]).conj() for run in by_station)
+        weights = np.concatenate(
+            [times(weights[x], b) for x, b in zip(by_station, bases, strict=True)]
+        )
+    precoders[:-1] = weights[pair_of, layers]
     return precoders

@@ -13,6 +13,7 @@ import numpy as np
 
 from csistore.channel.linalg import Array
 from csistore.sinr.kernel.records import ActiveLink
+from csistore.sinr.slot import any_stream
 from csistore.sinr.streams import StreamIndex
 
 
@@ -43,7 +44,7 @@ class ReceiverRows:
         self.streams, slot = streams, streams.slot
         by_user = slot.interference == "all" and not slot.uplink
         self.group_of_connection = slot.users if by_user else slot.stations
-        self._interfering = (streams.interfering != streams.padding).any(2)  # (instant, connection)
+        self._interfering = any_stream(streams.interfering != streams.padding)
         senders = np.flatnonzero(self._interfering.any(0))
         self.by_transmitter = senders[np.argsort(slot.transmitters[senders], kind="stable")]
 

@@ -26,6 +26,14 @@ class Ends(NamedTuple, Generic[T]):
     receiver: T
 
 
+def any_stream(flags: Array) -> Array:
+    """`flags.any(2)` for bool (instant, connection, stream). NumPy's is slow on a short axis."""
+    found = np.zeros(flags.shape[:2], bool)
+    for stream in range(flags.shape[2]):
+        found |= flags[:, :, stream]
+    return found
+
+
 @dataclass(frozen=True)
 class Slot:
     """What is sent over some *connections*, each a user and the station that serves it.
@@ -159,7 +167,7 @@ class Slot:
     @cached_property
     def on(self) -> Array:
         """Whether any stream is sent: (instant, connection)."""
-        return np.asarray(self.sent.any(2))
+        return any_stream(self.sent)
 
     @property
     def counted(self) -> Array:

@@ -24,6 +24,7 @@ class StreamIndex:
 
     Attributes:
         count: How many streams are sent.
+        positions: The instant, the connection and the stream of each, as three (count,).
         numbers: int64 (instant, connection, stream): each one's row in a stream table.
         power: A stream table of watts.
         on: bool (instant, connection): whether any stream is sent.
@@ -31,10 +32,12 @@ class StreamIndex:
 
     def __init__(self, slot: Slot) -> None:
         self.slot, self.on = slot, slot.on
-        self.count = self.padding = int(np.count_nonzero(slot.sent))
+        flat = np.flatnonzero(slot.sent)
+        self.count = self.padding = len(flat)
+        self.positions = np.unravel_index(flat, slot.sent.shape) if len(flat) else (flat,) * 3
         self.numbers = np.full(slot.sent.shape, self.padding)
-        self.numbers[slot.sent] = np.arange(self.count)
-        self.power = np.append(slot.power[slot.sent], 0.0)
+        self.numbers.reshape(-1)[flat] = np.arange(self.count)
+        self.power = np.append(slot.power[self.positions], 0.0)
 
     def zero_table(self, width: int) -> Array:
         """A stream table of complex64 vectors with `width` entries, all zero."""
@@ -48,7 +51,7 @@ class StreamIndex:
 
     def table_of(self, by_connection: Array, padding_value: float) -> Array:
         """A stream table that gives each stream its connection's value in `by_connection`."""
-        return np.append(by_connection[self._connections], padding_value)
+        return np.append(by_connection[self.positions[1]], padding_value)
 
     def numbers_of(self, connections: Array) -> Array:
         """The numbers here of the streams that `slot.only(connections)` numbers 0, 1, 2, ..."""
@@ -143,7 +146,3 @@ class StreamIndex:
         instants, connections = np.nonzero(self.on)
         on[self.slot.users[connections], instants] = True
         return on
-
-    @cached_property
-    def _connections(self) -> Array:
-        return np.nonzero(self.slot.sent)[1]

@@ -41,7 +41,6 @@ from csistore.sinr.kernel.memory import (
 from csistore.sinr.kernel.signatures import entry_point
 
 _COMPLEX128 = types.complex128
-_PHASES = 1 + 0j, 1j, -1 + 0j, -1j  # phi of each i2
 
 # Of log2((1 + z) / (1 - z)) / z, in z^2 and highest first. Exact to 1e-15 for |z| <= 0.172.
 _LOGARITHM = tuple(2 / math.log(2) / (2 * n + 1) for n in range(8, -1, -1))
@@ -133,12 +132,17 @@ def wideband_rates(
     projected = after(g, rx * ports)  # (beam, part, rx)
     vectors = after(projected, beam_count * parts * rx)  # (a or b, polarisation, rx)
     gram = after(vectors, 4 * rx)  # (4, 4) of those
-    rates = allocate(DOUBLES, choices * phases)  # (i1, i2), summed over a subband
+    # A subband's rate is -log2 of a product of errors. That is kept as a significand and a binary
+    # exponent, each (i1, i2), so that it cannot underflow, and only the best i2 needs a logarithm.
+    significands = allocate(DOUBLES, (2 * phases + 1) * choices)
+    exponents = after(significands, choices * phases)
+    rates = after(exponents, choices * phases)  # (i1,)
 
     # A lane holds one subband of one user, and a group of lanes may reach into the next user's.
     for first in range(0, users * subbands, DOUBLE_LANES):
         lanes = min(DOUBLE_LANES, users * subbands - first)
-        clear(rates, choices * phases)
+        for k in range(choices * phases):
+            significands[k], exponents[k] = filled(DOUBLES, 1), filled(DOUBLES, 0)
         for offset in range(subband_size):
             clear(g, rx * ports)  # so a lane with no frequency here has the rate 0
             for lane in range(lanes):
@@ -164,18 +168,25 @@ def wideband_rates(
                             vectors[own], vectors[2 * rx + own] = a[half] + turned, a[half] - turned
                 clear(gram, 16)
                 add_gram(gram, 4, vectors, 2 if rank == 1 else 4, rx, rx, 1)
+                phi = 1 + 0j
                 for i2 in range(phases):
-                    rates[i1 * phases + i2] -= _log2(_error_product(gram, rank, _PHASES[i2]))
+                    k = i1 * phases + i2
+                    product = significands[k] * _error_product(gram, rank, phi)
+                    significands[k] = significand(product) + 0 * product  # so that NaN stays
+                    exponents[k] += binary_exponent(product)
+                    phi *= 1j
 
         for i1 in range(choices):
-            best = after(rates, i1 * phases)
-            for i2 in range(1, phases):
-                best[0] = if_less(best[0], best[i2], best[i2], best[0])
+            m, e = significands[i1 * phases], exponents[i1 * phases]
+            for k in range(i1 * phases + 1, (i1 + 1) * phases):
+                other = (exponents[k] - e) + significands[k]  # below m just if its product is less
+                m, e = if_less(other, m, significands[k], m), if_less(other, m, exponents[k], e)
+            rates[i1] = 0 - e - _log2(m)
         for lane in range(lanes):
             own_totals = after(pointer(DOUBLE, totals), (first + lane) // subbands * choices)
             for i1 in range(choices):
-                own_totals[i1] += pointer(DOUBLE, after(rates, i1 * phases))[lane]
-    release((g, rates))
+                own_totals[i1] += pointer(DOUBLE, after(rates, i1))[lane]
+    release((g, significands))
 
 
 @compiled
@@ -191,16 +202,19 @@ def _project(
     out: Pointer, g: Pointer, rx: int, parts: int, beams: Pointer, beam_count: int, span: int
 ) -> None:
     """out (beam, part, rx) = G (rx, part, span) times each beam, of complex128 (beam, span)."""
-    for beam in range(beam_count):
+    for beam in range(0, beam_count, 2):  # two beams and two parts at once, to keep four sums going
+        later = min(beam + 1, beam_count - 1)
         for part in range(0, parts, 2):
             for i in range(rx):
                 row = after(g, (i * parts + part) * span)
-                one = other = filled(COMPLEX_DOUBLES, 0)
+                a = b = later_a = later_b = filled(COMPLEX_DOUBLES, 0)
                 for k in range(span):
-                    weight = beams[beam * span + k]
-                    one, other = fma(weight, row[k], one), fma(weight, row[span + k], other)
-                at = (beam * parts + part) * rx + i
-                out[at], out[at + rx] = one, other
+                    weight, later_weight = beams[beam * span + k], beams[later * span + k]
+                    a, later_a = fma(weight, row[k], a), fma(later_weight, row[k], later_a)
+                    x = row[span + k]
+                    b, later_b = fma(weight, x, b), fma(later_weight, x, later_b)
+                at, later_at = (beam * parts + part) * rx + i, (later * parts + part) * rx + i
+                out[at], out[at + rx], out[later_at], out[later_at + rx] = a, b, later_a, later_b
 
 
 @compiled
@@ -260,13 +274,12 @@ def _at_least_1(pivot: Lanes) -> Lanes:
 
 
 @compiled
-def _log2(x: Lanes) -> Lanes:
-    """Of positive DOUBLES x = 2^e m, with m near 1: e + 2 artanh((m - 1) / (m + 1)) / ln 2."""
-    m = significand(x)
-    is_high = if_less(math.sqrt(2), m, 1, 0)
-    m *= 1 - 0.5 * is_high
-    z, series = (m - 1) / (m + 1), filled(DOUBLES, 0)
+def _log2(m: Lanes) -> Lanes:
+    """Of DOUBLES from 1 to 2, halved where that is nearer 1: 2 artanh((m - 1) / (m + 1)) / ln 2."""
+    is_halved = if_less(math.sqrt(2), m, 1, 0)
+    near_1 = m * (1 - 0.5 * is_halved)
+    z, series = (near_1 - 1) / (near_1 + 1), filled(DOUBLES, 0)
     square = z * z
     for term in _LOGARITHM:
         series = fma(series, square, filled(DOUBLES, term))
-    return fma(series, z, binary_exponent(x) + is_high)
+    return fma(series, z, is_halved)

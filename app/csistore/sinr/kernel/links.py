@@ -18,10 +18,12 @@ from csistore.sinr.kernel.lanes import (
     COMPLEX_FLOATS,
     DOUBLE_LANES,
     DOUBLES,
+    FLOATS,
     LANES,
     Lanes,
     filled,
     fma,
+    real,
     rint,
 )
 from csistore.sinr.kernel.memory import (
@@ -47,6 +49,7 @@ _SINE = tuple(
     (-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1) for n in range(6, -1, -1)
 )
 _COSINE = tuple((-1) ** n * math.pi ** (2 * n) / math.factorial(2 * n) for n in range(7, -1, -1))
+_SHORT_SINE, _SHORT_COSINE = _SINE[1:], _COSINE[1:]  # as exact as single precision
 
 
 @compiled
@@ -96,10 +99,18 @@ def _phasor_lanes(
     for path in range(link.paths):
         doppler = pointer(DOUBLE, link.dopplers)[path] if link.dopplers else 0.0
         delay = pointer(DOUBLE, link.delays)[path] if link.delays else 0.0
-        out[path] = narrowed(
-            _phasor(doppler * seconds[0] - delay * hertz[0]),
-            _phasor(doppler * seconds[1] - delay * hertz[1]),
-        )
+        # Whole turns go while precision is double. The rest fills twice the lanes in single.
+        low = doppler * seconds[0] - delay * hertz[0]
+        high = doppler * seconds[1] - delay * hertz[1]
+        turns = real(narrowed(low - rint(low) + 0j, high - rint(high) + 0j))
+        square = turns * turns
+        sine = cosine = filled(FLOATS, 0)
+        for term in _SHORT_SINE:
+            sine = fma(sine, square, filled(FLOATS, term))
+        for term in _SHORT_COSINE:
+            cosine = fma(cosine, square, filled(FLOATS, term))
+        half = fma(1j, sine * turns, cosine + 0j)
+        out[path] = half * half
 
 
 @compiled

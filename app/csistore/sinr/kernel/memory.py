@@ -235,6 +235,16 @@ def times_j(_: Any, pairs: Any) -> Any:
 
 
 @builtin
+def conjugate_pairs(_: Any, pairs: Any) -> Any:
+    """FLOATS that hold complex numbers as pairs (real, imaginary), each conjugated."""
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        return builder.fmul(values[0], FLOATS.vector([1.0, -1.0] * (LANES // 2)))
+
+    return pairs(pairs), generate
+
+
+@builtin
 def transpose(_: Any, tile: Any) -> Any:
     """Transpose a tile in place, as a square of floats.
 

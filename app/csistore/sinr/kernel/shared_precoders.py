@@ -18,7 +18,7 @@ from csistore.sinr.kernel.memory import (
     Pointer,
     after,
     allocate,
-    clear,
+    conjugate_pairs,
     lane_sums,
     load,
     new_tile,
@@ -26,6 +26,7 @@ from csistore.sinr.kernel.memory import (
     prefetch,
     release,
     store,
+    times_j,
 )
 from csistore.sinr.kernel.products import SPARE, TILE, matmul, product, scatter
 from csistore.sinr.kernel.records import CoordinateRecord, LinkRecord
@@ -143,11 +144,11 @@ def _times_two_vectors(
     """
     tiles = (width + TILE - 1) // TILE
     x = allocate(FLOATS, 4 * tiles)  # (stretch of the row, vector, part of the product)
-    clear(after(x, 4 * tiles - 4), 4)
-    for j in range(width):
-        at = after(pointer(COMPLEX, after(x, 4 * (j // TILE))), j % TILE)
-        at[0], at[TILE] = np.conj(one[j]), np.complex64(1j) * np.conj(one[j])
-        at[2 * TILE], at[3 * TILE] = np.conj(other[j]), np.complex64(1j) * np.conj(other[j])
+    for tile in range(tiles):
+        j, own = tile * TILE, after(x, 4 * tile)
+        a, b = load(after(one, j), width - j), load(after(other, j), width - j)
+        own[0], own[2] = conjugate_pairs(a), conjugate_pairs(b)
+        own[1], own[3] = times_j(own[0]), times_j(own[2])
 
     sums = new_tile()  # (row, vector, part of the product) of LANES // 4 rows
     for first in range(0, height, LANES // 4):
