@@ -8,6 +8,8 @@ row of zeros, whose number is the *padding* index (see `StreamIndex`). All array
 Nothing here checks a shape or an index, so a wrong one corrupts memory.
 """
 
+from typing import NamedTuple
+
 from numba import types
 
 from csistore.channel.linalg import Array
@@ -54,8 +56,28 @@ from csistore.sinr.kernel.signatures import (
     RECORD_TABLE,
     STREAM_PLACE,
     entry_point,
+    record_type,
 )
 from csistore.sinr.lmmse import NOISE_FLOOR
+
+
+class _SentStream(NamedTuple):
+    """A stream that a transmitter sends: the address of its vector, and its `StreamPlace`."""
+
+    vector: int
+    column: int
+    group: int
+
+
+class _SentSpan(NamedTuple):
+    """Where in the list of `_SentStream` one instant's are, and which transmitter's those are."""
+
+    transmitter: int
+    first: int
+    stop: int
+
+
+_SENT_STREAM, _SENT_SPAN = record_type(_SentStream), record_type(_SentSpan)
 
 
 @entry_point(
@@ -114,12 +136,21 @@ def apply_channels(
     # Equal vectors at neighbouring instants get one address, by which `apply_link` knows them.
     first_equal = allocate(INDEX, len(vectors))
     clear(first_equal, len(vectors) if instant_count > 1 else 0)
+    # What the present transmitter sends is looked up once for each instant, however many of its
+    # links follow each other. Transmitters are counted from 1, so cleared spans are of none.
+    sent, spans = allocate(_SENT_STREAM, padding), allocate(_SENT_SPAN, instant_count)
+    clear(spans, instant_count)
+    table, transmitter, listed_streams = pointer(COMPLEX, vectors), 0, 0
+    first_connection = stop_connection = -1
     for position in range(len(active_links)):
         active = pointer(ACTIVE_LINK, active_links)[position]
         senders = active.stop_connection - active.first_connection
         capacity = (active.stop_row - active.first_row) * senders * streams
         if active.link < 0 or not capacity:
             continue
+        if active.first_connection != first_connection or active.stop_connection != stop_connection:
+            first_connection, stop_connection = active.first_connection, active.stop_connection
+            transmitter, listed_streams = transmitter + 1, 0
 
         # List the address of each vector and of its result, instant after instant.
         sources = allocate(INDEX, 2 * capacity + 2 * instant_count)
@@ -129,24 +160,30 @@ def apply_channels(
         used_instants = layers = listed = 0
         for row_number in range(active.first_row, active.stop_row):
             row = pointer(RECEIVER_ROW, receiver_rows)[row_number]
-            listed_before = listed
-            for sender in range(active.first_connection, active.stop_connection):
-                for stream in range(streams):
-                    number = numbers[row.instant, connections[sender], stream]
-                    if number == padding:
-                        continue
-                    place = pointer(STREAM_PLACE, stream_places)[number]
-                    if place.group != row.own_group:
-                        output = row.output + place.column - first_output
-                        table = pointer(COMPLEX, vectors)
+            span = spans[row.instant]
+            if span.transmitter != transmitter:
+                first = listed_streams
+                for sender in range(active.first_connection, active.stop_connection):
+                    for stream in range(streams):
+                        number = numbers[row.instant, connections[sender], stream]
+                        if number == padding:
+                            continue
+                        place = pointer(STREAM_PLACE, stream_places)[number]
                         if row.instant > 0:
                             earlier = numbers[row.instant - 1, connections[sender], stream]
                             number = first_equal_vector(first_equal, table, size, number, earlier)
-                        source = after(table, number * size)
-                        target = after(pointer(COMPLEX, out), output * out.shape[1])
-                        sources[listed] = address(source)
-                        targets[listed] = address(target)
-                        listed += 1
+                        vector = address(after(table, number * size))
+                        sent[listed_streams] = _SentStream(vector, place.column, place.group)
+                        listed_streams += 1
+                span = _SentSpan(transmitter, first, listed_streams)
+                spans[row.instant] = span
+            listed_before = listed
+            for k in range(span.first, span.stop):
+                if sent[k].group != row.own_group:
+                    output = row.output + sent[k].column - first_output
+                    sources[listed] = sent[k].vector
+                    targets[listed] = address(after(pointer(COMPLEX, out), output * out.shape[1]))
+                    listed += 1
             if listed > listed_before:
                 instants[used_instants] = row.instant
                 layer_counts[used_instants] = listed - listed_before
@@ -160,7 +197,7 @@ def apply_channels(
             own = for_link(coordinates, active.link)
             apply_link(link, own, instants, used_instants, layers, to_station, sources, targets)
         release((sources,))
-    release((first_equal,))
+    release((first_equal, sent, spans))
 
 
 @compiled
