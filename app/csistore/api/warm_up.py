@@ -41,6 +41,11 @@ class WarmUp:
                 time.sleep(_RETRY_SECONDS)
                 self._wanted.clear()
                 self._wanted.wait()
+        for part in kernel.PARTS:  # the others are compiled now, and loaded when a query needs them
+            try:
+                caching.fill(part)
+            except Exception:
+                log.exception("a part of the kernel cannot be compiled", extra={"part": part})
 
     def _load(self) -> None:
         if caching.folder() is None:

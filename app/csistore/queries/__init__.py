@@ -14,7 +14,7 @@ limits and the threads. A single link has no fields, and is given by `links.answ
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from csistore.queries import channels, gains, paths, sinr
+from csistore.queries import channels, csi, gains, grants, paths, sinr
 from csistore.queries.context import Answer, Context
 from csistore.queries.fields import Strict
 from csistore.queries.queried import Queried
@@ -32,4 +32,6 @@ QUERIES = {
     "channels": Query(channels.ChannelQuery, channels.answer),
     "gains": Query(channels.ChannelQuery, gains.answer),
     "paths": Query(paths.PathQuery, paths.answer),
+    "csi": Query(csi.CsiQuery, csi.answer),
+    "grants": Query(grants.GrantsQuery, grants.answer),
 }

@@ -7,9 +7,8 @@ from pydantic import Field
 
 from csistore.channel import Grid, Network, Shape
 from csistore.channel.linalg import decibels
-from csistore.errors import InvalidInputError
 from csistore.queries import work
-from csistore.queries.conditions import ConditionFields
+from csistore.queries.conditions import ConditionFields, refusals_in_given_unit
 from csistore.queries.context import Answer, Context
 from csistore.queries.fields import (
     Choice,
@@ -29,12 +28,11 @@ from csistore.queries.fields import (
 from csistore.queries.instants import GivenInstants, InstantFields
 from csistore.queries.queried import Queried
 from csistore.queries.units import power_warnings
-from csistore.queries.warnings import answer_warnings
+from csistore.queries.warnings import answer_warnings, scope_warnings
 from csistore.sinr import Slot, checks, effective_sinr, slot_sinr
 from csistore.sinr.effective import transmitted_streams
 from csistore.sinr.slot import Direction, Precoder
 from csistore.store.decoded_cache import Stored
-from csistore.tucker.validation.query_warnings import sinr_warnings
 
 
 class SinrQuery(InstantFields, ConditionFields):
@@ -87,7 +85,7 @@ class SinrQuery(InstantFields, ConditionFields):
         names = ["precoder", "regularization", "codebook", "codebook_index", "direction"]
         names += ["users", "serving", "csi_times", "csi_frequencies", "interference"]
         as_given: dict[str, Any] = {name: getattr(self, name) for name in names}
-        try:
+        with refusals_in_given_unit(self):
             return Slot.of(
                 network,
                 grid,
@@ -96,11 +94,6 @@ class SinrQuery(InstantFields, ConditionFields):
                 streams=self.stream_count(network.shape),
                 **as_given,
             )
-        except InvalidInputError as error:  # a refusal starts with its field, known only in watts
-            field, _, fault = str(error).partition(" ")
-            if getattr(self, f"{field}_dbm", None) is None:
-                raise
-            raise InvalidInputError(f"{field}_dbm {fault}") from error
 
 
 def answer(queried: Queried, query: SinrQuery, context: Context) -> Answer:
@@ -126,16 +119,11 @@ def answer(queried: Queried, query: SinrQuery, context: Context) -> Answer:
     if query.eesm_beta is not None:
         found["effective_sinr"] = effective_sinr(sinr, sent, query.eesm_beta, count_zeros=True)
 
-    outside_scope = []
-    if accuracy:
-        outside_scope = sinr_warnings(
-            accuracy.promise, slot, stored.serving, accuracy.link_errors, accuracy.energies
-        )
     found["warnings"] = answer_warnings(
         queried,
         query.given_instants(),
         of_powers=power_warnings(query),
-        of_accuracy=outside_scope,
+        of_accuracy=scope_warnings(queried, slot),
         is_sinr=True,
     )
     return found

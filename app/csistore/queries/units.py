@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from csistore.channel import Sampling
-from csistore.queries.conditions import ConditionFields
+from csistore.queries.conditions import ConditionFields, NoiseFields
 from csistore.queries.instants import GivenInstants
 from csistore.wording import in_full
 
@@ -27,9 +27,11 @@ def instant_warnings(given: GivenInstants, sampling: Sampling, max_doppler: floa
         yield from _late(f"{given.prefix}times", given.times, max_doppler, sampling)
 
 
-def power_warnings(conditions: ConditionFields) -> Iterator[str]:
-    """Of levels in dBm that look like watts."""
-    for name in "noise_power", "stream_power":
+def power_warnings(
+    conditions: ConditionFields | NoiseFields, power: str = "stream_power"
+) -> Iterator[str]:
+    """Of levels in dBm that look like watts. `power` names the field of the transmit power."""
+    for name in "noise_power", power:
         if (given := getattr(conditions, f"{name}_dbm")) is None:
             continue
         levels = np.asarray(given)

@@ -10,7 +10,8 @@ from csistore.queries.instants import GivenInstants
 from csistore.queries.queried import Queried
 from csistore.queries.selection import Selection
 from csistore.queries.units import instant_warnings
-from csistore.tucker.validation.query_warnings import channel_warnings
+from csistore.sinr import Slot
+from csistore.tucker.validation.query_warnings import channel_warnings, sinr_warnings
 
 _LARGEST_FIGURE = 1.0  # averaging's error grows in proportion only well below this
 
@@ -38,6 +39,14 @@ def answer_warnings(
         found += instant_warnings(given, queried.stored.sampling, queried.max_doppler)
     averaged = _averaging_warnings(queried.stored, instants, is_sinr)
     return [*found, *of_powers, *averaged, *of_accuracy, *queried.upload_warnings]
+
+
+def scope_warnings(queried: Queried, slot: Slot) -> list[str]:
+    """A warning for each way in which the slot leaves what a compression promises."""
+    if (accuracy := queried.accuracy) is None:
+        return []
+    serving = queried.stored.serving
+    return sinr_warnings(accuracy.promise, slot, serving, accuracy.link_errors, accuracy.energies)
 
 
 def link_error_warnings(queried: Queried, chosen: Selection) -> list[str]:

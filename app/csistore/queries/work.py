@@ -15,6 +15,8 @@ from csistore.channel.linalg import Array
 from csistore.channel.samples.sampling import RESPONSE_RANK
 from csistore.queries.selection import Selection
 from csistore.sinr import Slot
+from csistore.sinr.codebook import Codebook
+from csistore.sinr.feedback import ReportRequest
 from csistore.store.decoded_cache import Stored, blocks_holding
 
 # What takes time without being arithmetic, as the multiply-adds that take about as long.
@@ -22,6 +24,7 @@ USER_WORK = 10**5  # a user's rows in the tables of a slot, at one instant
 _LINK_WORK = 10**4  # finding a link, and setting the kernel up for it
 _INTERFERER_WORK = 10**2  # going over a link at one more instant
 _CALL_WORK = 10**6  # Python's part in one pass over a block of links
+_PRECODER_WORK = 200  # the rate of one entry of a codebook, once its beams are projected
 _BLOCK_WORK = 10**7  # fetching a block from the store
 _DECODING_WORK = 30  # for each complex number of a block that is fetched
 
@@ -88,6 +91,19 @@ def slot(stored: Stored, slot: Slot) -> int:
         transmitters = slot.ends(user=users, station=cells).transmitter
         work += min(served, entries * transmitters) * width * antennas**2
     return int(work)
+
+
+def reports(stored: Stored, request: ReportRequest) -> int:
+    """The work of CSI reports: every link's channel at the ports, and a search of the codebook."""
+    (rx, tx), ports, users = stored.ranks, request.panel.ports, max(len(request.users), 1)
+    stations = stored.shape.stations if request.interference == "all" else 1
+    link = _link_work(stored, _asked_snapshots(stored, request.grid), users, stations)
+    entries = sum(math.prod(Codebook(request.panel, rank).pmi_ranges) for rank in request.ranks)
+    each_report = USER_WORK + rx**3 + entries * (_PRECODER_WORK + rx * ports // 4)
+    each_link = link.each_instant + _INTERFERER_WORK + rx * tx * (ports + rx)
+    each_time = len(request.ranks) * _CALL_WORK + users * stations * _LINK_WORK
+    each_instant = users * (each_report + stations * each_link)
+    return len(request.grid) * each_instant + len(request.grid.times) * each_time + link.once
 
 
 def _asked_snapshots(network: Network, grid: Grid) -> Array:

@@ -117,9 +117,9 @@ def csi_reports(network: Network, request: ReportRequest, runner: Runner | None 
     runner, (times, frequencies) = runner or Runner(), request.grid.shape
     shape = times, len(request.subband_starts), len(request.users)
     reports = Reports(
-        np.ones(shape[::2], np.int64), np.zeros((*shape, 4), np.int64), np.zeros(shape)
+        np.full(shape[::2], request.ranks[0]), np.zeros((*shape, 4), np.int64), np.zeros(shape)
     )
-    if not len(request.users):
+    if not len(request.users) or 0 in network.ranks:
         return reports
 
     codebooks = [Codebook(request.panel, rank) for rank in request.ranks]

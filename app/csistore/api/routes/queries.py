@@ -8,6 +8,7 @@ from fastapi import APIRouter, Path, Response
 from csistore.api.answers import AnswerAndSnapshot, Negotiated, answers
 from csistore.api.bodies import Body, fields_body
 from csistore.api.context import Served, Service
+from csistore.api.schemas.nr import CsiAnswer, GrantsAnswer
 from csistore.api.schemas.paths import PathAnswer
 from csistore.api.schemas.views import ChannelAnswer, GainAnswer, LinkAnswer, SinrAnswer, View
 from csistore.queries import QUERIES, links
@@ -45,6 +46,16 @@ _DOCUMENTED = {
         PathAnswer,
         "Reconstructed path coefficients `a` and their delays `tau`, in Sionna's layout.",
         "Exact path coefficients `a` and their delays `tau`, in Sionna's layout.",
+    ),
+    "csi": _Documented(
+        CsiAnswer,
+        "Each user's rank, Type I precoder and quality, computed on the compressed data.",
+        "Each user's rank, Type I precoder and quality, on the exact channels.",
+    ),
+    "grants": _Documented(
+        GrantsAnswer,
+        "SINR of one slot's grants, computed on the compressed data.",
+        "Exact SINR of one slot's grants.",
     ),
 }
 _LINK_DOCUMENTED = _Documented(
