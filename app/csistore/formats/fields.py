@@ -10,6 +10,7 @@ from csistore.formats.inference.variables import arrays_of
 
 _LONGEST_LIST = 1 << 20
 _UNITS = {
+    "time": "seconds",
     "times": "seconds",
     "frequencies": "hertz",
     "snapshot_interval": "seconds",
@@ -23,6 +24,9 @@ _AXES = {
     "stream_power_dbm": 4,
     "codebook": 3,
     "codebook_index": 3,
+    "port_map": 2,
+    "pmi": 2,
+    "weights": 3,
 }
 
 
