@@ -23,10 +23,10 @@ def _sinr(receive, precoders, serving, user, noise_power, interference):
         if others := [precoders[other] for other in cell if other != user]:
             heard.append(receive(station, np.concatenate(others, -1)))
     own = receive(serving[user], precoders[user]).astype(complex)
-    return _lmmse(own, np.concatenate([*heard, own[..., :0]], -1), noise_power)
+    return lmmse(own, np.concatenate([*heard, own[..., :0]], -1), noise_power)
 
 
-def _lmmse(own, heard, noise_power):
+def lmmse(own, heard, noise_power):
     """(..., stream), from the user's own streams and the others', both (..., rx, stream)."""
     covariance = heard @ heard.conj().mT + noise_power * np.eye(own.shape[-2])
     error = np.linalg.inv(np.eye(own.shape[-1]) + own.conj().mT @ np.linalg.solve(covariance, own))
@@ -141,7 +141,7 @@ class DenseSlot:
             heard = self.received(user, frequencies[own], precoders[:, own])
             signal = heard[:, :, self.serving[user]].copy()
             heard[:, :, self.serving[user]] = 0
-            sinr[own, user] = _lmmse(signal, heard.reshape(len(heard), self.rx, -1), noise_power)
+            sinr[own, user] = lmmse(signal, heard.reshape(len(heard), self.rx, -1), noise_power)
 
         for step in send, receive:
             list(self.threads.map(step, range(len(blocks)), blocks))

@@ -26,6 +26,7 @@ ROOT = Path(__file__).parents[1]
 THREADS = len(os.sched_getaffinity(0))
 
 DROPS = {
+    "nr": "--users-per-cell 10 --rx 4 --tx 32",
     "clusters": "--users-per-cell 2 --rx 8 --tx 256",
     "rays-small": "--level ray --users-per-cell 5 --rx 8 --tx 256",
     "rays-large": "--level ray --users-per-cell 5 --rx 64 --tx 512",

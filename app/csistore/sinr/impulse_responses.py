@@ -18,9 +18,6 @@ from csistore.sinr.link_table import LinkTable, Records
 from csistore.sinr.reconstruction import form_channels, snapshot_runs
 from csistore.wording import in_full
 
-# What NumPy's overhead costs, in multiply-adds: for reading a link, and for a snapshot of it.
-READING_WORK, _SNAPSHOT_WORK = 10**7, 10**6
-
 
 class ImpulseResponses(NamedTuple):
     """The channel at the offset f from the carrier is the sum over paths of a exp(-2 pi j f tau).
@@ -133,16 +130,6 @@ def _note_delays(tau: Array, rows: Array, found: _Paths, users: Array, station: 
             f"has {earlier} s and {later} s. Ask for one snapshot at a time, or for channels."
         )
     tau[rows, found.paths] = found.delays
-
-
-def work_of(network: Network, grid: Grid) -> int:
-    """About how many multiply-adds `impulse_responses` takes for each link."""
-    _, _, rx, tx, paths = network.shape
-    snapshots = np.unique(network.sampling.locate(grid).snapshots)
-    segments = np.unique(snapshots // network.sampling.segment_length)
-    expanding = 0 if network.bases is None else sum(network.ranks)
-    arithmetic = rx * tx * paths * (len(grid) + len(snapshots) * expanding)
-    return arithmetic + len(snapshots) * _SNAPSHOT_WORK + len(segments) * READING_WORK
 
 
 def check_paths(sampling: Sampling) -> None:
