@@ -9,16 +9,29 @@ from numcodecs import Blosc
 from benchmarks.bench import CITIES, RELEASED, Bench, duration, in_turns, label, times, upload
 from benchmarks.page import table
 from benchmarks.uses import size_of
-from tests.support.data import CONDITIONS, load
+from csistore.channel import Shape
+from csistore.store import block_format
+from tests.support.data import CONDITIONS
 
 
 def stored_rays(bench: Bench, name: str) -> dict[tuple[int, int], dict[str, np.ndarray]]:
-    """The source's files, by link."""
-    folder = bench.service.folder / "sources" / bench.uploaded(name).dataset.rpartition("/")[2]
-    return {
-        (int(file.name.split("-")[0]), int(file.name.split("-")[1])): load(file)
-        for file in folder.glob("*.npz")
-    }
+    """The records of each link's plane waves, and their port codes. Other links have neither."""
+    made = bench.uploaded(name)
+    shape = Shape(*made.drop.shape)
+    folder = bench.service.folder / "sources" / made.dataset.rpartition("/")[2]
+    links = {pair: {} for pair in np.ndindex(shape[:2])}
+    for file in folder.rglob("*.block"):
+        station = int(file.name.split("-")[1])
+        for group in block_format.decode(file.read_bytes(), station, shape).links.rays:
+            for user in np.unique(group.users).tolist():
+                waves, _, paths, delays, dopplers = group.of_users(np.array([user]))
+                columns = {"paths": paths, "gains": waves.gains, "steps": waves.steps * 2**32}
+                columns |= {"delays": delays, "dopplers": dopplers}
+                rays = np.empty(len(paths), [(k, x.dtype, x.shape[1:]) for k, x in columns.items()])
+                for key, values in columns.items():
+                    rays[key] = values
+                links[user, station] = {"rays": rays, "ports": (waves.rx.code, waves.tx.code)}
+    return links
 
 
 def steering(code: int, ports: int, steps: np.ndarray) -> np.ndarray:

@@ -18,10 +18,10 @@ from csistore.api.schemas.uploads import FileOptions, NewSnapshots
 from csistore.channel import Sampling
 from csistore.errors import InvalidInputError, TooLargeError, UnreadableError
 from csistore.formats.containers.detection import UNNAMED, Container, read_container
+from csistore.formats.containers.multipart import read_parts
 from csistore.formats.containers.workspace import Workspace
 from csistore.formats.drops import Drop, read_drop
 from csistore.formats.fields import as_fields
-from csistore.formats.multipart import read_parts
 from csistore.queries.fields import validated
 
 M = TypeVar("M", bound=BaseModel)

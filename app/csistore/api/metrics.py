@@ -54,7 +54,7 @@ class Metrics(Collector):
         yield GaugeMetricFamily(
             "csistore_cache_bytes", "Decoded links in memory.", self._networks.cached_bytes
         )
-        lookups = CounterMetricFamily("csistore_cache_lookups", "SINR queries.", labels=["result"])
+        lookups = CounterMetricFamily("csistore_cache_lookups", "Queries.", labels=["result"])
         yield _by(lookups, self._networks.lookups)
 
 

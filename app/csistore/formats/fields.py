@@ -8,7 +8,7 @@ from csistore.formats.containers.lazy import loaded
 from csistore.formats.inference.units import stated_unit
 from csistore.formats.inference.variables import arrays_of
 
-_LONGEST_LIST = 1 << 20
+_LONGEST_LIST = 5_000_000  # as many users as a network may have by default
 _UNITS = {
     "time": "seconds",
     "times": "seconds",
