@@ -1,10 +1,12 @@
 """The query for CSI reports: each user's rank, Type I precoder and quality."""
 
+from dataclasses import replace
 from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from csistore.errors import InvalidInputError
 from csistore.queries import work
 from csistore.queries.conditions import NoiseFields, refusals_in_given_unit
 from csistore.queries.context import Answer, Context
@@ -86,6 +88,9 @@ def answer(queried: Queried, query: CsiQuery, context: Context) -> Answer:
             interference=query.interference,
             ranks=query.ranks,
         )
+    if query.ranks is None:  # so that whatever is reported can be granted
+        request = replace(request, ranks=request.ranks[: _most_streams(queried)])
+    check_rank(queried, "ranks", request.ranks[-1])
     context.check_work(work.reports(stored, request), "times, frequencies or users")
 
     network = queried.decoded() if len(request.users) else stored
@@ -108,9 +113,26 @@ def answer(queried: Queried, query: CsiQuery, context: Context) -> Answer:
     return found
 
 
+def check_rank(queried: Queried, name: str, rank: int) -> None:
+    """Refuse a rank, given in the field `name`, that a compression at fixed ranks cannot carry."""
+    if (most := _most_streams(queried)) is not None and rank > most:
+        raise InvalidInputError(
+            f"{name} goes up to {rank}, but this compression's fixed rx and tx ranks allow at most "
+            f"{most}. Ask the data set, or compress with higher ranks or with a target."
+        )
+
+
+def _most_streams(queried: Queried) -> int | None:
+    """For one user of a compression at fixed ranks. Nothing else has a limit of its own."""
+    fixed = queried.accuracy.promise.request.ranks if queried.accuracy else None
+    return min(fixed.rx, fixed.tx) if fixed else None
+
+
 def _most_demanding_slot(request: ReportRequest) -> Slot:
     """For warnings: a codebook at the highest rank, and at the power that rank 1 gives a stream."""
     power = request.station_power[request.stations].repeat(request.ranks[-1])
+    if request.port_map is not None:  # which may amplify
+        power = power * np.linalg.norm(request.port_map, 2) ** 2
     return Slot(
         request.grid.take(np.arange(1)),
         request.users,

@@ -1,13 +1,17 @@
 """The query for the SINR of one slot that is written as a list of grants."""
 
+import re
 from typing import Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
+from csistore.channel.network import Shape
+from csistore.errors import InvalidInputError
 from csistore.queries import work
 from csistore.queries.conditions import NoiseFields, refusals_in_given_unit
 from csistore.queries.context import Answer, Context
+from csistore.queries.csi import check_rank
 from csistore.queries.fields import (
     Choice,
     Coefficients,
@@ -29,6 +33,7 @@ from csistore.queries.warnings import answer_warnings, scope_warnings
 from csistore.sinr import checks, slot_sinr
 from csistore.sinr.grants import Grants
 from csistore.sinr.slot import Direction
+from csistore.wording import counted
 
 
 class GrantsQuery(NoiseFields):
@@ -64,13 +69,32 @@ class GrantsQuery(NoiseFields):
     """A number, or one for each grant. It adds `effective_sinr` to the answer."""
 
     @model_validator(mode="after")
-    def _check_power(self) -> Self:
+    def _check_fields(self) -> Self:
         self.refuse_both("power", "power_dbm")
+        for name in "first_block", "blocks":
+            if (length := len(getattr(self, name))) != len(self.user):
+                raise ValueError(
+                    f"{name} has {counted(length, 'entry', 'entries')} and user has "
+                    f"{len(self.user)}, but each needs one for every grant"
+                )
         return self
 
 
 def answer(queried: Queried, query: GrantsQuery, context: Context) -> Answer:
     """`sinr` as (grant, block, stream), and with `eesm_beta` also `effective_sinr` as (grant,)."""
+    try:
+        found = _answer(queried, query, context)
+    except InvalidInputError as error:
+        raise InvalidInputError(_of_one_time(str(error))) from error
+    return found | {"warnings": list(map(_of_one_time, found["warnings"]))}
+
+
+def _of_one_time(message: str) -> str:
+    """Refusals and warnings start with a field. Other queries' `times` is `time` in this one."""
+    return re.sub(r"^times\b", "time", message)
+
+
+def _answer(queried: Queried, query: GrantsQuery, context: Context) -> Answer:
     stored = queried.stored
     times = None if query.time is None else [query.time]
     grid = stored.sampling.grid(times, query.frequencies)
@@ -78,6 +102,12 @@ def answer(queried: Queried, query: GrantsQuery, context: Context) -> Answer:
     # too much stops here.
     tables = work.USER_WORK * len(query.user) + 100 * len(grid) * len(set(query.user))
     context.check_work(tables, "grants or frequencies")
+    context.limits.check(
+        "max_query_bytes",
+        _slot_bytes(query, stored.shape, len(grid)),
+        "The size in bytes of the slot's precoders and powers",
+        "Ask for fewer grants or frequencies at once.",
+    )
     with refusals_in_given_unit(query):
         grants = Grants.of(
             stored,
@@ -102,8 +132,7 @@ def answer(queried: Queried, query: GrantsQuery, context: Context) -> Answer:
         checks.eesm_beta(query.eesm_beta, count, "grants")
     slot = grants.slot(stored)
     context.check_work(work.slot(stored, slot), "grants or frequencies")
-    if queried.accuracy:
-        queried.accuracy.promise.request.check_ranks(streams)
+    check_rank(queried, "rank", streams)
 
     sinr = np.zeros(grants.answer_shape)
     if count:
@@ -121,3 +150,13 @@ def answer(queried: Queried, query: GrantsQuery, context: Context) -> Answer:
         is_sinr=True,
     )
     return found
+
+
+def _slot_bytes(query: GrantsQuery, shape: Shape, blocks: int) -> int:
+    """What the grants take once they are written out, as the SINR route would be sent them."""
+    own_streams = 1 if query.weights is None else max(query.weights.shape[2:], default=1)
+    streams = min(max(query.rank or [own_streams]), shape.rx, shape.tx)
+    antennas = shape.rx if query.direction == "uplink" else shape.tx
+    precoders = len(query.user) * antennas * streams
+    powers_and_indices = blocks * len(set(query.user)) * (streams + 1)
+    return 8 * (precoders + powers_and_indices)

@@ -66,8 +66,8 @@ class Grants:
         lengths = _whole_numbers("blocks", blocks, count, least=1)
         _check_blocks(users, first_blocks, lengths, len(grid))
 
-        if rank is None:  # every column of the caller's own weights is sent
-            rank = np.shape(weights)[2] if weights is not None and np.ndim(weights) == 3 else 1
+        if rank is None:
+            rank = _default_rank(weights, min(shape.rx, shape.tx))
         ranks = _whole_numbers("rank", rank, count, least=1)
         if (highest := int(ranks.max(initial=1))) > min(shape.rx, shape.tx):
             raise InvalidInputError(
@@ -77,8 +77,11 @@ class Grants:
         antennas = shape.rx if uplink else shape.tx
         if weights is not None and not (panel is None and port_map is None and pmi is None):
             raise InvalidInputError("weights cannot go with panel, port_map or pmi: give one kind.")
-        if uplink and (panel is not None or pmi is not None):
-            raise InvalidInputError("panel and pmi are for the downlink. The uplink takes weights.")
+        if uplink and weights is None and (count or panel is not None or pmi is not None):
+            raise InvalidInputError(
+                "The uplink takes weights, as (grant, transmit antenna, stream). panel and pmi are "
+                "for the downlink."
+            )
         if weights is None:
             precoders = _from_codebook(panel, port_map, pmi, ranks, antennas)
         else:
@@ -163,6 +166,18 @@ def _whole_numbers(name: str, values: ArrayLike, grants: int, least: int) -> Arr
             f"number from {least} up."
         )
     return numbers.astype(np.int64)
+
+
+def _default_rank(weights: ArrayLike | None, most: int) -> int:
+    """1, except that every column of the caller's own weights is sent."""
+    if weights is None or np.ndim(weights) != 3 or not np.size(weights):
+        return 1
+    if (streams := np.shape(weights)[2]) > most:
+        raise InvalidInputError(
+            f"weights has {streams} streams on its last axis, but the antennas allow at most "
+            f"{most}. Its axes are (grant, transmit antenna, stream)."
+        )
+    return int(streams)
 
 
 def _check_blocks(users: Array, first_blocks: Array, lengths: Array, blocks: int) -> None:
