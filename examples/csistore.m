@@ -1,6 +1,7 @@
 function [result, varargout] = csistore(action, varargin)
 %CSISTORE Upload channels, compress them and ask for SINR, from MATLAB or Octave.
-%   Users, stations and codebook entries count from 1 here.
+%   Users, stations, codebook entries and resource blocks count from 1 here. A PMI counts from 0,
+%   as in the standard.
 %   Needs curl, which current systems ship.
 %
 %   dataset = csistore('upload', H, 'delays', tau, 'serving', serving)
@@ -27,6 +28,16 @@ function [result, varargout] = csistore(action, varargin)
 %       codebook (entry x tx x stream), codebook_index (time x frequency x user), and so on.
 %   [sinr, effective] = csistore('sinr', compression, ..., 'eesm_beta', beta)
 %       effective is the linear effective SINR, as time x user.
+%   reports = csistore('csi', compression, 'panel', [4 4], 'noise_power', 2.5e-14)
+%       Each user's NR report, as a struct: rank (time x user), pmi (time x subband x user x 4),
+%       rate and effective_sinr (time x subband x user), users, and with 'cqi_thresholds_db' cqi.
+%       Takes port_map (tx x port), times, frequencies, subband_size, ranks, and so on.
+%   [sinr, effective] = csistore('grants', compression, 'noise_power', 2.5e-14, ...
+%           'frequencies', hertz, 'user', [1 3], 'first_block', [1 17], 'blocks', [16 16], ...
+%           'panel', [4 4], 'pmi', [5 2 0 1; 0 7 0 3], 'eesm_beta', beta)
+%       The SINR of one slot, as grant x block x stream. A grant starts at hertz(first_block).
+%       Takes time, rank, power, port_map, or weights (grant x tx x stream) in place of a PMI.
+%       effective needs 'eesm_beta', and is a row with one value for each grant.
 %   gains = csistore('gains', compression, 'users', [1 3], 'stations', 2)
 %       gains is the mean of |H|^2 over antenna pairs, as time x frequency x user x station.
 %   [a, tau, dopplers] = csistore('paths', compression, 'times', [0 1e-3], 'users', [1 3])
@@ -44,17 +55,20 @@ for k = 2 + strcmp(action, 'append'):2:numel(varargin)
         fields.(varargin{k}) = char(varargin{k + 1});
     end
 end
-for name = intersect(fieldnames(fields)', {'users', 'stations', 'serving', 'codebook_index'})
+from_one = {'users', 'stations', 'serving', 'codebook_index', 'user', 'first_block'};
+for name = intersect(fieldnames(fields)', from_one)
     fields.(name{1}) = double(fields.(name{1})) - 1;
 end
 outputs = {action};  % of a query, the arrays of its answer
 if strcmp(action, 'paths')
     outputs = {'a', 'tau', 'dopplers'};
-elseif strcmp(action, 'sinr') && isfield(fields, 'eesm_beta')
+elseif any(strcmp(action, {'sinr', 'grants'}))
     outputs = {'sinr', 'effective_sinr'};
+    outputs = outputs(1:1 + isfield(fields, 'eesm_beta'));
 end
 if nargout > numel(outputs)
-    error('csistore:action', 'Only paths gives three outputs, and sinr with eesm_beta two.');
+    error('csistore:action', ...
+          'Only paths gives three outputs, and sinr or grants with eesm_beta two.');
 end
 
 switch action
@@ -83,7 +97,11 @@ switch action
             error('csistore:failed', '%s', result.error);
         end
         result.path = path;
-    case {'sinr', 'gains', 'paths'}
+    case 'csi'
+        result = request('POST', [varargin{1}.path '/csi?format=mat'], fields);
+        warn('unverified', result);
+        result.users = result.users + 1;
+    case {'sinr', 'grants', 'gains', 'paths'}
         answer = request('POST', [varargin{1}.path '/' action '?format=mat'], fields);
         warn('unverified', answer);
         result = answer.(outputs{1});
@@ -94,7 +112,8 @@ switch action
             varargout{k - 1} = answer.(outputs{k});
         end
     otherwise
-        error('csistore:action', 'The actions are upload, append, compress, sinr, gains and paths.');
+        error('csistore:action', ...
+              'The actions are upload, append, compress, sinr, csi, grants, gains and paths.');
 end
 end
 

@@ -9,9 +9,17 @@ from csistore.errors import CsiStoreError
 from csistore.version import __version__
 
 if TYPE_CHECKING:
-    from csistore.client import Client, Compression, Dataset
+    from csistore.client import Client, Compression, CsiReports, Dataset, subarray_port_map
 
-__all__ = ["Client", "Compression", "CsiStoreError", "Dataset", "__version__"]
+__all__ = [
+    "Client",
+    "Compression",
+    "CsiReports",
+    "CsiStoreError",
+    "Dataset",
+    "__version__",
+    "subarray_port_map",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -20,6 +20,9 @@ NOT_FOR_ARRAYS = {"variable", "batch", "snapshot", "subcarrier_spacing", "snapsh
 ROUTES = {
     Dataset.sinr: (f"{DATASET}/sinr", set(), set()),
     Dataset.sinr_with_effective: (f"{DATASET}/sinr", set(), set()),
+    Dataset.csi: (f"{DATASET}/csi", set(), set()),
+    Dataset.grants: (f"{DATASET}/grants", set(), set()),
+    Dataset.grants_with_effective: (f"{DATASET}/grants", set(), set()),
     Dataset.gains: (f"{DATASET}/gains", set(), set()),
     Dataset.channels: (f"{DATASET}/channels", set(), set()),
     Dataset.paths: (f"{DATASET}/paths", {"dopplers"}, set()),
@@ -103,7 +106,7 @@ def test_every_public_function_has_a_docstring():
                     assert is_overload or ast.get_docstring(node), f"{file.name}: {node.name}"
 
 
-@pytest.mark.parametrize("name", ["sinr", "sinr_with_effective", "gains", "channels", "paths"])
+@pytest.mark.parametrize("name", [x for x in vars(Queries) if x[0] != "_" and x != "link"])
 def test_a_query_needs_no_http_and_passes_every_keyword_on(name):
     asked = []
 

@@ -76,6 +76,36 @@ def test_slots_and_gains_count_from_one(service, tmp_path):
     np.testing.assert_allclose(out["gain"], gains[2, 1], rtol=1e-3)
 
 
+def test_reports_and_grants_count_users_and_blocks_from_one_and_the_pmi_from_zero(
+    service, tmp_path
+):
+    path = service.upload(channels=noise(3, 2, 2, 8, 2), delays=1e-6 * noise(3, 2, 2).real ** 2)
+    code = f"""
+    dataset = struct('path', '{path}');
+    carrier = {{'panel', [2 2], 'noise_power', 1, 'frequencies', [0 2e5 4e5], 'serving', [2 1 1]}};
+    reports = csistore('csi', dataset, carrier{{:}}, 'users', [3 1], 'subband_size', 2);
+    [rank, pmi, users] = deal(reports.rank, reports.pmi, reports.users);
+    [sinr, effective] = csistore('grants', dataset, carrier{{:}}, 'user', users, 'rank', rank, ...
+        'first_block', [1 2], 'blocks', [2 2], 'pmi', reshape(pmi(1, 1, :, :), [], 4), ...
+        'eesm_beta', 2);
+    none = csistore('grants', dataset, carrier{{:}}, 'user', [], 'first_block', [], 'blocks', []);
+    assert(isempty(none));
+    save -v7 out.mat rank pmi users sinr effective
+    """
+    octave(code, tmp_path, url=service.url)
+    out = scipy.io.loadmat(tmp_path / "out.mat")
+    query = {"panel": [2, 2], "noise_power": 1, "frequencies": [0, 2e5, 4e5], "serving": [1, 0, 0]}
+    asked = query | {"users": [2, 0], "subband_size": 2}
+    reports = service.call("POST", f"{path}/csi", json=asked).json()
+    assert out["users"].tolist() == [[3, 1]]
+    assert (out["rank"].tolist(), out["pmi"].tolist()) == (reports["rank"], reports["pmi"])
+    query |= {"user": [2, 0], "first_block": [0, 1], "blocks": [2, 2], "eesm_beta": 2}
+    query |= {"rank": reports["rank"][0], "pmi": reports["pmi"][0][0]}
+    expected = service.call("POST", f"{path}/grants", json=query).json()
+    np.testing.assert_allclose(np.atleast_3d(out["sinr"]), expected["sinr"])
+    np.testing.assert_allclose(out["effective"], [expected["effective_sinr"]])
+
+
 def test_cells_go_link_by_link_too(service, tmp_path):
     code = """
     H = {ones(2, 2, 3), []; 2i * ones(2, 2), ones(2, 2, 2)};

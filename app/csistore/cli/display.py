@@ -9,6 +9,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
 from rich.console import Console
 from rich.filesize import decimal
 from rich.table import Table
@@ -141,6 +142,44 @@ def print_sinr(
             [*in_full(time), user, _decibels(effective[t][u])] for (t, time), (u, user) in places
         )
         print_table(["time (s)", "user", "effective SINR (dB)"], rows, justify="right")
+
+
+def print_reports(answer: dict[str, Any], times: Sequence[float], _: Sequence[float]) -> None:
+    """Print a CSI query's JSON answer, with a row for each time, user and subband."""
+    header = ["time (s)", "user", "rank", "subband", "i11", "i12", "i13", "i2", "rate (bit/s/Hz)"]
+    header += ["effective SINR (dB)", "CQI"] if "cqi" in answer else ["effective SINR (dB)"]
+    rows = []
+    for (t, time), (u, user) in itertools.product(enumerate(times), enumerate(answer["users"])):
+        for subband, pmi in enumerate(answer["pmi"][t]):
+            row = [*in_full(time), user, answer["rank"][t][u], subband, *pmi[u]]
+            row.append(f"{answer['rate'][t][subband][u]:.3f}")
+            row.append(_decibels(answer["effective_sinr"][t][subband][u]))
+            rows.append([*row, answer["cqi"][t][subband][u]] if "cqi" in answer else row)
+    print_table(header, rows, justify="right")
+
+
+def print_grants(
+    fields: dict[str, Any], answer: dict[str, Any], _: Sequence[float], frequencies: Sequence[float]
+) -> None:
+    """Print the JSON answer to a query of grants with these `fields`, in decibels."""
+    if not (sinr := answer["sinr"]):
+        print("The slot has no grants.")
+        return
+    users, first_blocks, lengths = (
+        np.ravel(fields[name]).astype(float).astype(int).tolist()
+        for name in ("user", "first_block", "blocks")
+    )
+    streams = [f"stream {number} (dB)" for number in range(len(sinr[0][0]))]
+    rows = (
+        [grant, users[grant], block, *in_full(frequencies[block]), *map(_decibels, values)]
+        for grant, length in enumerate(lengths)
+        for block, values in enumerate(sinr[grant][:length], first_blocks[grant])
+    )
+    print_table(["grant", "user", "block", "frequency (Hz)", *streams], rows, justify="right")
+    if effective := answer.get("effective_sinr"):
+        print()
+        rows = ([grant, users[grant], _decibels(x)] for grant, x in enumerate(effective))
+        print_table(["grant", "user", "effective SINR (dB)"], rows, justify="right")
 
 
 def print_gains(

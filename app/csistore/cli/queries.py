@@ -1,6 +1,7 @@
-"""Commands that ask a network for SINR, gains or channels."""
+"""Commands that ask a network for SINR, CSI reports, gains or channels."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -38,7 +39,18 @@ QueryFile = Annotated[
     Option(exists=True, dir_okay=False, help="Fields from a .npz, .mat or .json. Options win."),
 ]
 
-_AS_GIVEN = "streams", "interference", "precoder", "regularization", "direction"
+Panel = Annotated[str | None, _values("The columns and rows of ports.", "N1,N2")]
+PortMap = Annotated[str | None, _values("(transmit antenna, port)", "FILE")]
+
+_AS_GIVEN = {
+    "streams",
+    "interference",
+    "precoder",
+    "regularization",
+    "direction",
+    "subband_size",
+    "time",
+}
 _GRID = "NUMBER|FILE"
 
 
@@ -75,6 +87,72 @@ def sinr(
     """SINR of each stream. A compression's conditions default to those it was verified for."""
     fields = _fields(locals())
     _ask(url, id, "sinr", output, fields, None if as_json else display.print_sinr)
+
+
+@commands.command()
+def csi(
+    id: Id,
+    panel: Panel = None,
+    port_map: PortMap = None,
+    noise_power: Annotated[str | None, _values("In watts: one, or one a user.")] = None,
+    noise_power_dbm: Annotated[str | None, _values("Likewise, in dBm.")] = None,
+    station_power: Annotated[
+        str | None, _values("In watts on one resource block: one, or one a station.")
+    ] = None,
+    station_power_dbm: Annotated[str | None, _values("Likewise, in dBm.")] = None,
+    interference: Annotated[str | None, Option(help="all or none.")] = None,
+    users: Numbers = None,
+    serving: Numbers = None,
+    times: Numbers = None,
+    frequencies: Numbers = None,
+    subband_size: Annotated[int | None, Option(help="In frequencies.")] = None,
+    ranks: Annotated[str | None, _values("Those that may be reported.")] = None,
+    cqi_thresholds_db: Annotated[str | None, _values("Ascending. Adds the CQI.")] = None,
+    query: QueryFile = None,
+    output: Output = None,
+    url: Url = DEFAULT_URL,
+    as_json: Json = False,
+) -> None:
+    """Each user's rank, Type I precoder and quality. A compression's noise is the default."""
+    fields = _fields(locals())
+    _ask(url, id, "csi", output, fields, None if as_json else display.print_reports)
+
+
+@commands.command()
+def grants(
+    id: Id,
+    user: Annotated[str | None, _values("One a grant.")] = None,
+    first_block: Annotated[str | None, _values("One a grant: a position in frequencies.")] = None,
+    blocks: Annotated[str | None, _values("One a grant: how many.")] = None,
+    time: Annotated[float | None, Option(help="In seconds.")] = None,
+    frequencies: Numbers = None,
+    rank: Annotated[str | None, _values("One, or one a grant.")] = None,
+    power: Annotated[
+        str | None, _values("In watts on one resource block: one, or one a grant.")
+    ] = None,
+    power_dbm: Annotated[str | None, _values("Likewise, in dBm.")] = None,
+    panel: Panel = None,
+    port_map: PortMap = None,
+    pmi: Annotated[str | None, _values("i11,i12,i13,i2 of each grant in turn.")] = None,
+    weights: Annotated[str | None, _values("(grant, transmit antenna, stream)", "FILE")] = None,
+    noise_power: Annotated[str | None, _values("In watts: one, or one a receiver.")] = None,
+    noise_power_dbm: Annotated[str | None, _values("Likewise, in dBm.")] = None,
+    serving: Numbers = None,
+    direction: Annotated[str | None, Option(help="downlink or uplink.")] = None,
+    eesm_beta: Annotated[str | None, _values("One, or one a grant. Adds effective SINR.")] = None,
+    query: QueryFile = None,
+    output: Output = None,
+    url: Url = DEFAULT_URL,
+    as_json: Json = False,
+) -> None:
+    """SINR of one slot's grants. A compression's noise is the default."""
+    fields = _fields(locals())
+    if pmi is not None and not pmi.lower().endswith(FORMATS):
+        if np.size(fields["pmi"]) % 4:
+            raise typer.BadParameter("--pmi needs four numbers for each grant: i11,i12,i13,i2.")
+        fields["pmi"] = np.reshape(fields["pmi"], (-1, 4))
+    print_table = partial(display.print_grants, fields)
+    _ask(url, id, "grants", output, fields, None if as_json else print_table)
 
 
 @commands.command()
@@ -161,4 +239,5 @@ def _ask(
             return
         info = asked.info
         info = client.dataset(info["dataset_id"]).info if "dataset_id" in info else info
-    print_table(answer, *_instants(info, fields, len(answer[question])))
+    main_array = next(iter(answer.values()))
+    print_table(answer, *_instants(info, fields, len(main_array)))

@@ -8,6 +8,8 @@ sinr = compression.sinr(frequencies=[0, 15e3])    # (time, frequency, user, stre
 
 from csistore.client.compression import Compression
 from csistore.client.dataset import Dataset
+from csistore.client.ports import subarray_port_map
+from csistore.client.reports import CsiReports
 from csistore.client.session import Client
 
-__all__ = ["Client", "Compression", "Dataset"]
+__all__ = ["Client", "Compression", "CsiReports", "Dataset", "subarray_port_map"]

@@ -19,7 +19,8 @@ _UNFINISHED = "queued", "running"
 class Compression(Handle):
     """A compressed network, from `Dataset.compress` or `Client.compression`.
 
-    Its SINR queries default to the conditions that it was verified for.
+    Its SINR queries default to the conditions that it was verified for, and its CSI reports and
+    grants to their noise.
     """
 
     collection = "compressions"

@@ -10,14 +10,18 @@ from csistore.client.keywords import given
 from csistore.client.queries import POWERS, as_array
 from csistore.errors import InvalidInputError
 
-_GRIDS = *POWERS, "codebook", "codebook_index", "coefficients"
+# Lists of grants and their PMIs are not among these: they are so short that JSON is faster.
+_GRIDS = *POWERS, "codebook", "codebook_index", "coefficients", "port_map", "weights"
 
 
-def plain(value: Any) -> Any:
+def plain(value: Any, name: str = "A field") -> Any:
     """NumPy values and ranges as what JSON can hold. Time deltas become seconds."""
     if isinstance(value, dict):
-        return {name: plain(item) for name, item in given(value).items()}
-    array = np.asarray(value)
+        return {key: plain(item, key) for key, item in given(value).items()}
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InvalidInputError(f"{name} must be numbers in lists of equal length.") from None
     if array.dtype.kind == "M":  # as a list, these and time deltas may be bare nanoseconds
         raise InvalidInputError("Times must be seconds, not dates. Subtract the start.")
     return (array / np.timedelta64(1, "s") if array.dtype.kind == "m" else array).tolist()

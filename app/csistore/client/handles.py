@@ -51,7 +51,7 @@ class Handle(Queries):
         self._transport.send("DELETE", self.path)
 
     def ask(self, question: str, format: str, **query: Any) -> httpx.Response:
-        """The whole answer to `sinr`, `gains`, `channels` or `paths`, as json, npy, npz or mat.
+        """The whole answer to a query, such as `sinr` or `csi`, as json, npy, npz or mat.
 
         `query` has the keywords of the method of that name. No warning is issued.
         """

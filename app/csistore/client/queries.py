@@ -14,9 +14,11 @@ from csistore.client.keywords import (
     Direction,
     Interference,
     Precoder,
+    ReportInterference,
     given,
     given_keywords,
 )
+from csistore.client.reports import CsiReports
 from csistore.errors import InvalidInputError, UnverifiedWarning
 
 POWERS = "stream_power", "stream_power_dbm"
@@ -41,7 +43,7 @@ class Queries(ABC):
         """Send one query.
 
         Args:
-            question: "sinr", "gains", "channels", "paths" or "link".
+            question: "sinr", "csi", "grants", "gains", "channels", "paths" or "link".
             fields: Those that were given, named as in the API. None of them is None.
             arrays: The names of the answer's arrays that are wanted.
         """
@@ -171,6 +173,175 @@ class Queries(ABC):
         sinr, effective = self._query("sinr", given_keywords(locals()), "sinr", "effective_sinr")
         return sinr, effective
 
+    def csi(
+        self,
+        *,
+        panel: ArrayLike,
+        port_map: ComplexArrayLike | None = None,
+        times: ArrayLike | None = None,
+        frequencies: ArrayLike | None = None,
+        users: ArrayLike | None = None,
+        serving: ArrayLike | None = None,
+        subband_size: int | None = None,
+        station_power: ArrayLike | None = None,
+        station_power_dbm: ArrayLike | None = None,
+        noise_power: ArrayLike | None = None,
+        noise_power_dbm: ArrayLike | None = None,
+        interference: ReportInterference | None = None,
+        ranks: ArrayLike | None = None,
+        cqi_thresholds_db: ArrayLike | None = None,
+        **unknown: Never,
+    ) -> CsiReports:
+        """Each user's NR report: its rank, its Type I precoder and its quality on each subband.
+
+            reports = dataset.csi(panel=[4, 4], noise_power_dbm=-106)
+            reports.rank, reports.pmi, reports["rate"]
+
+        On a compression, the noise defaults to that of the conditions that it was made for.
+
+        Args:
+            panel: [N1, N2], the columns and rows of cross-polarised ports: 2 N1 N2 ports.
+            port_map: Complex, (transmit antenna, port), used as given. By default each antenna is
+                a port. `csistore.subarray_port_map` makes one for a larger array.
+            times: Seconds, (time,); the first snapshot by default. Times that are not stored
+                need Dopplers.
+            frequencies: Hertz from the carrier, (frequency,); the first sample, or 0, by default.
+                Paths need delays for any other.
+            users: Those who report, (user,); all by default.
+            serving: A station for every user of the network, in place of the stored ones.
+            subband_size: How many consecutive `frequencies` make a subband; 1 by default. The
+                last subband may be shorter.
+            station_power: Watts on one resource block, over all streams; 1 by default. A number
+                or (station,).
+            station_power_dbm: The same in dBm.
+            noise_power: Watts at each receive antenna. A number or (user,). This or
+                `noise_power_dbm` is required.
+            noise_power_dbm: The same in dBm.
+            interference: With "all" (the default), every other station sends its power evenly
+                and independently on its ports. Or "none".
+            ranks: Those that may be reported. By default 1 to the least of 4, the receive
+                antennas and the ports.
+            cqi_thresholds_db: Ascending. They add `cqi`: how many the effective SINR reaches.
+        """
+        fields = self._with_defaults("csi", given_keywords(locals()))
+        names = ["rank", "pmi", "rate", "effective_sinr", "users"]
+        if cqi_thresholds_db is not None:
+            names.append("cqi")
+        answer = self._answer("csi", fields, names)
+        warn(answer.warnings, stacklevel=2)
+        return CsiReports(**dict(zip(names, answer.arrays, strict=True)), warnings=answer.warnings)
+
+    def grants(
+        self,
+        *,
+        user: ArrayLike,
+        first_block: ArrayLike,
+        blocks: ArrayLike,
+        time: float | None = None,
+        frequencies: ArrayLike | None = None,
+        rank: ArrayLike | None = None,
+        power: ArrayLike | None = None,
+        power_dbm: ArrayLike | None = None,
+        panel: ArrayLike | None = None,
+        port_map: ComplexArrayLike | None = None,
+        pmi: ArrayLike | None = None,
+        weights: ComplexArrayLike | None = None,
+        noise_power: ArrayLike | None = None,
+        noise_power_dbm: ArrayLike | None = None,
+        serving: ArrayLike | None = None,
+        direction: Direction | None = None,
+        eesm_beta: ArrayLike | None = None,
+        **unknown: Never,
+    ) -> Array:
+        """The linear SINR of one slot's grants at LMMSE receivers, as (grant, block, stream).
+
+            sinr = dataset.grants(
+                user=[3], first_block=[0], blocks=[16], frequencies=360e3 * np.arange(51),
+                panel=[4, 4], pmi=[[5, 2, 0, 1]], noise_power_dbm=-106,
+            )
+
+        Blocks count from each grant's first, and the SINR is 0 past its blocks and its rank. On a
+        compression, the noise defaults to that of the conditions that it was made for.
+
+        Args:
+            user: Each grant's user, (grant,). A user may have several that do not overlap, and
+                a slot may have none.
+            first_block: Where each grant starts, as a position in `frequencies`, (grant,).
+            blocks: How many consecutive `frequencies` each has, (grant,).
+            time: The slot's, in seconds; the first snapshot by default. A time that is not stored
+                needs Dopplers.
+            frequencies: The resource blocks in hertz from the carrier, (frequency,); the first
+                sample, or 0, by default.
+            rank: A number or (grant,). By default 1, or as many streams as `weights` has.
+            power: Watts on one resource block, over all streams; 1 by default. A number or
+                (grant,).
+            power_dbm: The same in dBm.
+            panel: [N1, N2] of the Type I codebook that `pmi` is from.
+            port_map: Complex, (transmit antenna, port), as for `csi`.
+            pmi: (grant, 4): i11, i12, i13 and i2, each from 0.
+            weights: In place of the codebook, complex precoders as (grant, transmit antenna,
+                stream). They are used as given, times the root of the power.
+            noise_power: Watts at each receive antenna. A number, or one for every user of the
+                network, or in the uplink for every station. This or `noise_power_dbm` is required.
+            noise_power_dbm: The same in dBm.
+            serving: A station for every user of the network, in place of the stored ones.
+            direction: "downlink" (the default), or "uplink", which needs `weights`.
+            eesm_beta: Checked, but only `grants_with_effective` returns what it adds.
+        """
+        (sinr,) = self._query("grants", given_keywords(locals()), "sinr")
+        return sinr
+
+    def grants_with_effective(
+        self,
+        eesm_beta: ArrayLike,
+        *,
+        user: ArrayLike,
+        first_block: ArrayLike,
+        blocks: ArrayLike,
+        time: float | None = None,
+        frequencies: ArrayLike | None = None,
+        rank: ArrayLike | None = None,
+        power: ArrayLike | None = None,
+        power_dbm: ArrayLike | None = None,
+        panel: ArrayLike | None = None,
+        port_map: ComplexArrayLike | None = None,
+        pmi: ArrayLike | None = None,
+        weights: ComplexArrayLike | None = None,
+        noise_power: ArrayLike | None = None,
+        noise_power_dbm: ArrayLike | None = None,
+        serving: ArrayLike | None = None,
+        direction: Direction | None = None,
+        **unknown: Never,
+    ) -> tuple[Array, Array]:
+        """`grants`, and from the same query the linear effective SINR as (grant,).
+
+            sinr, effective = dataset.grants_with_effective(5, **slot)
+
+        The effective SINR is -beta ln mean exp(-SINR / beta), over the blocks and streams of a
+        grant. `grants` explains the keywords, and gives their defaults.
+
+        Args:
+            eesm_beta: The linear beta of that mapping: a number or (grant,).
+            user: (grant,).
+            first_block: Positions in `frequencies`, (grant,).
+            blocks: How many, (grant,).
+            time: Seconds.
+            frequencies: Hertz from the carrier, (frequency,).
+            rank: A number or (grant,).
+            power: Watts on one resource block, over all streams. A number or (grant,).
+            power_dbm: The same in dBm.
+            panel: [N1, N2].
+            port_map: Complex, (transmit antenna, port).
+            pmi: (grant, 4).
+            weights: Complex, (grant, transmit antenna, stream), in place of the codebook.
+            noise_power: Watts. A number, or one for every receiver of the network.
+            noise_power_dbm: The same in dBm.
+            serving: A station for every user of the network.
+            direction: "downlink" or "uplink".
+        """
+        sinr, effective = self._query("grants", given_keywords(locals()), "sinr", "effective_sinr")
+        return sinr, effective
+
     def gains(
         self,
         *,
@@ -289,9 +460,12 @@ class Queries(ABC):
         return answer.arrays
 
     def _with_defaults(self, question: str, fields: dict[str, Any]) -> dict[str, Any]:
-        """Add the conditions that a SINR query neither gives, in any unit, nor implies."""
-        if question != "sinr" or not (conditions := self._default_conditions()):
+        """Add the conditions that a query takes, but neither gives, in any unit, nor implies."""
+        conditions = self._default_conditions() if question in ("sinr", "csi", "grants") else {}
+        if not conditions:
             return fields
+        if question != "sinr":  # whose powers are over all streams, and whose ranks vary
+            conditions = {name: x for name, x in conditions.items() if name == "noise_power"}
         settled = {name.removesuffix("_dbm") for name in fields}
         if "codebook" in fields or any(as_array(x, fields.get(x, 0)).ndim == 4 for x in POWERS):
             settled.add("streams")
