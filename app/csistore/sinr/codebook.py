@@ -5,6 +5,8 @@ polarisation x N1 N2 + n1 N2 + n2. A *beam* is an oversampled DFT vector over on
 
     v(l, m)[n1 N2 + n2] = exp(2 pi j (l n1 / (O1 N1) + m n2 / (O2 N2))).
 
+O1 and O2 are the oversampling: 4, or 1 along an axis of one port.
+
 A PMI is (i11, i12, i13, i2), each counted from 0. Its wideband part i1 = (i11, i12, i13) picks two
 beams a and b, and i2 the phase phi = j^i2 between the polarisations. The precoder's columns are
 

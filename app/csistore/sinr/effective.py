@@ -12,7 +12,7 @@ from csistore.sinr import checks
 from csistore.sinr.engine import slot_sinr
 from csistore.sinr.slot import Precoder, Slot
 
-# Zero forcing only mixes the streams that these precoders send, and wakes no other.
+# An RZF precoder is zero exactly where that of the simpler precoder here is.
 _UNMIXED: dict[Precoder, Precoder] = {"rzf": "svd", "rzf_antennas": "conjugate"}
 
 

@@ -13,7 +13,7 @@ among threads or processes is the business of `partition` alone. In a downlink w
 streams, `covariances` does steps 3 and 4 without taking each stream to each user.
 
 All vectors are in the coordinates of the network's bases A and B, which cancel in SINR. So a
-vector has as many entries as the network has ranks, and no antenna channel is ever formed.
+vector has an entry for each column of A, or of B, and no antenna channel is ever formed.
 """
 
 from collections.abc import Sequence

@@ -24,7 +24,7 @@ class EqualiserInputs(NamedTuple):
 
     rows: Array  # (equaliser,): its row in the span of the interference
     numbers: Array  # (equaliser, column): rows of a stream table
-    own: int  # how many of the columns are decoded
+    own_count: int  # how many of the columns are decoded
     amplitudes: Array  # (equaliser, column): the root of a stream's power over the noise power
     vectors: Array  # complex128 (equaliser, column, rank): H w times that amplitude
 
@@ -51,7 +51,7 @@ def equalise(interference: ReceivedInterference, signals: Array, out: Array) -> 
     is_crowded = layers > max(2 * rank, _FEW_LAYERS)  # the kernel's work grows with their cube
     if is_crowded or min(columns, rank) + layers > _LARGEST_KERNEL_MATRIX:
         for inputs in equaliser_inputs(interference, signals):
-            out[inputs.numbers[:, : inputs.own]] = lmmse(inputs.vectors, inputs.own)
+            out[inputs.numbers[:, : inputs.own_count]] = lmmse(inputs.vectors, inputs.own_count)
         return
     kernel.load().equalise(
         interference.vectors,

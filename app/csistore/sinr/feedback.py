@@ -1,7 +1,8 @@
 """CSI reports: the rank, the Type I precoder and the rate that each user would report in NR.
 
 A user whitens its serving channel H against noise and the other stations, which send evenly and
-independently on their P ports. With M the port map and p_k the power of station k:
+independently on their P ports. With M the port map, p_k the watts of station k, and p those of the
+serving one:
 
     R = noise I + sum over other stations of (p_k / P) H_k M M^H H_k^H,    G = sqrt(p) R^-1/2 H M.
 

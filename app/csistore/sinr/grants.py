@@ -218,7 +218,7 @@ def _from_codebook(
     ranks: Array,
     antennas: int,
 ) -> Array:
-    """M W of each grant, with zeros past its rank."""
+    """`port_map` times each Type I precoder, as (grant, antenna, stream): 0 past its rank."""
     count, streams = len(ranks), int(ranks.max(initial=1))
     if count and (panel is None or pmi is None):
         raise InvalidInputError(

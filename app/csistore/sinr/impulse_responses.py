@@ -27,7 +27,7 @@ class ImpulseResponses(NamedTuple):
 
     a: Array  # complex64 (1, user, rx, station, tx, path, time)
     tau: Array  # float64 (1, user, station, path) in seconds
-    dopplers: Array  # likewise in hertz; 0 for a link without any, and in a series a path's first
+    dopplers: Array  # like `tau`, in hertz, or 0; in a series, of the path's first snapshot
 
 
 def impulse_responses(

@@ -4,6 +4,7 @@ With S a receiver's own streams as they arrive, and R the covariance of interfer
 
     SINR = 1 / [(I + S^H R^-1 S)^-1]_rr - 1    for stream r.
 
+*Rank* here is the length of a received vector: the columns of the receiver's basis.
 Orthonormal bases that a user's or a station's links share cancel in this, so they never appear.
 """
 

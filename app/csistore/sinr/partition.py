@@ -266,7 +266,10 @@ def receiver_blocks(group: SlotGroup, runner: Runner, all_rows: bool = False) ->
 
 
 def link_shares(network: Network, links: Array, instants: int, runner: Runner) -> list[Array]:
-    """Links (station, user) as tasks: one for each station if they must be read, and else few."""
+    """Cut link numbers, laid out as (station, user), into a flat array for each task.
+
+    Links that must be read make a task for each station, and decoded ones a few in all.
+    """
     if not network.resident_bytes:
         return list(links)
     share = links.size / (network.shape.users * network.shape.stations)

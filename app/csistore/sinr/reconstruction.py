@@ -87,7 +87,7 @@ def form_channels(
         out: complex64 zeros (target, rx, tx). Without `bases`, rx and tx are the network's ranks.
         bases: The network's, to bring the channels to the antennas. They need `users` and
             `stations`, as (link,).
-        instant_counts: (link,): at how many of the first instants each is wanted, if not at all.
+        instant_counts: (link,): form each link at only its first so many instants. Default: all.
     """
     nobody = np.zeros(len(batch.rows), np.int64)
     kernel.load("channels").channel_matrices(

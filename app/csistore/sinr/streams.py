@@ -11,7 +11,7 @@ import numpy as np
 from csistore.channel.linalg import Array
 from csistore.sinr.slot import Slot
 
-# The kernel is some times faster for each stream than NumPy is for each dimension, in doubles.
+# Covariances pay from so many streams at an instant, and so many for each cell and column of B.
 _MANY_STREAMS, _STREAMS_PER_DIMENSION = 256, 4
 
 
@@ -61,7 +61,8 @@ class StreamIndex:
     def as_layers(self, numbers: Array) -> Array:
         """Stream numbers (row, ...) as (row, layer), with each row's sent streams first.
 
-        There are as many layers as the fullest row needs, and the spare ones hold `padding`.
+        A *layer* is a position in such a row, which may hold the streams of several users. There
+        are as many as the fullest row needs, and the spare ones hold `padding`.
         """
         rows = numbers.reshape(len(numbers), -1)
         layers = (rows != self.padding).sum(1).max(initial=0)

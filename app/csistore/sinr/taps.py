@@ -1,8 +1,9 @@
 """Putting the slices of each *tap* of a link side by side, so that the kernel can merge them.
 
 A tap is a set of slices that a query may replace by their weighted sum. In a time series those are
-the slices of one owner, which make one snapshot. In any other link they are the rays of one delay:
-at one time they differ by a fixed factor, so a cluster's 20 rays then cost as much as one path.
+the slices of one *owner* (a path, or a column of C), whose weighted sum is its slice in a snapshot.
+In any other link they are the rays of one delay: at one time they differ by a fixed factor, so a
+cluster's 20 rays then cost as much as one path.
 """
 
 from dataclasses import replace

@@ -1,4 +1,7 @@
-"""How far a compressed link is from its source."""
+"""How far a compressed link is from its source.
+
+X is the source's slices (path, rx, tx), X~ the compression's, and |.| the Frobenius norm.
+"""
 
 from dataclasses import replace
 

@@ -157,7 +157,7 @@ def _encode_next_links(
     antennas = Antennas(tile.segment.shape.rx, tile.segment.shape.tx)
     encoded = EncodedBlock(tile.station, users, errors, pack_links(found), antennas, encoder.bases)
     tally = _tally(encoded, np.array(energies), slices)
-    # A slice of one snapshot has no profile to speak of.
+    # Zeros of a time basis, as for a slice of a single snapshot, do not count as stored.
     profiles = (x.link.time_basis for x in found.values())
     zeros = sum(x.size - int(np.count_nonzero(x)) for x in profiles if x is not None)
     sweeps = max(len(x.objective) for x in found.values())

@@ -33,7 +33,7 @@ class Report:
     max_link_error: float  # the same for the worst link
     objective: list[float]  # of the fit, at its start and after each sweep
     sinr_error: SinrError | None  # under full load, given conditions
-    trials: list[float]  # under an SINR target, its error at each precision that was tried
+    trials: list[float]  # the worst SINR error in each round of the search, then in each check
     uses: dict[Use, UseError] | None = None  # given conditions
     nonempty_slices: int = 0  # of the source
 

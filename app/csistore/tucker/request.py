@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias, get_args
 
 from csistore.channel import Shape
 from csistore.errors import InvalidInputError
@@ -46,6 +46,8 @@ class Request:
     scope: Scope | None = None
 
     def __post_init__(self) -> None:
+        choice("model", self.model, get_args(Model))
+        choice("weighting", self.weighting, get_args(Weighting))
         targets = {"max_sinr_error": self.max_sinr_error, "max_link_error": self.max_link_error}
         given = {name: value for name, value in targets.items() if value is not None}
         for name, value in given.items():

@@ -20,7 +20,7 @@ import threading
 from functools import cache
 from types import SimpleNamespace
 
-POOLED = 16  # so many small problems fill the lanes of any processor
+POOLED = 16  # the most lanes of any processor: batch at least this many small problems
 
 # The kernel's parts, each with the modules that hold its entry points. A part is compiled and
 # cached on its own, so that the first SINR waits for no other.

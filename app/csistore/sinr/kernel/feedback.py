@@ -110,6 +110,7 @@ def wideband_rates(
 ) -> None:
     """For each user and i1: the sum over frequencies of the rate, with each subband's best i2.
 
+    G is the whitened channel, W a precoder, and a and b are the two beams that i1 picks.
     The ports fall into *parts* that a beam spans: the two polarisations, or their four halves where
     the panel is split. G is projected on every beam once, part by part. A wideband index i1 then
     has four vectors: what a and b give on either polarisation. Each column of G W is the sum of two

@@ -38,7 +38,7 @@ DOUBLE_LANES = LANES // 2
 
 
 class LanesType(types.Type):  # type: ignore[misc]
-    """Complex lanes are two registers: all real registers_of, and all imaginary registers_of."""
+    """Complex lanes are two registers: all real parts, and all imaginary parts."""
 
     def __init__(self, double: bool, is_complex: bool) -> None:
         self.double, self.is_complex = double, is_complex

@@ -44,7 +44,7 @@ from csistore.sinr.kernel.memory import (
 from csistore.sinr.kernel.products import SPARE, gather, matmul, product
 from csistore.sinr.kernel.records import CoordinateRecord, LinkRecord
 
-# Of sin(pi t) / t and of cos(pi t), in t^2 and highest first. Exact to 1e-9 for |t| <= 1/2.
+# Of sin(pi x) / x and of cos(pi x), in x^2 and highest first. Exact to 1e-9 for |x| <= 1/2.
 _SINE = tuple(
     (-1) ** n * math.pi ** (2 * n + 1) / math.factorial(2 * n + 1) for n in range(6, -1, -1)
 )

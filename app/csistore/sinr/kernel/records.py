@@ -17,8 +17,8 @@ Field = TypeVar("Field", int, Array)
 class LinkRecord(NamedTuple):
     """One `Link`: its sizes, and the addresses of its C-ordered arrays, with 0 for none.
 
-    A *tap* is a run of slices that can be merged into one: those of one owner in a time series,
-    and otherwise those of one delay.
+    A *tap* is a run of slices that can be merged into one: those of one delay, or in a time series
+    those of one *owner*, which is a path or a column of C.
     """
 
     paths: int
@@ -57,7 +57,7 @@ class CoordinateRecord(NamedTuple):
     seconds: int  # float64
     hertz: int  # float64, from the carrier
     samples: int  # int64: the numbers of stored frequencies
-    coefficients: int  # see below
+    coefficients: int  # addresses by link, and then by instant
 
 
 class ActiveLink(NamedTuple, Generic[Field]):

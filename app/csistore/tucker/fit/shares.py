@@ -12,7 +12,7 @@ _SERVING_SHARE = 100  # against 1 for all of a user's interference
 def link_shares(source: Network, request: Request) -> Array:
     """The share of the objective that each link would be if it were lost, as (user, station).
 
-    The paper's `uniform` objective sums squared errors, so the few users under a mast rule it.
+    The paper's `uniform` objective sums squared errors, so the few strongest links dominate it.
     A bound on every link's error adds the same share for each link.
     """
     weighted = _sinr_shares(source, request) if request.weighting == "sinr" else source.energies
@@ -25,7 +25,7 @@ def link_shares(source: Network, request: Request) -> Array:
 def _sinr_shares(source: Network, request: Request) -> Array:
     """Serving links count equally; another link counts as its part of the user's interference.
 
-    Serving links count far more, as their errors turn precoders and so become interference.
+    Serving links count far more, as their errors misdirect precoders and so become interference.
     """
     _, stations, rx, tx, _ = source.shape
     streams, noise = (

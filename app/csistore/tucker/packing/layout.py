@@ -43,7 +43,7 @@ class Layout(NamedTuple):
     snapshots: Array  # this and the next two are 0 unless the link is a time series
     slice_count: Array
     timing_rows: Array
-    rx_ports: Array  # these two are 0 unless the link is plane waves
+    rx_ports: Array  # these two are a `Ports.code`, not a count; 0 unless it is plane waves
     tx_ports: Array
 
     @classmethod
@@ -91,6 +91,7 @@ class Layout(NamedTuple):
         add("left", is_core & is_factored, factor_rows, rx)
         add("right", is_core & is_factored, factor_rows, tx)
         if is_waves.any():
+            # A code that is a multiple of 4 has one polarisation, and any other has two.
             pairs = np.where(self.rx_ports % 4, 2, 1) * np.where(self.tx_ports % 4, 2, 1)
             add("gains", is_waves, paths, pairs)  # a pair is of an rx and a tx polarisation
             add("steps", is_waves, paths, 2)

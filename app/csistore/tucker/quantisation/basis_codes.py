@@ -30,7 +30,8 @@ def basis_codes(bases: Bases, spectra: Profiles, weights: Profiles | None, bound
     """Complete bases, truncated and quantised for `weights`, for `bounds`, or for both.
 
     With weights, a column stays if the weighted energy along it is worth its own entries. With a
-    bound, truncation and rounding each take at most an eighth of any link's squared error, a side.
+    bound, truncation and rounding each take at most an eighth of any link's squared error. That
+    holds for A, and again for B.
 
     Args:
         bases: Square A (user or 1, rx, rx) and B (station or 1, tx, tx).
@@ -85,6 +86,7 @@ def _codes(complete: Array, demand: _Demand) -> Array:
     is_needed = (demand.energy > _KEPT_ENERGY * size) | (demand.from_column_on > 1)
     ranks = (is_needed * np.arange(1, size + 1)).max(1)  # (basis,)
     code_energies = _PRECISION * demand.energy  # the squared norm of each column's codes
+    # Rounding leaves a squared error of 1/6 in each of a column's entries.
     code_energies += demand.in_column * size * is_needed.sum(-1, keepdims=True) / 6
     if size == 1:  # the basis of a single antenna is exact at any precision
         code_energies[:] = 0

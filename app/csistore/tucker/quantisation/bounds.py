@@ -20,7 +20,7 @@ _SLOPE = 0.45
 
 _CLOSE = 0.92  # an error between this share of the bound and the bound ends the search
 _LONGEST_STEP = np.log(1e4)
-_TRIALS = 6
+_ATTEMPTS = 6
 
 
 def link_within_bound(
@@ -37,14 +37,14 @@ def link_within_bound(
     encoded = link.rounded(rx_weights, tx_weights)
     if bound == 1 or encoded.error <= bound:
         return encoded
-    by_column, trials = rx_weights.max() * tx_weights, []
+    by_column, attempts = rx_weights.max() * tx_weights, []
 
     def errors_at(_: Array, levels: Array) -> Array:
-        trials.append(link.rounded(np.ones(rx), np.maximum(by_column, 1 / levels)))
-        return np.array([trials[-1].error])
+        attempts.append(link.rounded(np.ones(rx), np.maximum(by_column, 1 / levels)))
+        return np.array([attempts[-1].error])
 
     best = int(_coarsest(errors_at, np.array([bound]), np.array([link.numbers]))[0])
-    return trials[best] if best >= 0 else link.unrounded()
+    return attempts[best] if best >= 0 else link.unrounded()
 
 
 def batch_within_bounds(
@@ -62,7 +62,7 @@ def batch_within_bounds(
     rx_weights, tx_weights = rx_weights[:, :rx] * has_row, tx_weights[:, :tx]
 
     def keep(tried: Array, found: RoundedBatch, is_chosen: Array) -> None:
-        """Take the result of a trial, for the chosen ones of the links that it `tried`."""
+        """Take the result of a attempt, for the chosen ones of the links that it `tried`."""
         chosen = tried[is_chosen]
         errors[chosen], is_unrounded[chosen] = (
             found.errors[is_chosen],
@@ -79,30 +79,30 @@ def batch_within_bounds(
     keep(links, found, is_within)
     if not len(missed := links[~is_within]):
         return RoundedBatch(errors, is_unrounded, parts)
-    by_column, trials = rx_weights.max(1, keepdims=True) * tx_weights, []
+    by_column, attempts = rx_weights.max(1, keepdims=True) * tx_weights, []
 
     def errors_at(searched: Array, levels: Array) -> Array:
         tried = missed[searched]
         floored = np.maximum(by_column[tried], 1 / levels[:, None])
-        trial = batch.take(tried).rounded(1.0 * has_row[tried], floored)
-        trials.append((searched, trial))
-        return trial.errors
+        attempt = batch.take(tried).rounded(1.0 * has_row[tried], floored)
+        attempts.append((searched, attempt))
+        return attempt.errors
 
     best = _coarsest(errors_at, bounds[missed], batch.numbers[missed])
-    for number, (searched, trial) in enumerate(trials):
-        keep(missed[searched], trial, best[searched] == number)
+    for number, (searched, attempt) in enumerate(attempts):
+        keep(missed[searched], attempt, best[searched] == number)
     is_unrounded[missed[best < 0]] = True
     return RoundedBatch(errors, is_unrounded, parts)
 
 
 def _coarsest(errors_at: Callable[[Array, Array], Array], bounds: Array, numbers: Array) -> Array:
-    """For each link, the trial with the largest level whose error is within its bound, or -1.
+    """For each link, the attempt with the largest level whose error is within its bound, or -1.
 
     This is the secant method on the logarithms of level and error, with bisection wherever it would
     leave the bracket between a good and a bad level.
 
     Args:
-        errors_at: Makes one trial. Given the positions of some links and a level for each, it
+        errors_at: Makes one attempt. Given the positions of some links and a level for each, it
             returns their relative errors. Trials are numbered from 0.
         bounds: (link,), the relative error that each link may have.
         numbers: (link,), about how many complex numbers each link rounds.
@@ -113,17 +113,17 @@ def _coarsest(errors_at: Callable[[Array, Array], Array], bounds: Array, numbers
     good, bad = np.full(count, -np.inf), np.full(count, np.inf)
     level, reached = np.log(8 * bounds**2 / numbers), np.zeros(count)
     last_level, slope = level.copy(), np.full(count, _SLOPE)
-    for trial in range(_TRIALS):
+    for attempt in range(_ATTEMPTS):
         errors = errors_at(links, np.exp(level[links]))
         is_within = errors <= bounds[links]
         within, beyond = links[is_within], links[~is_within]
-        best[within], good[within], bad[beyond] = trial, level[within], level[beyond]
+        best[within], good[within], bad[beyond] = attempt, level[within], level[beyond]
         is_close = is_within & (errors >= _CLOSE * bounds[links])
         goes_on = ~is_close & (bad[links] - good[links] >= 0.05)
         links, now = links[goes_on], np.log(np.maximum(errors[goes_on], 1e-12))
         if not len(links):
             break
-        if trial:
+        if attempt:
             rise, run = now - reached[links], level[links] - last_level[links]
             slope[links] = (rise / run).clip(0.1, 1.5)
         last_level[links], reached[links] = level[links], now

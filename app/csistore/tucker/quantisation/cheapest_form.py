@@ -5,7 +5,8 @@ the right precision. Each form is tried, and the one with the highest rate-disto
 
     score = |G|^2 - |G - G~|^2 - BIT_PRICE x bits.
 
-Storing nothing scores 0. Energies and scores are in squared quantisation steps.
+Storing nothing scores 0. Energies and scores are in squared quantisation steps. A *cost* here is a
+squared error plus BIT_PRICE x bits, and *mixed* means with a C.
 """
 
 from dataclasses import dataclass

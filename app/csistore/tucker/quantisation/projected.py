@@ -16,8 +16,10 @@ from csistore.tucker.quantisation.integers import LARGEST_CODE, Quantised, expon
 from csistore.tucker.quantisation.sampled import SampledCoding, best_sampled_coding
 from csistore.tucker.quantisation.waves import WaveCoding, wave_coding, waves_from
 
-# Plane waves are `projected` on shared bases when they are loaded. They need none of their own, and
-# so stand `beside` a core on those; and where a network stores no bases they are the `only` way.
+# How plane waves are kept:
+# - projected: they are projected on the shared bases when they are loaded;
+# - beside: they compete with a core on the link's own bases, and store no bases;
+# - only: the network stores no bases, so no core is tried.
 WaveUse: TypeAlias = Literal["projected", "beside", "only"]
 
 _WEIGHT_RANGE = 1e8  # between the entries of a profile; keeps every step within complex64

@@ -23,7 +23,7 @@ class RoundedBatch(NamedTuple):
 
     Attributes:
         errors: (link,), relative. It is 1 for a link that is dropped.
-        is_unrounded: (link,): those that must stay unrounded, as where codes are too coarse.
+        is_unrounded: (link,): those that must stay unrounded, as a code would pass `LARGEST_CODE`.
         parts: The other links, as they are stored.
     """
 

@@ -1,5 +1,6 @@
 """Rounding a frequency response or a time series: its core, its C, and its profiles in time.
 
+A *profile* is a column of the time basis: one slice's factor at each snapshot.
 The core arrives scaled as for `cheapest_form`. C and the profiles are found anew on it, so that
 they gather the energy that counts. Each column of theirs is as fine as the slices that it carries.
 """

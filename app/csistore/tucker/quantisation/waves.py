@@ -1,4 +1,8 @@
-"""Rounding plane waves: each ray's gains and phase steps, as finely as that ray counts."""
+"""Rounding plane waves: each ray's gains and phase steps, as finely as that ray counts.
+
+A *phase step* is the turns between neighbouring elements, along the outer (slow) or inner (fast)
+index of an array. The steps of rounding are called quantisation steps.
+"""
 
 from typing import NamedTuple
 
@@ -63,7 +67,8 @@ def round_rays(
     norms = np.sqrt(squared(tensors["gains"].astype(complex)).sum(1))
     elements = waves.rx.elements * waves.tx.elements
     sizes = np.sqrt(np.maximum(energies, even_weight * elements * norms**2).clip(_COARSEST))
-    # A step that is off by d turns moves the share (2 pi d)^2 (n^2 - 1) / 12 of a ray's energy.
+    # Along n elements, a phase step that is off by d turns moves the share
+    # (2 pi d)^2 (n^2 - 1) / 12 of a ray's energy.
     apertures = np.array([max(side.slow, side.fast, 2) for side in (waves.rx, waves.tx)])
     scales = {
         "gains": (exponent_of(norms / sizes), np.zeros(tensors["gains"].shape[1], np.int16)),

@@ -1,12 +1,15 @@
 """What an error in an interfering link costs.
 
+Unlike in `sinr`, w is a receive filter here, and v a precoder.
+
 Take a stream's receive filter w, scaled to let interference plus noise through at power 1. An
 interfering stream with the precoder v *leaks* z = w^H H v through it. An error E in that link
 changes the stream's log SINR by
 
     -2 Re(conj(z) w^H E v) - (1 - h) |w^H E v|^2,
 
-where h is near 1 for a stream that the receiver nulls, and would null again. So an error matters as
+where h = s^H (I + sum of s s^H)^-1 s, for the interferer s as it arrives over the noise amplitude.
+That is near 1 for a stream that the receiver nulls, and would null again. So an error matters as
 far as its link leaks, and along the directions of the filter and of the precoder.
 
 An error dv in the precoder acts like E v = H dv. So the gradient on v is the sum of +-2 z H^H w
@@ -110,7 +113,7 @@ class _SlotAnalysis:
         own_bases = slot.ends(bases.rx, bases.tx).receiver
         rows, columns, rank = interference.vectors.shape
         for inputs in equaliser_inputs(interference, signals):
-            own, decoded = inputs.own, inputs.numbers[:, : inputs.own]
+            own, decoded = inputs.own_count, inputs.numbers[:, : inputs.own_count]
             if inputs.rows[0] == 0:  # the last column is for the padding
                 self._leakage = np.zeros((rows, columns + 1, own), np.complex64)  # +-2 z
                 self._biases = np.zeros((rows, columns + 1), np.float32)

@@ -3,6 +3,7 @@
 1. One fit gives complete bases A and B, and each link's *spectrum*: its energy along their columns.
 2. The sensitivity analysis gives the *cost* of an error in each entry of each core, in each use.
 3. The search finds a Lagrange multiplier for each use, and with those the quantisation steps.
+   The precoders of `multi_user` and the loads of `uplink` are *variants*, which have one each.
 4. The links are rounded and written.
 5. The check measures what was written. After a miss, 4 and 5 are repeated with finer steps.
 
@@ -81,7 +82,7 @@ def meet_targets(
         return output, Check.of(source, geometry, output.network, request, 1, runner), []
 
     plan, target = _Plan.of(source, geometry, request, shares, runner), request.max_sinr_error
-    multipliers, search_errors = runner.remember("emphasis", lambda: plan.search(runner))
+    multipliers, search_errors = runner.remember("multipliers", lambda: plan.search(runner))
     bounds, errors = link_bounds(source, request), search_errors.tolist()
     for attempt in range(1, _MOST_MISSES + 2):
         may_round = multipliers.size and attempt <= _MOST_MISSES

@@ -109,7 +109,7 @@ def _with_fewer_receivers(source: Network, cases: Sequence[Case]) -> list[Case]:
     if (step := -(-source.energies.size // most_links)) == 1:
         return list(cases)
     users = np.argsort(source.energies.max(1))[step // 2 :: step]
-    stations = np.argsort(source.energies.max(0))[step // 2 :: step]
+    stations = np.argsort(source.energies.max(0))[min(step, source.shape.stations) // 2 :: step]
 
     def thinned(case: Case) -> Case:
         slot = case.slot

@@ -64,7 +64,7 @@ class Sensitivity(NamedTuple):
 
 
 class _WeightedCase(NamedTuple):
-    """A case as the analysis takes it."""
+    """A case, which is a slot of trials of one variant, as the analysis takes it."""
 
     slot: Slot
     floors: Array  # (connection,): the least SINR that an error is taken relative to
@@ -108,7 +108,7 @@ def analyse_sensitivity(
 
 
 def _weighted(cases: Sequence[Case], variants: list[str], energies: Array) -> list[_WeightedCase]:
-    """In each variant, every group of cases counts the same, and within one, every stream."""
+    """In each variant, each kind of instant and load counts the same, and in it every stream."""
     streams = Counter[tuple[str, object]]()
     for case in cases:
         streams[case.variant, case.group] += int(case.slot.counted.sum())

@@ -145,8 +145,8 @@ def _costs_in_each_trial(
 def _power_loss(precoders: Array, target: float) -> Array:
     """A random gradient on a stream table of precoders, which stands for a second-order effect.
 
-    A precoder that turns by dv towards where no receiver is loses the share |dv|^2 of its power.
-    That is a bias of about the size of the target, and so adds 2 target |dv|^2 to the variance.
+    A precoder that turns by dw towards where no receiver is loses the share |dw|^2 of its power.
+    That is a bias of about the size of the target, and so adds 2 target |dw|^2 to the variance.
     """
     parts = np.random.default_rng(0).normal(0, np.sqrt(2 * target), (*precoders.shape, 2))
     return np.asarray(parts.view(complex)[..., 0] * precoders.any(1, keepdims=True))
@@ -156,6 +156,7 @@ def _through_precoding(streams: StreamIndex, directions: Array, on_precoders: Ar
     """From the gradients on the precoders to those on their `directions` d. All are stream tables.
 
     A precoder is w / |w|. For RZF the rows w are W = (D D^H + alpha I)^-1 D, and otherwise w = d.
+    The rows of D are the directions d.
     """
     unnormalised = unnormalised_precoders(streams, directions)
     sizes = np.where(unnormalised.any(1, keepdims=True), norms(unnormalised), np.inf)

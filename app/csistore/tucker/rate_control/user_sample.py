@@ -3,7 +3,7 @@
 Once a cell sends several times more streams than its station has antennas, more users change only
 the total power that it sends, and the regularisation of RZF. So where many users are on, each user
 of the sample sends the power of all those whom it *stands for*. Interference and precoders are then
-those of the whole network, and its SINR is that many times theirs.
+those of the whole network, and a sampled user's SINR is too high by the number it stands for.
 """
 
 import copy
@@ -25,7 +25,7 @@ from csistore.tucker.validation.trials import neighbours
 
 
 class SampleSize(NamedTuple):
-    """A cell keeps the more of these two, unless it has no more than twice as many anyway."""
+    """Two lower limits on a cell's sample. A cell of at most twice that size is kept whole."""
 
     streams_per_antenna: int  # of its station
     users: int  # of all cells together

@@ -22,7 +22,7 @@ CHECK_PASSES = 9  # over the links, if the trials of each direction fit in memor
 
 @dataclass(frozen=True)
 class SinrError:
-    """The paper's e_c as `mean`, over the streams with SINR > 0 and over draws of path phases.
+    """The paper's e_c: the `mean` of |SINR - SINR~| / SINR where SINR > 0, over draws of phases.
 
     Those are `RandomPhases(range(draws), seed, paths)`. A sampled network has draws of its samples
     instead. `bound` is the mean plus three standard errors. A figure in dB is None where it is

@@ -40,7 +40,8 @@ class Comparison:
 
     def __init__(self, use: Use, results: Sequence[CaseSinr]) -> None:
         self.use, self.results, floor = use, results, sinr_floor(use)
-        # A stream that is silent on both sides would only flatter the mean.
+        # Streams that are 0 on both sides would only flatter the mean, and are left out. Under
+        # full load, whose floor is 0, so are all with an exact SINR of 0.
         masks = [
             x.case.slot.counted & ((x.exact > 0) | (x.compressed * floor > 0)) for x in results
         ]

@@ -1,7 +1,7 @@
 """What trials must know of a network: how its paths turn, and which users stand close together.
 
-No positions are needed. A user's covariance at its station is C = H^H H, for the channel of the
-default query. Two users of a cell are *close* if tr(C1 C2) / (|C1| |C2|) is at least a half.
+No positions are needed. A user's covariance at its station is R = H^H H, for the channel of the
+default query. Two users of a cell are *close* if tr(R1 R2) / (|R1| |R2|) is at least a half.
 """
 
 from collections.abc import Iterator
@@ -70,7 +70,7 @@ def _directions(source: Network, station: int, cell: Array) -> Array:
     for users in np.split(cell, range(step, len(cell), step)):
         h = channels(source, users, np.array([station]), source.sampling.grid())[0, :, 0]
         _, directions = singular_vectors(h.astype(np.complex128), min(_DIRECTIONS, rx))
-        norms = (squared(directions).sum(2) ** 2).sum(1) ** 0.25  # the root of |C|
+        norms = (squared(directions).sum(2) ** 2).sum(1) ** 0.25  # the root of |R|
         found.append(directions / np.where(norms > 0, norms, 1)[:, None, None])
         found[-1] = found[-1].astype(np.complex64)
     return np.concatenate(found)
@@ -79,7 +79,7 @@ def _directions(source: Network, station: int, cell: Array) -> Array:
 def _alike_groups(directions: Array, users: Array, rng: np.random.Generator) -> Iterator[Array]:
     """`users` in groups that are small enough to compare each with each: a random projection tree.
 
-    A group is halved by its users' gains g^H C g on a random beam g. Users who are very close have
+    A group is halved by its users' gains g^H R g on a random beam g. Users who are very close have
     nearly the same gain on any beam, and so are seldom parted.
     """
     if len(users) <= _COMPARED_USERS:

@@ -47,7 +47,7 @@ class Case(NamedTuple):
     variant: str
     slot: Slot
     kind: InstantKind
-    everyone_on: bool = False  # everyone is scheduled, where `multi_user` would take a half
+    everyone_on: bool = False  # set only in `multi_user`: all users are on, not half of them
     one_channel: bool = False  # all its trials, or those of each snapshot, are on one channel
     samples_users: bool = False  # all its trials count the same sample of the users
     # (connection,), in a sample of a network: for how many users each one sends. Its power, and so

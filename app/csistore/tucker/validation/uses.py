@@ -1,4 +1,15 @@
-"""The ways in which a simulator uses a network, and the scopes of a target that hold them."""
+"""The ways in which a simulator uses a network, and the scopes of a target that hold them.
+
+| use | who is sent what |
+| --- | --- |
+| `full_load` | All users at once, through SVD precoders. |
+| `one_per_cell` | One user in each cell, with fresh or stale CSI. |
+| `light_load` | One user in each of a few cells, at up to 20 dB less power. |
+| `multi_user` | Half of the users, or all, under RZF or conjugate precoding. |
+| `codebook` | One user in each cell, through a codebook. |
+| `handover` | All users, of whom a fifth are served by a neighbouring station. |
+| `uplink` | One user in each cell sends, or all do. |
+"""
 
 from collections.abc import Iterable
 from typing import Literal, TypeAlias
