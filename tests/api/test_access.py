@@ -15,13 +15,17 @@ X = noise(1, 1, 2, 2, 2)
 DELAYS = [[[0, 1e-7]]]
 RANKS = {"ranks": {"rx": 1, "tx": 1, "path": 1}}
 SHAPE = dict.fromkeys(("users", "stations", "rx_antennas", "tx_antennas", "paths"), 1)
+QUERIES = "/sinr", "/channels", "/gains", "/paths", "/csi", "/grants"
 
 BODIES = {
     "/v1/datasets": {"json": SHAPE},
     "/import": {"content": npz(channels=X)},
     "/links/0/0": {"content": npy(2 * X[0, 0])},
+    "/links": {"content": npz(channels=X)},
     "/compressions": {"json": RANKS},
     "/sinr": {"json": {"noise_power": 1}},
+    "/csi": {"json": {"noise_power": 1, "panel": [1, 1]}},
+    "/grants": {"json": {"noise_power": 1, "user": [], "first_block": [], "blocks": []}},
 }
 
 
@@ -61,7 +65,7 @@ def test_only_the_probes_answer_without_a_key_and_a_read_key_changes_nothing(gua
             for headers in strangers:
                 if http.request(method, path, headers=headers, **body).status_code != 401:
                     answered.add(path)
-            reads = method == "GET" or path.endswith(("/sinr", "/channels", "/gains", "/paths"))
+            reads = method == "GET" or path.endswith(QUERIES)
             found = http.request(
                 method, path, headers={"Authorization": f"Bearer {READER}"}, **body
             )

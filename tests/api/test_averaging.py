@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from tests.support.data import ROOT, load, noise, npz
+from tests.support.service import about_the_data
 
 FILES = ROOT / "tests/data/files"
 SHAPE = users, stations, rx, tx, paths = 2, 2, 4, 16, 12
@@ -119,7 +120,7 @@ def test_every_answer_is_judged_and_a_compression_outlasts_its_source(service):
         said = json.loads(archive.read("zarr.json"))["attributes"]["averaging"]
     assert (said["delays"], said["dopplers"]) == pytest.approx((1e-10, 0.1), rel=0.1, abs=0)
     assert len(said["warnings"]) == 2
-    assert service.call("GET", job).json()["warnings"] == said["warnings"]
+    assert about_the_data(service.call("GET", job).json()["warnings"]) == said["warnings"]
 
 
 def test_the_figure_follows_the_links_that_are_put_and_replaced(service):

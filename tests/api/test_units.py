@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from tests.support.data import ROOT, load, npz
-from tests.support.service import refused
+from tests.support.service import about_the_data, refused
 
 PLAIN = load(ROOT / "tests/api/plain.npz")
 DOPPLERS = np.linspace(-160, 100, 30).reshape(3, 2, 5)  # as of cars at 3.5 GHz
@@ -94,7 +94,7 @@ def test_coherence_follows_the_links_that_are_stored_now(service):
 
 def test_a_compression_warns_of_watts_given_as_dbm(service, dataset):
     job = service.compress(dataset, ranks=RANKS, conditions={"noise_power_dbm": 1e-13})
-    (warning,) = service.call("GET", job).json()["warnings"]
+    (warning,) = about_the_data(service.call("GET", job).json()["warnings"])
     assert "noise_power_dbm holds 1e-13" in warning
     assert warnings(service, job, "gains") == []
 

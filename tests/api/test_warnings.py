@@ -8,6 +8,7 @@ import pytest
 from csistore.api.answers import warning_header
 from csistore.store.catalogue.upload_warnings import merged
 from tests.support.data import noise, npz
+from tests.support.service import about_the_data
 
 X = noise(3, 2, 2, 4, 2)
 DOUBTFUL = X.real  # its two paths might be (real, imaginary)
@@ -29,7 +30,7 @@ def test_a_warning_follows_into_compressions_and_all_queries(service):
     (warning,) = shown(service, dataset)
     assert "part" in warning
     job = service.compress(dataset, ranks={"rx": 2, "tx": 4, "path": 2})
-    assert shown(service, job) == [warning]
+    assert about_the_data(shown(service, job)) == [warning]
     for path in dataset, job:
         for question, query in QUERIES.items():
             answer = service.call("POST", f"{path}/{question}", json=query)
@@ -39,7 +40,7 @@ def test_a_warning_follows_into_compressions_and_all_queries(service):
     service.call("DELETE", f"{dataset}/source", 204)
     assert service.call("POST", f"{job}/gains").json()["warnings"] == [warning]
     section = service.call("GET", "/").text.split("<section>")[1]
-    assert section.count('class="warning"') == 2
+    assert section.count('class="warning"') == 1 + len(shown(service, job))
 
 
 def test_links_warnings_are_merged_and_go_with_the_last_link_that_has_them(service):

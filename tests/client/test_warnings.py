@@ -8,6 +8,7 @@ import pytest
 from csistore.cli.display import print_warnings
 from csistore.errors import UnverifiedWarning
 from tests.support.data import noise
+from tests.support.service import about_the_data
 
 X = noise(3, 2, 2, 4, 3)
 DOUBTFUL = X.real[..., :2]  # its two paths might be (real, imaginary)
@@ -38,7 +39,7 @@ def test_each_step_warns_once_at_the_callers_line(client, tmp_path):
     dataset.put_link(0, 0, DOUBTFUL[0, 0], axes=("rx", "tx", "path"))
     compression = once(dataset.compress, ranks=(2, 4, 2))
     once(compression.gains)
-    assert compression.warnings == client.dataset(dataset.id).warnings
+    assert about_the_data(compression.warnings) == client.dataset(dataset.id).warnings
 
 
 def test_uplink_arrays_in_nanoseconds_go_up(client):

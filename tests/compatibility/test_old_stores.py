@@ -29,7 +29,7 @@ from csistore.store.verify import verify
 from tests.store.steps import work
 from tests.support import reference, series
 from tests.support.data import ROOT, noise, npz
-from tests.support.service import COMMAND, Service, refused
+from tests.support.service import COMMAND, Service, about_the_data, refused
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -48,7 +48,7 @@ def test_an_old_store_opens_whole_and_gives_its_sinr(tmp_path, version):
         assert reference.sinr_error(np.array(expected["sinr"][expected["source"]]), found) < 0.03
         for kind in "datasets", "compressions":
             views = service.call("GET", f"/v1/{kind}").json()["items"]
-            assert not any(view["warnings"] for view in views)
+            assert not any(about_the_data(view["warnings"]) for view in views)
         assert "sample" in service.call("GET", "/").text
     assert subprocess.run([*COMMAND, "verify", "--data-dir", service.folder]).returncode == 0
 

@@ -127,6 +127,11 @@ class Service:
         )
 
 
+def about_the_data(warnings):
+    """Without the warning that every compression of a few numbers has: that it is no smaller."""
+    return [text for text in warnings if "no smaller than its source" not in text]
+
+
 def refused(response, status, *words):
     """Check that a response is a problem document whose detail has these words."""
     assert response.status_code == status, response.text

@@ -99,12 +99,6 @@ def batched_eigenpairs(grams: Array, count: int) -> tuple[Array, Array]:
     return full.eigenvalues[..., ::-1][..., :count], full.eigenvectors[..., ::-1][..., :count]
 
 
-def orthonormalised(columns: Array) -> Array:
-    """The result of Gram-Schmidt on independent columns, in order."""
-    q, r = np.linalg.qr(columns.astype(np.complex128))
-    return np.asarray(q * np.sign(r.diagonal()), np.complex64)
-
-
 def padded(values: Array, shape: tuple[int, ...]) -> Array:
     """`values` in the leading corner of zeros of the given shape."""
     if values.shape == shape:

@@ -6,7 +6,7 @@ from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
-import numcodecs  # type: ignore[import-untyped]  # it comes with zarr
+import numcodecs
 import numpy as np
 import zarr
 from zarr.abc.buffer import Buffer, BufferPrototype
