@@ -122,4 +122,4 @@ def test_the_shell_uploads_appends_and_lists_a_series(run, client, tmp_path):
     assert "2 x 4 x 5 frequencies x 7 snapshots" in run("ls")
     gain = (abs(stored_channels(RESPONSES, [0.5], [-7.2e6])[0, 0, 0, 0]) ** 2).mean()
     row = run("gains", id).splitlines()[1].split()
-    assert row[:4] == ["0.5", "-7.2e+06", "0", f"{10 * np.log10(gain):.2f}"]
+    assert row[:4] == ["0.5", "-7200000", "0", f"{10 * np.log10(gain):.2f}"]

@@ -1,6 +1,7 @@
 """The import parameters and the warnings that they settle, from Python and from the shell."""
 
 import re
+import warnings
 
 import numpy as np
 import pytest
@@ -25,6 +26,7 @@ def expect_channels(dataset, time=0):
 def test_each_step_warns_once_at_the_callers_line(client, tmp_path):
     def once(step, *arguments, **options):
         with pytest.warns(UnverifiedWarning, match="part") as caught:
+            warnings.filterwarnings("ignore", "This compression is no smaller")
             result = step(*arguments, **options)
         assert [each.filename for each in caught] == [__file__]
         return result
