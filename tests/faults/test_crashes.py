@@ -274,7 +274,7 @@ def test_a_job_with_a_target_resumes_after_its_survey(tmp_path, monkeypatch):
         with sabotage.planned("write .*checkpoints", at=3):
             resumed = service.report(service.submit(dataset, **REQUESTS["target"]))
     names = [step.rpartition("-")[2].removesuffix(".npz") for step in sabotage.steps]
-    assert names == ["start", "spectra", "costs", "emphasis", "emphasis"]
+    assert names == ["start", "spectra", "costs", "multipliers", "multipliers"]
     assert 0 < resumed["sinr_error"]["mean"] <= 0.05
 
 

@@ -110,7 +110,8 @@ def project_batch(slices: Array, rx_bases: Array | None, tx_basis: Array | None)
     """
     links, paths, rx, tx = slices.shape
     if tx_basis is not None:
-        slices = (slices.reshape(-1, tx) @ tx_basis).reshape(links, paths, rx, tx_basis.shape[1])
+        rows = slices.reshape(links * paths * rx, tx)
+        slices = (rows @ tx_basis).reshape(links, paths, rx, tx_basis.shape[1])
     if rx_bases is None:
         return slices
     if rx == 1:  # products of 1 x 1 matrices are slow
