@@ -15,6 +15,8 @@ from tests.support import reference
 from tests.support.data import noise, npy
 from tests.support.service import Service
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = int(os.environ.get("EXAMPLES", 12))
 RUN = {"max_examples": EXAMPLES, "suppress_health_check": list(HealthCheck)}
 

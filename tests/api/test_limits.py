@@ -18,6 +18,8 @@ from tests.support.data import ROOT, noise, npy, npz
 from tests.support.files import hdf5, mat
 from tests.support.service import Service, refused, until
 
+pytestmark = pytest.mark.slow
+
 SPARE_MEMORY = 400 << 20
 SECONDS = 20
 

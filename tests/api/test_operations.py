@@ -4,10 +4,13 @@ from concurrent.futures import ThreadPoolExecutor
 from threading import Event
 
 import numpy as np
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.data import noise, npz
 from tests.support.service import Service, refused, until
+
+pytestmark = pytest.mark.slow
 
 X = noise(2, 1, 2, 4, 3)
 RANKS = {"ranks": {"rx": 1, "tx": 2, "path": 2}}

@@ -1,8 +1,12 @@
 import subprocess
 
+import pytest
+
 from tests.support.browser import chromium
 from tests.support.data import CLUSTERS, CONDITIONS
 from tests.support.service import COMMAND, Service, environment, until
+
+pytestmark = pytest.mark.slow
 
 NAME = "<script>alert(1)</script>"
 

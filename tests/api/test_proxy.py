@@ -17,6 +17,8 @@ from tests.support.nginx import Nginx
 from tests.support.octave import octave
 from tests.support.service import COMMAND, Service, environment, refused, until
 
+pytestmark = pytest.mark.slow
+
 X = noise(2, 1, 2, 3, 2)
 RANKS = {"ranks": {"rx": 2, "tx": 3, "path": 2}}
 

@@ -8,6 +8,8 @@ import pytest
 
 from tests.support.service import Service, refused, until
 
+pytestmark = pytest.mark.slow
+
 HELD = """
 import pathlib, time
 from csistore import cli

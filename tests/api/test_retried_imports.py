@@ -24,6 +24,8 @@ from tests.support.octave import octave
 from tests.support.processes import free_port
 from tests.support.service import refused, until
 
+pytestmark = pytest.mark.slow
+
 IMPORT = "/v1/datasets/import"
 X = noise(2, 2, 2, 3, 2)
 BODY = npz(channels=X)

@@ -8,6 +8,8 @@ import pytest
 from tests.support.data import CONDITIONS, noise
 from tests.support.service import refused
 
+pytestmark = pytest.mark.slow
+
 SCHEDULED = ["full_load", "one_per_cell", "light_load", "multi_user"]
 OTHERS = ["codebook", "handover", "uplink"]
 

@@ -9,6 +9,8 @@ from tests.support import reference
 from tests.support.data import CONDITIONS, RAYS, dense_rays, load, noise, npz
 from tests.support.rays import city, uncalibrated
 
+pytestmark = pytest.mark.slow
+
 AT = {"times": [0, 0.01], "frequencies": [0, 4e6]}
 SMALL = sample_arrays(users=4, stations=2, rx=4, tx=16, clusters=3, rays=3)
 SHAPE = {"users": 1, "stations": 1, "rx_antennas": 4, "tx_antennas": 16, "paths": 9}

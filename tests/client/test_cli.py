@@ -2,9 +2,12 @@ import json
 import zipfile
 
 import numpy as np
+import pytest
 
 from tests.support.data import CLUSTERS, CONDITIONS, complex_json, noise
 from tests.support.files import mat
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_whole_session_from_the_shell(run, service, tmp_path):

@@ -10,6 +10,8 @@ from tests.support.nginx import Nginx
 from tests.support.octave import octave
 from tests.support.service import Service
 
+pytestmark = pytest.mark.slow
+
 KEY = "the-key-of-these-tests"
 DELAY = 1e-7
 PATH = {"channels": np.ones((1, 1, 1, 1, 1), complex), "delays": np.full((1, 1, 1), DELAY)}

@@ -8,6 +8,8 @@ from tests.support.data import noise
 from tests.support.files import mat
 from tests.support.octave import octave
 
+pytestmark = pytest.mark.slow
+
 SERIES = noise(2, 1, 2, 4, 3, 2)  # (user, station, rx, tx, path, snapshot)
 
 

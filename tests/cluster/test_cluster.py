@@ -15,6 +15,8 @@ from tests.support.processes import job_worker
 from tests.support.series import moving, response, stored_channels
 from tests.support.service import Service, refused, until
 
+pytestmark = pytest.mark.slow
+
 ARRAYS = sample_arrays(users=8, stations=4, tx=32, seed=3)
 RANKS = {"ranks": {"rx": 3, "tx": 12, "path": 8}, "conditions": CONDITIONS, "max_sweeps": 3}
 TARGET = {"conditions": CONDITIONS, "scope": "full_load"}

@@ -19,6 +19,8 @@ from tests.support.backends import dask_cluster
 from tests.support.data import CONDITIONS
 from tests.support.service import Service, until
 
+pytestmark = pytest.mark.slow
+
 REQUEST = {"ranks": {"rx": 3, "tx": 12, "path": 8}, "conditions": CONDITIONS, "max_sweeps": 3}
 
 

@@ -1,10 +1,13 @@
 import numpy as np
+import pytest
 import scipy.io
 
 from tests.support import reference
 from tests.support.files import DELAYS, X, mat
 from tests.support.octave import octave
 from tests.support.service import Service
+
+pytestmark = pytest.mark.slow
 
 OCTAVE_SESSION = """
 load drop.mat

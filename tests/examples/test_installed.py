@@ -12,6 +12,8 @@ from tests.support.data import ROOT
 from tests.support.programs import program
 from tests.support.service import Service, environment
 
+pytestmark = pytest.mark.slow
+
 
 def uv(*arguments):
     subprocess.run([program("uv", Path(sys.executable).parent), "-q", *arguments], check=True)

@@ -14,6 +14,8 @@ from tests.support.octave import octave
 from tests.support.programs import program
 from tests.support.series import FREQUENCIES, moving, response
 
+pytestmark = pytest.mark.slow
+
 NAME = "a&b=c #1 100% \"ü\" 信道 \\n $HOME 'x'"
 ATTEMPT = "try, {}; disp('accepted'); catch e, disp([e.identifier ' ' e.message]); end"
 REFUSED = ATTEMPT.format("csistore('upload', NaN)")

@@ -2,8 +2,12 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 from tests.support.data import ROOT, code_blocks
 from tests.support.service import environment
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_snippets_run_in_order_without_a_warning_and_keep_the_target(service):

@@ -15,6 +15,8 @@ from tests.support.processes import job_worker
 from tests.support.sabotage import NEVER, Sabotage
 from tests.support.service import COMMAND, Service, until
 
+pytestmark = pytest.mark.slow
+
 KILLS = int(os.environ.get("KILLS", 14))  # one in each phase
 SEED = int(os.environ.get("SEED", 0))
 
@@ -267,7 +269,7 @@ def test_a_job_whose_worker_died_resumes_from_its_checkpoints(tmp_path, monkeypa
     assert resumed["objective"] == pytest.approx(undisturbed["objective"], rel=1e-5)
 
 
-def test_a_job_with_a_target_resumes_after_its_survey(tmp_path, monkeypatch):
+def test_a_job_with_a_target_resumes_after_its_sensitivity_analysis(tmp_path, monkeypatch):
     sabotage = Sabotage(tmp_path, monkeypatch)
     with Service(tmp_path, **SETTINGS) as service:
         dataset = service.upload(channels=X)

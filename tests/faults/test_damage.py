@@ -20,6 +20,8 @@ from tests.support.data import CONDITIONS, ROOT, code_blocks, tensors
 from tests.support.series import moving, rebuilt, response
 from tests.support.service import COMMAND, Service, environment, refused
 
+pytestmark = pytest.mark.slow
+
 TARGET = {"conditions": CONDITIONS, "scope": "full_load"}
 
 

@@ -9,6 +9,8 @@ from tests.support.data import noise, npy, npz
 from tests.support.sabotage import NEVER, Sabotage
 from tests.support.service import COMMAND, Service, refused
 
+pytestmark = pytest.mark.slow
+
 X = noise(2, 2, 4, 32, 16)
 REQUEST = {"ranks": {"rx": 4, "tx": 24, "path": 12}}
 

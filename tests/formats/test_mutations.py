@@ -11,6 +11,8 @@ from tests.formats.samples import FURTHER, read
 from tests.support.data import npz
 from tests.support.files import READABLE, X, mat
 
+pytestmark = pytest.mark.slow
+
 ROUNDS = int(os.environ.get("MUTATIONS", 8))
 
 QUERIES = {

@@ -1,7 +1,10 @@
 import psutil
+import pytest
 
 from tests.support.data import noise
 from tests.support.service import Service, refused, until
+
+pytestmark = pytest.mark.slow
 
 QUICK = {"ranks": {"rx": 1, "tx": 1, "path": 1}}
 SLOW = {"ranks": {"rx": 4, "tx": 24, "path": 24}, "max_sweeps": 1000}

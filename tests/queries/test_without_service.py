@@ -18,14 +18,21 @@ from csistore.store.decoded_cache import DecodedCache, Version
 from csistore.store.objects import Folder, checksum
 from csistore.store.reader import Compressed
 from csistore.tucker.validation.query_warnings import Promise
-from tests.support.data import CONDITIONS
+from tests.support.data import CLUSTERS, CONDITIONS, load
 from tests.support.queried import ask
 
+PORT_MAP = np.eye(load(CLUSTERS)["channels"].shape[3], 2).tolist()
 FIELDS = {
     "sinr": {"noise_power_dbm": 0.001, "direction": "uplink", "eesm_beta": 2, "users": [2, 0]},
     "channels": {"frequencies": [3.5e9], "stations": [1, 0]},
     "gains": {"frequencies": [3.5e9, 3.6e9]},
     "paths": {"users": 1},
+    "csi": {"noise_power_dbm": 0.001, "panel": [1, 1], "port_map": PORT_MAP, "users": [2, 0]},
+    "grants": {
+        "noise_power_dbm": 0.001,
+        **{"user": [2, 0], "first_block": [0, 0], "blocks": [1, 1], "pmi": [[0, 0, 0, 3]] * 2},
+        **{"panel": [1, 1], "port_map": PORT_MAP},
+    },
 }
 
 

@@ -5,13 +5,13 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import pytest
 
+from tests.support.data import ROOT
 from tests.support.service import Service
 
-pytestmark = pytest.mark.timeout(900)
+pytestmark = [pytest.mark.slow, pytest.mark.timeout(900)]
 
 # Compares SINR with the float64 reference, and prints where the kernel came from.
 SINR = """
@@ -46,7 +46,7 @@ def run(cache, program=SINR, **settings):
     environment |= {"NUMBA_CACHE_DIR": str(cache), **settings}
     done = subprocess.run(
         [sys.executable, "-c", program],
-        cwd=Path(__file__).parents[1],
+        cwd=ROOT,
         env=environment,
         capture_output=True,
         text=True,

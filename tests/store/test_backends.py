@@ -27,6 +27,8 @@ from tests.store.steps import EXACT, X, compress, drop, files, rebuilt, source, 
 from tests.support.backends import S3, Postgres
 from tests.support.data import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def postgres(tmp_path_factory):

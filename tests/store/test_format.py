@@ -24,6 +24,8 @@ from tests.support.data import CONDITIONS, RAYS, ROOT, code_blocks, load, noise,
 from tests.support.rays import plane_waves, uncalibrated
 from tests.support.series import moving, rebuilt, response, snapshot
 
+pytestmark = pytest.mark.slow
+
 RANKS = {"rx": 3, "tx": 12, "path": 8}
 TARGET = {"conditions": CONDITIONS, "scope": "full_load"}
 REQUESTS = [

@@ -14,6 +14,8 @@ from tests.support.backends import SeaweedFS
 from tests.support.data import noise, npz
 from tests.support.service import Service, refused
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def s3(tmp_path_factory):

@@ -16,6 +16,8 @@ from csistore.errors import DamagedError, StorageFullError, StoreRefusedError, U
 from csistore.store import s3_client
 from csistore.store.bucket import Bucket
 
+pytestmark = pytest.mark.slow
+
 PROTOTYPE = default_buffer_prototype()
 SILENCE, PIECES, PIECE = 2, 25, b"x" * 1000
 ACTIONS = {

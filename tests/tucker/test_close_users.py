@@ -17,6 +17,8 @@ from tests.support import reference
 from tests.support.data import noise, tensors
 from tests.support.rays import close_users, pairs_of_users, uncalibrated
 
+pytestmark = pytest.mark.slow
+
 PAIRS = {"noise_power": 4e-13, "stream_power": 0.1}
 BAND = np.linspace(-1e7, 1e7, 41)
 

@@ -20,6 +20,8 @@ from tests.support import reference
 from tests.support.data import noise, tensors
 from tests.support.many_users import NOISE, downlink_sinr, errors_by_use, user_grid
 
+pytestmark = pytest.mark.slow
+
 CONDITIONS = Conditions(NOISE)
 
 

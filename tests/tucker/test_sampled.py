@@ -27,6 +27,8 @@ from tests.support.data import CONDITIONS, noise
 from tests.support.series import moving, on_samples, rebuilt, response, snapshot, stored_channels
 from tests.support.slots import random_query, stored_serving
 
+pytestmark = pytest.mark.slow
+
 MOVING = moving(70)  # two segments
 
 

@@ -16,6 +16,8 @@ from tests.support import reference
 from tests.support.data import CLUSTERS, CONDITIONS, ROOT, load, tensors
 from tests.support.rays import city, uncalibrated
 
+pytestmark = pytest.mark.slow
+
 NOISE = CONDITIONS["noise_power"]
 TRIALS = 500
 # Each round of a handover moves other users. One round's mean under RZF is off by about 4%.

@@ -14,6 +14,8 @@ from tests.support import reference
 from tests.support.data import CLUSTERS, CONDITIONS, RAYS, UMI, dense_rays, load, noise, tensors
 from tests.support.rays import uncalibrated
 
+pytestmark = pytest.mark.slow
+
 SMALL = {"users": 6, "stations": 3, "tx": 32, "clusters": 5, "rays": 4}
 WEAK_NOISE = {"noise_power": 1e-19, "streams": 3}
 
