@@ -1,5 +1,6 @@
 """The `csistore` command."""
 
+import io
 import sys
 
 import typer
@@ -21,6 +22,9 @@ app.add_typer(queries.commands)
 
 def main() -> None:
     """Run the command. An expected failure prints its cause and notes, and no traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A pipe on Windows has a code page, which cannot spell every data set's name.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="csistore")
     except (CsiStoreError, OSError) as error:

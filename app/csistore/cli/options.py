@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
+from csistore.cli.query_files import reader
 from csistore.client import Client, Compression, Dataset
 from csistore.errors import NotFoundError
 
@@ -49,9 +50,7 @@ def value_of(name: str, text: str) -> Any:
     if not text.lower().endswith(FORMATS):
         values = numbers(text) or []
         return values[0] if len(values) == 1 else values
-    from csistore.cli.query_files import read_field  # slow to import
-
-    return read_field(Path(text), name)
+    return reader().read_field(Path(text), name)
 
 
 def request_fields(arguments: dict[str, Any], *others: str) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from csistore.cli.options import (
     request_fields,
     value_of,
 )
+from csistore.cli.query_files import reader
 from csistore.client.answers import header_warnings
 from csistore.client.keywords import given
 from csistore.client.session import DEFAULT_URL
@@ -199,10 +200,8 @@ def _fields(arguments: dict[str, Any]) -> dict[str, Any]:
     fields = {name: x if name in _AS_GIVEN else value_of(name, x) for name, x in options.items()}
     if arguments["query"] is None:
         return fields
-    from csistore.cli.query_files import read_query  # slow to import
-
     settled = {name.removesuffix("_dbm") for name in fields}
-    filed = given(read_query(arguments["query"]))
+    filed = given(reader().read_query(arguments["query"]))
     return {k: x for k, x in filed.items() if k.removesuffix("_dbm") not in settled} | fields
 
 

@@ -1,32 +1,29 @@
-"""The fields of a query out of files, read as the service reads a body."""
+"""The fields of a query out of files, by the best reader that this installation has.
 
-from dataclasses import replace
+The service's readers take the most formats, but need the full package, and do not load on Windows.
+`portable_files` needs only NumPy, and gives the same fields for every file that it takes.
+"""
+
 from pathlib import Path
-from typing import Any
-
-from csistore.errors import InvalidInputError
-from csistore.formats.containers.detection import UNNAMED, read_container
-from csistore.formats.containers.workspace import Workspace
-from csistore.formats.fields import as_fields
-from csistore.formats.inference.variables import arrays_of
+from typing import Any, Protocol
 
 
-def read_query(path: Path) -> dict[str, Any]:
-    """All fields in a .npz, .mat or .json file."""
-    with Workspace() as workspace, path.open("rb") as file:
-        container = read_container(file, workspace)
-        if UNNAMED in container.variables:
-            raise InvalidInputError(f"{path} must have named fields, not be a bare array.")
-        return as_fields(container)
+class Reader(Protocol):
+    """What each of the two modules has."""
+
+    def read_query(self, path: Path) -> dict[str, Any]:
+        """All fields in a .npz, .mat or .json file."""
+
+    def read_field(self, path: Path, name: str) -> Any:
+        """The file's variable of that name, or its only one."""
 
 
-def read_field(path: Path, name: str) -> Any:
-    """The file's variable of that name, or its only one."""
-    with Workspace() as workspace, path.open("rb") as file:
-        container = read_container(file, workspace)
-        found = container.variables if container.format == "JSON" else arrays_of(container)
-        if name not in found and len(found) != 1:
-            held = ", ".join(found) or "none"
-            raise InvalidInputError(f"{path} must hold {name} or just one array, but holds {held}.")
-        value = found[name] if name in found else next(iter(found.values()))
-        return as_fields(replace(container, variables={name: value}))[name]
+def reader() -> Reader:
+    """Loaded only when an option names a file, since the service's readers are slow to import."""
+    try:
+        from csistore.cli import service_files
+    except ModuleNotFoundError:
+        from csistore.cli import portable_files
+
+        return portable_files
+    return service_files

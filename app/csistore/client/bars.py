@@ -19,7 +19,9 @@ def bar(description: str, total: float | None, show: bool | None) -> Iterator[Ca
         TaskProgressColumn(),
         TimeElapsedColumn(),
     )
-    if not (sys.stderr.isatty() or "ipykernel" in sys.modules if show is None else show):
+    if show is None:  # pythonw.exe has no standard error
+        show = bool(sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
+    if not show:
         yield lambda **_: None
         return
     # Redirected streams would be shared with other threads, and with a child that is forked.

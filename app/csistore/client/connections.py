@@ -6,7 +6,6 @@ import encodings.cp437
 import encodings.idna  # noqa: F401
 import os
 import ssl
-import sys
 import weakref
 import zipfile  # noqa: F401
 from collections import deque
@@ -26,7 +25,7 @@ def _count_fork() -> None:
     _forks += 1
 
 
-if sys.platform != "win32":
+if hasattr(os, "register_at_fork"):  # Windows has no fork
     os.register_at_fork(after_in_child=_count_fork)
 
 
