@@ -1,4 +1,7 @@
-"""Commands that run the service. They import it late, so that the others start quickly."""
+"""Commands that run the service.
+
+They import it late, so that the other commands start quickly, and work in csistore-client.
+"""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -6,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from csistore.errors import SetupError
-from csistore.logs import start_logging
+from csistore.installation import needs_full_package
 
 if TYPE_CHECKING:
     from csistore.settings import Settings
@@ -24,6 +27,7 @@ DataDir = Annotated[
 def _settings(**given: Any) -> "Settings":
     from pydantic import ValidationError
 
+    from csistore.logs import start_logging
     from csistore.settings import Settings
 
     start_logging()
@@ -48,10 +52,11 @@ def serve(
     ] = None,
 ) -> None:
     """Run the API and its workers."""
-    from csistore import server
+    with needs_full_package("csistore serve"):
+        import csistore.server
 
     settings = _settings(data_dir=data_dir, open=open, root_path=root_path)
-    server.serve(settings, host, port, workers, demo)
+    csistore.server.serve(settings, host, port, workers, demo)
 
 
 @commands.command()
@@ -59,7 +64,8 @@ def worker(
     data_dir: DataDir = None, supervised: Annotated[bool, typer.Option(hidden=True)] = False
 ) -> None:
     """Run one more worker on the same data."""
-    from csistore.jobs import process
+    with needs_full_package("csistore worker"):
+        from csistore.jobs import process
 
     process.work(_settings(data_dir=data_dir), supervised)
 
@@ -67,8 +73,9 @@ def worker(
 @commands.command()
 def verify(data_dir: DataDir = None) -> None:
     """Read the whole store back, and name whatever is damaged."""
-    from csistore.store import verify
-    from csistore.store.store import open_store
+    with needs_full_package("csistore verify"):
+        from csistore.store import verify
+        from csistore.store.store import open_store
 
     settings, damaged = _settings(data_dir=data_dir), 0
     if not (settings.database_url or (settings.data_dir / "catalogue.sqlite").exists()):
