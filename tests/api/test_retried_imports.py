@@ -121,20 +121,22 @@ def test_a_refusal_is_repeated_without_the_work_and_leaves_the_key_free(held, ke
 
 
 def test_on_postgres_one_attempt_holds_the_key_for_longer_than_its_lease(tmp_path):
-    def read():
+    def make():
         reads.append(imports.import_status(store, "key")[0])
         until(lambda: len(waits) > 20 or len(reads) > 1)  # two wait, five times a second each
-        return read_drop(Container("arrays", {"channels": X}), Choices(), Workspace()), None
+        drop = read_drop(Container("arrays", {"channels": X}), Choices(), Workspace())
+        return imports.import_drop(store, drop, None, "key", "sent")
 
     def attempt(_):
-        return imports.import_once(store, "key", "sent", read, lambda: not waits.append(1)).id
+        return imports.import_once(store, "key", "sent", make, lambda: not waits.append(1)).id
 
     reads, waits = [], []
     with Postgres(tmp_path) as postgres, ThreadPoolExecutor(3) as threads:
         settings = Settings(data_dir=tmp_path, database_url=postgres.new_url(), lease_seconds=1.5)
         with open_store(settings) as store:
             (id,) = set(threads.map(attempt, range(3)))
-            assert (reads, imports.import_status(store, "key")) == (["running"], ("done", id))
+            assert reads == ["running"]
+            assert imports.import_status(store, "key") == ("done", id, None)
 
 
 def import_file(nginx, folder, x, retries=1):

@@ -94,7 +94,7 @@ def test_a_compression_that_is_sent_again_is_not_opened_again(monkeypatch, tmp_p
     network = stored(tmp_path, drop("clusters", 1), BOUND)
     pickle.loads(sent := pickle.dumps(network))
     with monkeypatch.context() as patch:
-        patch.delattr(Compressed, "_whole")
+        patch.delattr(Compressed, "array")
         assert pickle.loads(sent).link_count == network.link_count
     rewritten = stored(tmp_path, drop("clusters", 2), BOUND)
     assert pickle.loads(pickle.dumps(rewritten)).shape == rewritten.shape != network.shape

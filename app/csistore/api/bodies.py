@@ -23,6 +23,7 @@ from csistore.formats.containers.workspace import Workspace
 from csistore.formats.drops import Drop, read_drop
 from csistore.formats.fields import as_fields
 from csistore.queries.fields import validated
+from csistore.store.archives.files import ArchiveFiles, ZippedFiles
 
 M = TypeVar("M", bound=BaseModel)
 Options = TypeVar("Options", bound=FileOptions)
@@ -52,6 +53,18 @@ class Received:
         """The file's network, and the query's options together with a form's."""
         container, options = self._open(options)
         return self._drop(container, options, single, into)
+
+    def archive(self) -> ArchiveFiles:
+        """The files of an exported compression, which is the body or the only part of a form."""
+        file, size = self.file, self.file.seek(0, io.SEEK_END)
+        file.seek(0)
+        if file.read(2) == b"--":
+            file.seek(0)
+            self.workspace.need_room(size)
+            if len(parts := read_parts(file, self.workspace)) != 1:
+                raise UnreadableError("The form must have one part: the archive.")
+            ((_, file),) = parts
+        return ZippedFiles(file, self.workspace.limits)
 
     def snapshots(self, options: FileOptions, into: Sampling) -> tuple[Drop | None, NewSnapshots]:
         """What is appended: a network unless the body has only times or a count, and when it is."""

@@ -19,9 +19,9 @@ from csistore.channel.linalg import Array
 from csistore.store.objects import Objects, checked, damaged
 from csistore.store.plain import PlainStore
 
-_CHUNKS_PER_SHARD = 16
-_CRC_BYTES = 4  # that end each chunk, and a shard's index
-_NO_CHUNK = 2**64 - 1  # the offset in a shard's index of a chunk that is all zeros
+CHUNKS_PER_SHARD = 16
+CRC_BYTES = 4  # that end each chunk, and a shard's index
+NO_CHUNK = 2**64 - 1  # the offset in a shard's index of a chunk that is all zeros
 
 
 def _codecs(level: int, bits: bool = False) -> list[Any]:
@@ -101,7 +101,7 @@ class Ragged:
     @property
     def shard(self) -> int:
         """How many items a file holds."""
-        return self.chunk * _CHUNKS_PER_SHARD
+        return self.chunk * CHUNKS_PER_SHARD
 
     def declare(self, store: Store, columns: int, length: int) -> zarr.Array[Any]:
         """Write the metadata, which is done last because only then the length is known."""
@@ -221,14 +221,17 @@ class WholeShardReader(RowReader):
             content = self._store.objects.read(self._prefix + name, self._store.files[name])
             self._name, self._shard = name, memoryview(content)
         # A shard ends in the offset and the length of each chunk. Its checksum covers theirs.
-        index = np.frombuffer(self._shard[:-_CRC_BYTES][-16 * _CHUNKS_PER_SHARD :], "<u8")
-        first = start // chunk % _CHUNKS_PER_SHARD
+        index = np.frombuffer(self._shard[:-CRC_BYTES][-16 * CHUNKS_PER_SHARD :], "<u8")
+        first = start // chunk % CHUNKS_PER_SHARD
         chunks = np.empty(((stop - start) // chunk, chunk), self._ragged.dtype)
         for items, (offset, size) in zip(
             chunks, index.reshape(-1, 2)[first:].tolist(), strict=False
         ):
-            if offset == _NO_CHUNK:
+            if offset == NO_CHUNK:
                 items[:] = 0
-            else:
-                numcodecs.Blosc().decode(self._shard[offset : offset + size - _CRC_BYTES], items)
+                continue
+            try:
+                numcodecs.Blosc().decode(self._shard[offset : offset + size - CRC_BYTES], items)
+            except RuntimeError as error:
+                raise damaged(self._prefix + name, "does not decompress") from error
         return chunks.ravel()

@@ -149,7 +149,7 @@ def _silent_rows(blank: BlockRow, users: range) -> list[BlockRow]:
 def described(row: BlockRow, block: LinkBlock, averaging: Array) -> BlockRow:
     """The row with what the catalogue knows about these links. `averaging` is (link, 2)."""
     sizes = link_bytes(block)
-    return _with_norms(row, block.users, np.sqrt(link_energies(block)))._replace(
+    return with_norms(row, block.users, np.sqrt(link_energies(block)))._replace(
         decoded_bytes=int(sizes.sum()),
         largest_link=int(sizes.max()),
         has_delays=bool(block.sizes.delay_rows.all()),
@@ -160,7 +160,7 @@ def described(row: BlockRow, block: LinkBlock, averaging: Array) -> BlockRow:
     )
 
 
-def _with_norms(row: BlockRow, users: Array, norms: Array) -> BlockRow:
+def with_norms(row: BlockRow, users: Array, norms: Array) -> BlockRow:
     """The row of a file that holds the links of `users`, whose Frobenius norms are `norms`.
 
     float32 holds the norm of any link that is accepted, but not its square.

@@ -12,7 +12,7 @@ from csistore.store import link_format
 from csistore.store.block_files import BlockWriter, ContentChecksum, source_prefix
 from csistore.store.catalogue import claims, garbage, rows
 from csistore.store.catalogue.block_records import maxima_of
-from csistore.store.catalogue.records import Dataset, ImportStatus, new_id
+from csistore.store.catalogue.records import Dataset, new_id
 from csistore.store.catalogue.request_keys import format_version_of
 from csistore.store.datasets import find, insert, request_key
 from csistore.store.store import Store
@@ -25,10 +25,10 @@ def import_once(
     store: Store,
     key: str,
     sent: str,
-    read: Callable[[], tuple[Drop, str | None]],
+    attempt: Callable[[], Dataset],
     awaited: Callable[[], bool],
 ) -> Dataset:
-    """Import the drop and name that `read` gives, unless the request `sent` has done so before.
+    """The data set that `attempt` makes, unless the request `sent` has made one before.
 
     If another attempt holds the key, wait for it for as long as the answer is `awaited`.
     """
@@ -37,15 +37,15 @@ def import_once(
         if claim.take():
             with claim.held():
                 made = claim.made()  # the other attempt may have ended between the two looks
-                return find(store, made) if made else import_drop(store, *read(), key, sent)
+                return find(store, made) if made else attempt()
         if not awaited():
             raise BusyError("An import with this Idempotency-Key is under way. Try again shortly.")
         time.sleep(_POLL_SECONDS)
     return find(store, made)
 
 
-def import_status(store: Store, key: str) -> tuple[ImportStatus, str | None]:
-    """How far the import with this key is, and the id of its data set once it is done."""
+def import_status(store: Store, key: str) -> claims.Outcome:
+    """How far the import with this key is, and the ids of what it made once it is done."""
     with store.database.reading() as connection:
         return claims.status(connection, key)
 

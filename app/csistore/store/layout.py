@@ -5,7 +5,7 @@ import numpy as np
 
 from csistore.channel.linalg import Array
 from csistore.store.arrays import Ragged
-from csistore.tucker.packing.layout import ITEM_TYPES, PackedLinks
+from csistore.tucker.packing.layout import ITEM_TYPES, Layout, PackedLinks
 
 FORMAT_VERSION = 3
 
@@ -18,6 +18,9 @@ RAGGED = (
     Ragged("exponents", "exponent", ITEM_TYPES["exponents"], chunk=1 << 17, level=5),
     Ragged("owners", "slice", ITEM_TYPES["owners"], chunk=1 << 16, level=5),
 )
+
+# The tables (user, column).
+TABLE_TYPES = dict.fromkeys(Layout._fields, "<i4") | {"link_error": "<f4", "link_crc32c": "<u4"}
 
 # The tables of `Layout` that are left out of a group if they are all 0.
 OPTIONAL_TABLES = "snapshots", "slice_count", "timing_rows", "rx_ports", "tx_ports"

@@ -12,7 +12,6 @@ from csistore.channel.averaging import Averaging
 from csistore.channel.blocks import BLOCK_BYTES, LinkBlock
 from csistore.channel.linalg import Array
 from csistore.errors import FormatVersionError
-from csistore.formats.answers import Piece, zipped_files
 from csistore.store.arrays import CheckedStore, RowReader, WholeShardReader
 from csistore.store.layout import FORMAT_VERSION, OPTIONAL_TABLES, RAGGED, link_checksums
 from csistore.store.objects import Objects, damaged
@@ -50,18 +49,18 @@ class Compressed(Network):
         attributes: dict[str, Any] = dict(group.attrs)
         check_version(attributes["csistore_format"], prefix)
         self.shape = Shape(**attributes["shape"])
-        frequencies = self._whole("frequencies") if self._has("frequencies") else None
-        times = self._whole("times") if self._has("times") else None
+        frequencies = self.array("frequencies") if self._has("frequencies") else None
+        times = self.array("times") if self._has("times") else None
         series = {name: attributes[name] for name in SERIES_ATTRIBUTES if name in attributes}
         self.sampling = Sampling(frequencies, times, **series)
         averaged = attributes.get("averaging", {})
         self.averaging = Averaging(*(averaged.get(name, 0.0) for name in Averaging._fields))
-        self.serving = self._whole("serving").astype(np.int64)
+        self.serving = self.array("serving").astype(np.int64)
         users, stations, rx, tx, _ = self.shape
-        self.errors = self._whole("link_error").reshape(users, -1, stations).max(1)
-        self._checksums = self._whole("link_crc32c")
+        self.errors = self.array("link_error").reshape(users, -1, stations).max(1)
+        self._checksums = self.array("link_crc32c")
         self._tables = {  # each (user, column)
-            name: _narrowed(self._whole(name))
+            name: _narrowed(self.array(name))
             for name in Layout._fields
             if name not in OPTIONAL_TABLES or self._has(name)
         }
@@ -144,6 +143,15 @@ class Compressed(Network):
             sizes[users] += sum(stored.values()) * bits / (bits.sum() or 1)
         return sizes
 
+    def array(self, name: str) -> Array:
+        """The whole of one of the group's arrays."""
+        return np.asarray(self._store.array(name)[...])
+
+    def entries(self) -> tuple[Array, Array, Layout]:
+        """The users, the columns and the layout of all entries of the tables that are not all 0."""
+        users, columns = np.nonzero(np.any([table != 0 for table in self._tables.values()], 0))
+        return users, columns, self._layout(users, columns)
+
     def _packed(self, station: int, users: Array | None) -> Iterator[PackedLinks]:
         """The stored links that are not silent, checked, in parts that each decode to a block."""
         column = self._column(station)
@@ -175,7 +183,7 @@ class Compressed(Network):
     def _column(self, station: int) -> int:
         return self._segment * self.shape.stations + station
 
-    def _layout(self, users: Array, column: int) -> Layout:
+    def _layout(self, users: Array, column: Array | int) -> Layout:
         return Layout.of(len(users), **{name: x[users, column] for name, x in self._tables.items()})
 
     def _index(self, column: int) -> _ColumnIndex:
@@ -220,14 +228,11 @@ class Compressed(Network):
 
     def _basis(self, name: str) -> Array:
         if self._has(name):
-            return self._whole(name)
-        return basis_from(unzigzag(self._whole(f"{name}_codes")).mT)
+            return self.array(name)
+        return basis_from(unzigzag(self.array(f"{name}_codes")).mT)
 
     def _has(self, name: str) -> bool:
         return f"{name}/zarr.json" in self.files
-
-    def _whole(self, name: str) -> Array:
-        return np.asarray(self._store.array(name)[...])
 
 
 _Files = tuple[tuple[str, int], ...]
@@ -244,7 +249,9 @@ def _last_opened(objects: Objects, prefix: str, files: _Files) -> Compressed:
 
 
 def _narrowed(values: Array) -> Array:
-    """Whole numbers from 0 up, in the smallest type that holds them."""
+    """Whole numbers in the smallest type that holds them. Only a damaged table has one below 0."""
+    if values.min(initial=0) < 0:
+        return values
     return values.astype(np.min_scalar_type(values.max(initial=0)))
 
 
@@ -265,10 +272,3 @@ def check_version(version: int, what: str) -> None:
             f"{what} has format version {version}, and this csistore reads up to "
             f"{FORMAT_VERSION}. Upgrade csistore."
         )
-
-
-def archive(objects: Objects, prefix: str, files: Mapping[str, int]) -> Iterator[Piece]:
-    """The group as a zip. Files are checked first, while an error can still be an answer."""
-    for name, crc in files.items():
-        objects.read(prefix + name, crc)
-    return zipped_files((name, objects.read(prefix + name, crc)) for name, crc in files.items())

@@ -12,13 +12,17 @@ import zarr
 from csistore.channel import Network, Runner
 from csistore.channel.linalg import Array
 from csistore.store.arrays import RowWriter, write_array
-from csistore.store.layout import FORMAT_VERSION, OPTIONAL_TABLES, RAGGED, link_checksums
+from csistore.store.layout import (
+    FORMAT_VERSION,
+    OPTIONAL_TABLES,
+    RAGGED,
+    TABLE_TYPES,
+    link_checksums,
+)
 from csistore.store.objects import Objects, checksum, damaged
 from csistore.store.reader import SERIES_ATTRIBUTES, Compressed
 from csistore.tucker.destination import Destination, EncodedBlock, Encoder
-from csistore.tucker.packing.layout import Layout, zigzag
-
-_TABLE_TYPES = dict.fromkeys(Layout._fields, "<i4") | {"link_error": "<f4", "link_crc32c": "<u4"}
+from csistore.tucker.packing.layout import zigzag
 
 
 class _Entries(NamedTuple):
@@ -48,7 +52,7 @@ class GroupWriter(Destination[Written, Compressed]):
     def write_column(self, column: int, blocks: Iterable[EncodedBlock]) -> Written:
         store = self.objects.zarr_store(self.prefix)
         writers = {ragged.name: RowWriter(store, ragged, column) for ragged in RAGGED}
-        entries = {name: list[_Entries]() for name in _TABLE_TYPES}
+        entries = {name: list[_Entries]() for name in TABLE_TYPES}
         for block in blocks:
             packed = block.packed
             for name, writer in writers.items():
@@ -83,7 +87,7 @@ class GroupWriter(Destination[Written, Compressed]):
         for ragged in RAGGED:
             if length := max(written.lengths[ragged.name] for written in columns):
                 ragged.declare(store, len(columns), length)
-        for name, dtype in _TABLE_TYPES.items():
+        for name, dtype in TABLE_TYPES.items():
             table = np.zeros((source.shape.users, len(columns)), dtype)
             for number, written in enumerate(columns):
                 for users, entries in written.entries[name]:

@@ -151,7 +151,7 @@ def test_a_sound_file_that_is_not_read_is_named(body, words):
 def test_an_exported_compression_is_named(service):
     ranks = {"rx": 2, "tx": 2, "path": 2}
     compression = service.compress(service.upload(channels=X), ranks=ranks)
-    with pytest.raises(UnreadableError, match="csistore exported"):
+    with pytest.raises(UnreadableError, match=r"csistore exported.*/v1/compressions/import"):
         read(service.call("GET", f"{compression}/archive").content)
 
 

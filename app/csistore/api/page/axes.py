@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from csistore.channel.linalg import Array
 
 _MOST_STEPS = 5
+_TINY = 1e-200  # a step of less could round to 0
 _SLACK = 1e-9  # of a step: a value that is round but for rounding needs no further tick
 
 
@@ -25,6 +26,7 @@ class Axis:
     @classmethod
     def around(cls, low: float, high: float, label: Callable[[float], str]) -> Self:
         """From a round number at or below `low` to one at or above `high`."""
+        low, high = (x if abs(x) > _TINY else 0.0 for x in (low, high))
         if high - low <= 1e-4 * abs(high):  # labels would not tell such values apart
             low, high = min(low, 0), max(high, 0) if high else 1
         step = _round_step(high - low)

@@ -14,7 +14,8 @@ from csistore.api.context import Served
 from csistore.api.schemas.requests import CompressionFilter, NewCompression, WaitOptions
 from csistore.api.schemas.views import CompressionView, Page
 from csistore.queries.units import power_warnings
-from csistore.store import compressions, datasets, reader
+from csistore.store import compressions, datasets
+from csistore.store.archives.exporting import export
 
 router = APIRouter(prefix="/v1", tags=["compressions"])
 
@@ -75,10 +76,9 @@ def delete_compression(service: Served, id: str) -> None:
     responses={200: {"content": {"application/zip": {}}}},
 )
 def get_archive(service: Served, id: str) -> StreamingResponse:
-    """The Zarr group as a zip, which zarr and xarray open without csistore."""
-    compression = compressions.find(service.store, compressions.finished(service.store, id).id)
+    """The Zarr group as a zip, for an import, for `csistore.open`, or for zarr and xarray."""
     return StreamingResponse(
-        reader.archive(service.store.objects, compression.group, compression.files or {}),
-        headers={"Content-Disposition": f'attachment; filename="{compression.id}.zarr.zip"'},
+        export(service.store, id),
+        headers={"Content-Disposition": f'attachment; filename="{id}.zarr.zip"'},
         media_type="application/zip",
     )

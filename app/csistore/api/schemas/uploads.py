@@ -179,3 +179,8 @@ class ImportOptions(FileOptions):
     name: Name | None = None
     index_base: int | None = Field(default=None, ge=0, le=1)
     """What the file's `serving` counts from."""
+
+
+class ArchiveOptions(Strict):
+    name: Name | None = None
+    """That of the new data set. By default it is the one in the archive."""

@@ -10,6 +10,7 @@ from csistore.api.schemas.fields import COMPLEX_ARRAY
 from csistore.channel.linalg import Array
 from csistore.store.catalogue.block_records import LinkTotals
 from csistore.store.catalogue.records import DatasetState, ImportStatus, Status
+from csistore.store.report import ReportView
 
 T = TypeVar("T")
 
@@ -116,6 +117,8 @@ class ImportView(View):
     status: ImportStatus
     """If it is `unknown`, send the import again. If it is `refused`, doing so gives the reason."""
     dataset_id: str | None
+    compression_id: str | None = None
+    """Only for the import of an archive."""
 
 
 class LinkView(View):
@@ -126,63 +129,6 @@ class LinkView(View):
     bytes: int
     warnings: Texts
     """What was assumed about this file. The data set has them until the link is replaced."""
-
-
-class RanksView(View):
-    rx: int
-    tx: int
-    path: int
-
-
-class SinrErrorView(View):
-    mean: float
-    """The mean of |SINR - SINR~| / SINR over streams and draws of path phases."""
-    bound: float
-    """The mean plus three standard errors."""
-    p95_db: float | None
-    """Null where it is infinite, because streams were lost altogether; so is `max_db`."""
-    max_db: float | None
-    draws: int
-    seed: int
-
-
-class UseErrorView(View):
-    mean: float
-    """The mean of |SINR - SINR~| / max(SINR, 0.01); under full load, of that over SINR."""
-    bound: float
-    """The mean plus three standard errors."""
-    p99_db: float | None
-    """Null where it is infinite, because streams were lost altogether; so is `max_db`."""
-    max_db: float | None
-    streams: int
-    """How many were compared. It is 0 if the network has no such use."""
-    in_scope: bool
-
-
-class ReportView(View):
-    """The size of a finished compression, and its errors."""
-
-    ranks: RanksView
-    """As asked for, or under a target the largest that any link has."""
-    storage_ratio: float
-    """The paper's R_s, which counts numbers."""
-    bytes: int
-    """The size of the stored group: everything that a query needs."""
-    byte_ratio: float
-    """The size of the dense complex64 tensors over `bytes`."""
-    nonempty_byte_ratio: float | None = None
-    """The same without the slices that are all zero. Null in reports of earlier releases."""
-    source_bytes: int
-    relative_error: float
-    """The Frobenius error of the whole network, relative to its norm."""
-    max_link_error: float
-    objective: list[float]
-    """The weighted, squared relative error at the start and after each sweep."""
-    seconds: float
-    sinr_error: SinrErrorView | None
-    """Under full load."""
-    uses: dict[str, UseErrorView] | None = None
-    """The SINR error in each use. Null without conditions, and in reports of earlier releases."""
 
 
 class CompressionView(View):

@@ -80,9 +80,14 @@ def read_npz(file: IO[bytes], workspace: Workspace) -> dict[str, Any]:
 
 def load_npz(data: bytes) -> dict[str, Array]:
     """An .npz that csistore itself wrote, whole."""
+    return {name: array.load() for name, array in npz_in_memory(data).items()}
+
+
+def npz_in_memory(data: bytes) -> dict[str, LazyArray]:
+    """As `read_npz`, for an .npz that csistore itself wrote. It needs no scratch file."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         return {
-            name.removesuffix(".npy"): read_npy(io.BytesIO(archive.read(name))).load()
+            name.removesuffix(".npy"): read_npy(io.BytesIO(archive.read(name)))
             for name in archive.namelist()
         }
 

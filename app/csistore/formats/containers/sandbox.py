@@ -33,8 +33,6 @@ _SECONDS = 10  # and one more for every megabyte
 _SPARE_MEMORY = 1 << 30
 
 _CONTEXT = multiprocessing.get_context("forkserver")
-# Every child imports the main script again. With the command preloaded, that costs nothing.
-_CONTEXT.set_forkserver_preload([__name__, "csistore.cli"])
 
 
 def read_in_sandbox(
@@ -44,6 +42,9 @@ def read_in_sandbox(
     size, arrays = file.seek(0, io.SEEK_END), workspace.file()
     descriptors = file.fileno(), arrays.fileno()
     file.flush()
+    # Every child imports the main script again. With the command preloaded, that costs nothing.
+    # It is set only here, because it also holds for a program's own use of multiprocessing.
+    _CONTEXT.set_forkserver_preload([__name__, "csistore.cli"])
     ours, theirs = _CONTEXT.Pipe()
     limits = {name: getattr(workspace.limits, name) for name in Limits.model_fields}
     allowance = limits, workspace.folder, workspace.size_limit, workspace.decoded

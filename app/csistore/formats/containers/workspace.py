@@ -32,16 +32,23 @@ class Workspace(ExitStack):
     def expect(self, size: int, packed: int) -> None:
         """Allow `size` more bytes to be decoded from a file of `packed` bytes, or refuse."""
         self.decoded += size
-        self.limits.check(self.size_limit, self.decoded, "The decoded size in bytes")
-        if self.decoded > _ALWAYS_ALLOWED:
-            factor = self.decoded // max(packed, 1)
-            self.limits.check("max_expansion", factor, "The factor by which the file expands")
+        check_expansion(self.limits, self.decoded, packed, self.size_limit)
         if size >= 1 << 20:
             self.need_room(size)
 
     def need_room(self, size: int) -> None:
         """`need_room` in the scratch folder."""
         need_room(self.folder, size)
+
+
+def check_expansion(
+    limits: Limits, decoded: int, packed: int, size_limit: str = "max_decoded_bytes"
+) -> None:
+    """Refuse to decode so many bytes from a file of `packed` bytes, if that is past a limit."""
+    limits.check(size_limit, decoded, "The decoded size in bytes")
+    if decoded > _ALWAYS_ALLOWED:
+        factor = decoded // max(packed, 1)
+        limits.check("max_expansion", factor, "The factor by which the file expands")
 
 
 def need_room(folder: str | Path, size: int) -> None:

@@ -41,8 +41,9 @@ def zarr_variables(file: IO[bytes], workspace: Workspace) -> Iterator[tuple[str,
         name = (path.removeprefix(root) if path.startswith(root) else path).strip("/")
         if "csistore_format" in document.get("attributes", ()):
             raise UnreadableError(
-                "The file is a compression that csistore exported, which zarr and xarray open. "
-                "It holds factors, not channels: upload the file that it was made from."
+                "The file is a compression that csistore exported, and holds factors, not "
+                "channels. Send it to POST /v1/compressions/import, as `csistore upload` and the "
+                "client's import_archive do."
             )
         if "shape" in document:
             yield name.replace("/", "."), _array(store, path, document)

@@ -7,6 +7,7 @@ keeps the refusal for a while, since its sender may not have heard it.
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import NamedTuple
 
 import sqlalchemy as sa
 
@@ -73,12 +74,21 @@ class Claim:
             connection.execute(statement)
 
 
-def status(connection: sa.Connection, key: str) -> tuple[ImportStatus, str | None]:
+class Outcome(NamedTuple):
+    """What became of an import. Only that of an archive makes a compression."""
+
+    status: ImportStatus
+    dataset_id: str | None = None
+    compression_id: str | None = None
+
+
+def status(connection: sa.Connection, key: str) -> Outcome:
     """The claim is read first, since it outlasts the making of the data set."""
     live = import_claims.select().where(import_claims.c.due > time.time())
     claim = connection.execute(live.filter_by(key=digest(key))).first()
-    if made := connection.scalar(sa.select(request_keys.c.dataset_id).filter_by(key=digest(key))):
-        return "done", made
+    made = connection.execute(request_keys.select().filter_by(key=digest(key))).first()
+    if made and made.dataset_id:
+        return Outcome("done", made.dataset_id, made.compression_id)
     if claim is None:
-        return "unknown", None
-    return "refused" if claim.refusal else "running", None
+        return Outcome("unknown")
+    return Outcome("refused" if claim.refusal else "running")
