@@ -43,13 +43,17 @@ function [result, varargout] = csistore(action, varargin)
 %   [a, tau, dopplers] = csistore('paths', compression, 'times', [0 1e-3], 'users', [1 3])
 %       The gains a are 1 x user x rx x station x tx x path x time, as in Sionna. The delays tau,
 %       in seconds, and the dopplers, in hertz, are 1 x user x station x path.
+%   file = csistore('export', compression, 'drop.zarr.zip')
+%       Saves a compression as an archive.
+%   compression = csistore('import', 'drop.zarr.zip', 'name', 'drop 1')
+%       Puts an archive into the service, as a finished compression. 'name' is optional.
 %
 %   The environment variables CSISTORE_URL and CSISTORE_API_KEY say where the service is.
 %   Bodies are MAT files, because jsonencode can round a noise power to zero.
 
 action = lower(char(action));
 fields = struct();
-for k = 2 + strcmp(action, 'append'):2:numel(varargin)
+for k = 2 + any(strcmp(action, {'append', 'export'})):2:numel(varargin)
     fields.(varargin{k}) = varargin{k + 1};
     if isa(varargin{k + 1}, 'string')  % a MAT file holds it as an object that only MATLAB reads
         fields.(varargin{k}) = char(varargin{k + 1});
@@ -97,6 +101,14 @@ switch action
             error('csistore:failed', '%s', result.error);
         end
         result.path = path;
+    case 'export'
+        result = char(varargin{2});
+        write_bytes(result, request('GET', [varargin{1}.path '/archive']));
+    case 'import'
+        archive = read_bytes(char(varargin{1}));
+        result = request('POST', ['/v1/compressions/import' query_string(fields)], archive);
+        warn('assumed', result);
+        result.path = ['/v1/compressions/' result.id];
     case 'csi'
         result = request('POST', [varargin{1}.path '/csi?format=mat'], fields);
         warn('unverified', result);
@@ -112,8 +124,8 @@ switch action
             varargout{k - 1} = answer.(outputs{k});
         end
     otherwise
-        error('csistore:action', ...
-              'The actions are upload, append, compress, sinr, csi, grants, gains and paths.');
+        error('csistore:action', ['The actions are upload, append, compress, export, import, ' ...
+                                  'sinr, csi, grants, gains and paths.']);
 end
 end
 
@@ -417,7 +429,7 @@ end
 end
 
 function answer = request(method, path, fields)
-% Send a struct as a MAT file, or text as it is. The idempotency key makes retries safe.
+% Send a struct as a MAT file, or text or bytes as they are. The idempotency key makes retries safe.
 retries = 6;
 [key, body] = deal(new_key(), []);
 if nargin > 2
@@ -427,6 +439,8 @@ if nargin > 2
         write_text(body, '{}');
     elseif isstruct(fields)
         save(body, '-struct', 'fields', '-v7');
+    elseif isa(fields, 'uint8')
+        write_bytes(body, fields);
     else
         write_text(body, fields);
     end
@@ -438,10 +452,11 @@ if nargin > 2
 end
 for attempt = 0:retries
     [answer, problem, passing] = exchange(method, path, body, key);
-    if passing && ~isempty(regexp(path, '^/v1/datasets/import', 'once'))
-        id = imported(key);
+    kind = regexp(path, '^/v1/(dataset|compression)s/import', 'tokens', 'once');
+    if passing && ~isempty(kind)
+        id = imported(key, kind{1});
         if ~isempty(id)
-            answer = request('GET', ['/v1/datasets/' id]);
+            answer = request('GET', ['/v1/' kind{1} 's/' id]);
             return
         end
     end
@@ -456,9 +471,7 @@ end
 
 function wrap_in_form(name, query)
 % Rewrite a file as a form of two parts: the parameters, and what the file held.
-file = fopen(name, 'r');
-content = fread(file, Inf, '*uint8');
-fclose(file);
+content = read_bytes(name);
 [~, random] = fileparts(tempname());
 boundary = ['--csistore-' random];
 part = '%s\r\nContent-Disposition: form-data; name="%s"\r\n\r\n';
@@ -469,8 +482,9 @@ fprintf(file, '\r\n%s--\r\n', boundary);
 fclose(file);
 end
 
-function id = imported(key)
-% An import goes on when its answer is lost. Wait for it, and give its data set if it made one.
+function id = imported(key, kind)
+% An import goes on when its answer is lost. Wait for it, and give the id of the dataset or the
+% compression, whichever kind says, if it made one.
 [found, problem] = exchange('GET', '/v1/imports', [], key);
 while isempty(problem) && strcmp(found.status, 'running')
     pause(0.5);
@@ -478,7 +492,7 @@ while isempty(problem) && strcmp(found.status, 'running')
 end
 id = '';
 if isempty(problem)
-    id = found.dataset_id;
+    id = take(found, [kind '_id'], '');
 end
 end
 
@@ -513,6 +527,8 @@ elseif succeeded && strcmp(type, 'application/json')
     answer = jsondecode(read_text(reply));
 elseif succeeded && strcmp(type, 'application/x-matlab-data')
     answer = load(reply);
+elseif succeeded && strcmp(type, 'application/zip')
+    answer = read_bytes(reply);
 elseif strcmp(type, 'application/problem+json')
     refusal = jsondecode(read_text(reply));
     problem = fault('refused', '%s (The service counts from 0.)', refusal.detail);
@@ -560,15 +576,32 @@ word = [mark strrep(text, mark, [mark '\' mark mark]) mark];
 end
 
 function write_text(name, text)
-file = fopen(name, 'w');
-fwrite(file, unicode2native(text, 'UTF-8'));
-fclose(file);
+write_bytes(name, unicode2native(text, 'UTF-8'));
 end
 
 function text = read_text(name)
-file = fopen(name, 'r');
-text = native2unicode(fread(file, [1 Inf], '*uint8'), 'UTF-8');
+text = native2unicode(read_bytes(name), 'UTF-8');
+end
+
+function write_bytes(name, bytes)
+file = open_file(name, 'w');
+written = fwrite(file, bytes);
+if fclose(file) ~= 0 || written ~= numel(bytes)
+    error('csistore:file', 'Only a part of %s could be written. Is the disk full?', name);
+end
+end
+
+function bytes = read_bytes(name)
+file = open_file(name, 'r');
+bytes = fread(file, [1 Inf], '*uint8');
 fclose(file);
+end
+
+function file = open_file(name, mode)
+[file, cause] = fopen(name, mode);
+if file < 0
+    error('csistore:file', 'Cannot open %s: %s', name, cause);
+end
 end
 
 function remove(files)

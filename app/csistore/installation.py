@@ -3,6 +3,7 @@
 The distribution csistore-client has only the client and the shell. csistore has everything.
 """
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import metadata
@@ -20,21 +21,27 @@ def needs_full_package(feature: str) -> Iterator[None]:
     Args:
         feature: What needs them, to begin a sentence, such as "csistore serve".
     """
+    if not hasattr(os, "fork"):
+        raise _needs_linux(feature)
     _refuse_mixed_versions()
     try:
         yield
     except ModuleNotFoundError as error:
         if error.name in _UNIX_MODULES:
-            raise SetupError(
-                f"{feature} needs Linux: this system has no module {error.name}. "
-                "Run the service on Linux, in WSL or in its container, and set CSISTORE_URL."
-            ) from error
+            raise _needs_linux(feature) from error
         if (error.name or "").startswith("csistore."):
             raise SetupError(
                 f"{feature} needs the full package, and only csistore-client is installed. "
                 + _REMEDY
             ) from error
         raise
+
+
+def _needs_linux(feature: str) -> SetupError:
+    return SetupError(
+        f"{feature} needs Linux, which may be WSL or a container. Install the full package there, "
+        "with `pip install .` in a clone of csistore. The client here can then ask that service."
+    )
 
 
 def _refuse_mixed_versions() -> None:

@@ -29,6 +29,7 @@ ROUTES = {
     Dataset.compress: (f"{DATASET}/compressions", {"wait"}, set()),
     Client.create: ("/v1/datasets", set(), set()),
     Client.import_file: ("/v1/datasets/import", {"file"}, set()),
+    Client.import_archive: ("/v1/compressions/import", {"path"}, set()),
     Dataset.append_file: (f"{DATASET}/snapshots", {"file"}, set()),
     Dataset.put_link: (
         DATASET + "/links/{user}/{station}",
@@ -90,7 +91,8 @@ def test_the_keywords_and_their_choices_are_those_of_the_route(openapi, method):
 
 @each_method
 def test_help_explains_each_keyword_in_order(method):
-    explained = re.findall(r"^    (\w+): \S", inspect.getdoc(method), re.MULTILINE)
+    arguments = inspect.getdoc(method).partition("Raises:")[0]
+    explained = re.findall(r"^    (\w+): \S", arguments, re.MULTILINE)
     assert [name for name in explained if name != "arrays"] == list(keywords_of(method))
 
 

@@ -25,9 +25,12 @@ def expect_channels(dataset, time=0):
 
 def test_each_step_warns_once_at_the_callers_line(client, tmp_path):
     def once(step, *arguments, **options):
-        with pytest.warns(UnverifiedWarning, match="part") as caught:
+        def quiet_about_size():
             warnings.filterwarnings("ignore", "This compression is no smaller")
-            result = step(*arguments, **options)
+            return step(*arguments, **options)
+
+        with pytest.warns(UnverifiedWarning, match="part") as caught:
+            result = quiet_about_size()
         assert [each.filename for each in caught] == [__file__]
         return result
 

@@ -68,6 +68,8 @@ def test_every_remote_command_runs_with_options_that_name_files(run, service, tm
 
     job = run(f"compress {id} --max-link-error 0.1 --json")["id"]
     assert run(f"export {job} -o drop.zip --json")["bytes"] > 0
+    assert run("upload drop.zip --json")["status"] == "done"
+    assert "needs Linux" in run("gains drop.zip", status=1)
     assert r"\u6771\u4eac" in run(f"show {id}")
     assert job in run("ls")
     assert run(f"rm {id} --json") == {"deleted": id}

@@ -126,6 +126,11 @@ def test_the_light_client_is_small_and_runs_the_readme(light_venv, service, tmp_
         message = run("csistore", *command, status=1)
         assert message.startswith(f"csistore: csistore {command[0]} needs the full package")
         assert "pip install ." in message
+    message = run("python", "-c", "import csistore; csistore.open('drop.zip')", status=1)
+    assert "SetupError: csistore.open needs the full package" in message
+    run("csistore", "export", id, "--output", "drop.zip")
+    assert "needs the full package" in run("csistore", "sinr", "drop.zip", status=1)
+    assert json.loads(run("csistore", "upload", "drop.zip", "--json"))["status"] == "done"
 
 
 @pytest.mark.parametrize(

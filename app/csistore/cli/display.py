@@ -19,6 +19,7 @@ from csistore.errors import UnverifiedWarning
 from csistore.wording import in_full
 
 _LISTED = 24
+_SHOWN_APART = "report.uses.", "warnings", "dataset.warnings"
 
 
 def show(info: dict[str, Any], as_json: bool) -> None:
@@ -68,7 +69,7 @@ def printing_warnings() -> Iterator[None]:
 
 def print_record(info: dict[str, Any]) -> None:
     """A compression's `uses` follow in a table of their own. Warnings are left to the caller."""
-    rows = (row for row in _flattened(info) if not row[0].startswith(("report.uses.", "warnings")))
+    rows = (row for row in _flattened(info) if not row[0].startswith(_SHOWN_APART))
     print_table(["", ""], rows)
     if uses := (info.get("report") or {}).get("uses"):
         print()

@@ -13,6 +13,9 @@ from csistore.errors import NotFoundError
 Url = Annotated[str, Option(envvar="CSISTORE_URL", help="Where the service is.")]
 Json = Annotated[bool, Option("--json", help="Print JSON instead of a table.")]
 Id = Annotated[str, Argument(help="A compression, or a data set.")]
+IdOrPath = Annotated[
+    str, Argument(metavar="ID|ARCHIVE", help="A compression, a data set, or an archive's path.")
+]
 Watts = Annotated[float | None, Option(help="In watts.")]
 Dbm = Annotated[float | None, Option(help="In dBm.")]
 Interference = Annotated[str | None, Option(help="all, first_user or none.")]

@@ -1,5 +1,6 @@
 """Commands that ask a network for SINR, CSI reports, gains or channels."""
 
+import json
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -12,17 +13,15 @@ from typer import Option
 from csistore.cli import display
 from csistore.cli.options import (
     FORMATS,
-    Id,
+    IdOrPath,
     Interference,
     Json,
     Url,
-    connect,
-    find,
     request_fields,
     value_of,
 )
 from csistore.cli.query_files import reader
-from csistore.client.answers import header_warnings
+from csistore.cli.targets import target
 from csistore.client.keywords import given
 from csistore.client.session import DEFAULT_URL
 
@@ -57,7 +56,7 @@ _GRID = "NUMBER|FILE"
 
 @commands.command()
 def sinr(
-    id: Id,
+    id: IdOrPath,
     noise_power: Annotated[str | None, _values("In watts: one, or one a receiver.")] = None,
     noise_power_dbm: Annotated[str | None, _values("Likewise, in dBm.")] = None,
     stream_power: Annotated[
@@ -92,7 +91,7 @@ def sinr(
 
 @commands.command()
 def csi(
-    id: Id,
+    id: IdOrPath,
     panel: Panel = None,
     port_map: PortMap = None,
     noise_power: Annotated[str | None, _values("In watts: one, or one a user.")] = None,
@@ -121,7 +120,7 @@ def csi(
 
 @commands.command()
 def grants(
-    id: Id,
+    id: IdOrPath,
     user: Annotated[str | None, _values("One a grant.")] = None,
     first_block: Annotated[str | None, _values("One a grant: a position in frequencies.")] = None,
     blocks: Annotated[str | None, _values("One a grant: how many.")] = None,
@@ -158,7 +157,7 @@ def grants(
 
 @commands.command()
 def gains(
-    id: Id,
+    id: IdOrPath,
     users: Numbers = None,
     stations: Numbers = None,
     times: Numbers = None,
@@ -175,7 +174,7 @@ def gains(
 
 @commands.command()
 def channels(
-    id: Id,
+    id: IdOrPath,
     users: Numbers = None,
     stations: Numbers = None,
     times: Numbers = None,
@@ -225,18 +224,18 @@ def _ask(
     """Save the answer to `output`, or print it as a table, or else as JSON."""
     if output and output.suffix.lower() not in FORMATS:
         raise typer.BadParameter(f"--output must end in one of {', '.join(FORMATS)}.")
-    with connect(url) as client:
-        asked = find(client, id)
-        response = asked.ask(question, output.suffix.lower()[1:] if output else "json", **fields)
+    with target(id, url) as asked:
+        body, warnings = asked.ask(
+            question, output.suffix.lower()[1:] if output else "json", fields
+        )
         if output:
-            display.print_warnings(header_warnings(response))
-            output.write_bytes(response.content)
+            display.print_warnings(warnings)
+            output.write_bytes(body)
             return
-        display.print_warnings((answer := response.json())["warnings"])
+        display.print_warnings((answer := json.loads(body))["warnings"])
         if print_table is None:
             display.print_json(answer)
             return
-        info = asked.info
-        info = client.dataset(info["dataset_id"]).info if "dataset_id" in info else info
+        info = asked.dataset_info()
     main_array = next(iter(answer.values()))
     print_table(answer, *_instants(info, fields, len(main_array)))

@@ -10,6 +10,7 @@ from csistore.cli import display
 from csistore.cli.options import (
     Dbm,
     Id,
+    IdOrPath,
     Interference,
     Json,
     Url,
@@ -19,6 +20,7 @@ from csistore.cli.options import (
     numbers,
     request_fields,
 )
+from csistore.cli.targets import target
 from csistore.client.session import DEFAULT_URL
 
 commands = typer.Typer()
@@ -68,12 +70,11 @@ def ls(url: Url = DEFAULT_URL, as_json: Json = False) -> None:
 
 
 @commands.command()
-def show(id: Id, url: Url = DEFAULT_URL, as_json: Json = False) -> None:
-    """Describe a compression or a data set."""
-    with connect(url) as client:
-        found = find(client, id)
-    display.print_warnings(found.warnings)
-    display.show(found.info, as_json)
+def show(id: IdOrPath, url: Url = DEFAULT_URL, as_json: Json = False) -> None:
+    """Describe a compression, a data set or an archive."""
+    with target(id, url) as found:
+        display.print_warnings(found.info.get("warnings", []))
+        display.show(found.info, as_json)
 
 
 @commands.command()
@@ -98,7 +99,7 @@ def export(
     url: Url = DEFAULT_URL,
     as_json: Json = False,
 ) -> None:
-    """Save a compression as a zipped Zarr group."""
+    """Save a compression as an archive, which is a zipped Zarr group."""
     with connect(url) as client:
         found = client.compression(compression)
         found.export(output := output or Path(f"{found.id}.zarr.zip"))

@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from csistore.cli import display
 from csistore.cli.options import Json, Url, connect, request_fields, value_of
+from csistore.client.archives import is_archive
 from csistore.client.keywords import given
 from csistore.client.session import DEFAULT_URL
 from csistore.errors import InvalidInputError
@@ -61,8 +62,14 @@ def upload(
     url: Url = DEFAULT_URL,
     as_json: Json = False,
 ) -> None:
-    """Upload a network."""
+    """Upload a network, or an archive that was exported."""
     options = _options(locals(), "path")
+    if is_archive(path):
+        if options.keys() - {"name"}:
+            raise typer.BadParameter(f"{path} is an archive, whose only option is --name.")
+        with connect(url) as client, display.printing_warnings():
+            display.show(client.import_archive(path, name=name).info, as_json)
+        return
     if options.keys() & (_ONLY_FOR_A_FILE if path.is_dir() else ["resume"]):
         raise typer.BadParameter("--resume is for a folder, and the choices of layout for a file.")
     with connect(url) as client, display.printing_warnings():

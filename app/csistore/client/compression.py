@@ -17,7 +17,7 @@ _UNFINISHED = "queued", "running"
 
 
 class Compression(Handle):
-    """A compressed network, from `Dataset.compress` or `Client.compression`.
+    """A compressed network, from `Dataset.compress`, `Client.import_archive` or `compression`.
 
     Its SINR queries default to the conditions that it was verified for, and its CSI reports and
     grants to their noise.
@@ -31,9 +31,17 @@ class Compression(Handle):
         return self.info["report"] and dict(self.info["report"])
 
     def wait(self, timeout: float | None = None) -> Self:
-        """Return when it is done.
+        """Wait until it is done.
 
-        Raises CompressionFailedError if it fails, or TimeoutError after `timeout` seconds.
+        Args:
+            timeout: The most seconds to wait; unlimited by default.
+
+        Returns:
+            This compression, with its report.
+
+        Raises:
+            CompressionFailedError: If it fails.
+            TimeoutError: If `timeout` passes first. The job goes on.
         """
         deadline = time.monotonic() + (math.inf if timeout is None else timeout)
         info = self.info
@@ -50,7 +58,11 @@ class Compression(Handle):
         return self
 
     def export(self, file: str | os.PathLike[str]) -> None:
-        """Save the Zarr group as a zip. The file appears only once it is whole."""
+        """Save it as an archive, for `csistore.open` or `Client.import_archive`.
+
+        Args:
+            file: The path of the zip, such as "drop.zarr.zip". It appears only once it is whole.
+        """
         partial = Path(f"{os.fspath(file)}.{secrets.token_hex(4)}.partial")
 
         def save(response: httpx.Response) -> None:

@@ -51,9 +51,15 @@ class Handle(Queries):
         self._transport.send("DELETE", self.path)
 
     def ask(self, question: str, format: str, **query: Any) -> httpx.Response:
-        """The whole answer to a query, such as `sinr` or `csi`, as json, npy, npz or mat.
+        """The whole answer to a query as a file. No warning is issued.
 
-        `query` has the keywords of the method of that name. No warning is issued.
+        Args:
+            question: "sinr", "csi", "grants", "gains", "channels" or "paths".
+            format: "json", "npy", "npz" or "mat".
+            **query: The keywords of the method of that name.
+
+        Returns:
+            The response, whose `content` is the file.
         """
         body = query_body(self._with_defaults(question, given(query)))
         path = f"{self.path}/{question}"

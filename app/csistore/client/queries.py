@@ -447,7 +447,11 @@ class Queries(ABC):
     def link(self, user: int, station: int, snapshot: int | None = None) -> Array:
         """One link as it is stored: complex64, (rx, tx, path or frequency).
 
-        In a time series the snapshots are a fourth axis, unless `snapshot` numbers one of them.
+        Args:
+            user: The user's number.
+            station: The station's number.
+            snapshot: In a time series, the number of one snapshot. Without it, the snapshots are
+                a fourth axis.
         """
         fields = given({"user": user, "station": station, "snapshot": snapshot})
         (link,) = self._query("link", fields, "channel")
@@ -460,16 +464,21 @@ class Queries(ABC):
         return answer.arrays
 
     def _with_defaults(self, question: str, fields: dict[str, Any]) -> dict[str, Any]:
-        """Add the conditions that a query takes, but neither gives, in any unit, nor implies."""
-        conditions = self._default_conditions() if question in ("sinr", "csi", "grants") else {}
-        if not conditions:
-            return fields
-        if question != "sinr":  # whose powers are over all streams, and whose ranks vary
-            conditions = {name: x for name, x in conditions.items() if name == "noise_power"}
-        settled = {name.removesuffix("_dbm") for name in fields}
-        if "codebook" in fields or any(as_array(x, fields.get(x, 0)).ndim == 4 for x in POWERS):
-            settled.add("streams")
-        return {name: value for name, value in conditions.items() if name not in settled} | fields
+        return with_defaults(question, fields, self._default_conditions())
+
+
+def with_defaults(
+    question: str, fields: dict[str, Any], conditions: dict[str, Any]
+) -> dict[str, Any]:
+    """Add those `conditions` that a query takes, but neither gives, in any unit, nor implies."""
+    if not conditions or question not in ("sinr", "csi", "grants"):
+        return fields
+    if question != "sinr":  # whose powers are over all streams, and whose ranks vary
+        conditions = {name: x for name, x in conditions.items() if name == "noise_power"}
+    settled = {name.removesuffix("_dbm") for name in fields}
+    if "codebook" in fields or any(as_array(x, fields.get(x, 0)).ndim == 4 for x in POWERS):
+        settled.add("streams")
+    return {name: value for name, value in conditions.items() if name not in settled} | fields
 
 
 def as_array(name: str, value: Any) -> Array:

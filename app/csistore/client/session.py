@@ -6,6 +6,7 @@ from typing import Any, Never, Self
 
 from numpy.typing import ArrayLike
 
+from csistore.client.archives import as_zip
 from csistore.client.bars import file_pieces
 from csistore.client.block_uploads import BlockUpload
 from csistore.client.compression import Compression
@@ -64,11 +65,25 @@ class Client:
         self._transport.connections.close()
 
     def dataset(self, id: str) -> Dataset:
-        """The data set with this id. Raises NotFoundError."""
+        """A data set that the service has.
+
+        Args:
+            id: Its `Dataset.id`.
+
+        Raises:
+            NotFoundError: If there is none with this id.
+        """
         return self._dataset(self._transport.get(Dataset.path_of(id)))
 
     def compression(self, id: str) -> Compression:
-        """The compression with this id, finished or not. Raises NotFoundError."""
+        """A compression that the service has, finished or not.
+
+        Args:
+            id: Its `Compression.id`.
+
+        Raises:
+            NotFoundError: If there is none with this id.
+        """
         return Compression(
             self._transport, self._transport.get(Compression.path_of(id)), self._progress
         )
@@ -176,6 +191,33 @@ class Client:
             dataset = self._dataset(self._transport.import_body(upload))
         warn(dataset.warnings, stacklevel=2)
         return dataset
+
+    def import_archive(
+        self, path: str | os.PathLike[str], *, name: str | None = None
+    ) -> Compression:
+        """Put an exported compression into this service.
+
+            compression = client.import_archive("drop.zarr.zip")
+
+        It keeps its report, its scope and its warnings, each of which is issued as an
+        UnverifiedWarning. It belongs to a new data set that has no source.
+
+        Args:
+            path: The zip that `Compression.export` saved, or the folder that it was unzipped into.
+            name: A label for the new data set. By default the one in the archive.
+
+        Returns:
+            The finished compression.
+
+        Raises:
+            UnreadableError: If it is damaged, of a newer version, or no archive.
+        """
+        with as_zip(Path(path)) as file, file_pieces(file, self._progress) as pieces:
+            upload = file_upload(pieces, file.stat().st_size, {"name": name})
+            info = self._transport.import_body(upload, "compression")
+        compression = Compression(self._transport, info, self._progress)
+        warn(compression.warnings, stacklevel=2)
+        return compression
 
     def upload(
         self,

@@ -3,7 +3,7 @@
 import secrets
 import time
 from collections.abc import Callable, Iterable
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import httpx
 import tenacity
@@ -16,6 +16,7 @@ from csistore.errors import BusyError, CsiStoreError, NotFoundError, Unavailable
 
 # A function is called anew for each try, since a stream can be sent only once.
 Content: TypeAlias = bytes | Callable[[], Iterable[bytes]] | None
+Imported: TypeAlias = Literal["dataset", "compression"]
 
 _BY_STATUS = {
     401: errors.UnauthorizedError,
@@ -91,24 +92,27 @@ class Transport:
         headers = _new_key() | options.pop("headers", {})
         return dict(self.send("POST", path, content, headers=headers, **options).json())
 
-    def import_body(self, upload: Upload) -> dict[str, Any]:
-        """An import goes on when its answer is lost, so it is waited for before it is repeated."""
+    def import_body(self, upload: Upload, kind: Imported = "dataset") -> dict[str, Any]:
+        """Import a file, and give the description of the data set or compression that it became.
+
+        An import goes on when its answer is lost, so it is waited for before it is repeated.
+        """
         key = _new_key()
         options: dict[str, Any] = {"params": upload.params, "headers": key | upload.headers}
 
         def attempt() -> dict[str, Any]:
             try:
-                answer = self._try("POST", "/v1/datasets/import", upload.content, **options)
+                answer = self._try("POST", f"/v1/{kind}s/import", upload.content, **options)
                 return dict(answer.json())
             except UnavailableError:
-                if made := self._imported(key):
-                    return self.get(f"/v1/datasets/{made}")
+                if made := self._imported(key, kind):
+                    return self.get(f"/v1/{kind}s/{made}")
                 raise
 
         return self._retrying()(attempt)
 
-    def _imported(self, key: dict[str, str]) -> str | None:
-        """The id of the import's data set once it has ended, or None if it made none."""
+    def _imported(self, key: dict[str, str], kind: Imported) -> str | None:
+        """The id of what the import made once it has ended, or None if it made nothing."""
         try:
             found = self._try("GET", "/v1/imports", headers=key).json()
         except CsiStoreError:  # also from a service that is too old to have the route
@@ -116,7 +120,8 @@ class Transport:
         while found["status"] == "running":
             time.sleep(_POLL_SECONDS)
             found = self.send("GET", "/v1/imports", headers=key).json()
-        return found["dataset_id"] and str(found["dataset_id"])
+        made: str | None = found.get(f"{kind}_id")
+        return made
 
     def get(self, path: str, **params: Any) -> dict[str, Any]:
         """The JSON answer to a GET, with those parameters that are not None."""
