@@ -8,7 +8,7 @@ LOCK := $(BIN)/uv pip compile pyproject.toml --quiet --universal --python-versio
 # Left to itself, xdist would start the files with few tests last, and those are the slowest.
 PYTEST := $(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
-.PHONY: run test test-slow test-all test-lowest soak check benchmark lock
+.PHONY: run test test-slow test-all test-lowest soak check docs benchmark lock
 
 run: $(VENV)/run.installed
 	$(BIN)/csistore serve --demo $(ARGS)
@@ -38,11 +38,16 @@ soak: $(VENV)/dev.installed
 	KILLS=216 EXAMPLES=100 MUTATIONS=100 $(BIN)/pytest --numprocesses 2 --dist loadfile \
 		tests/faults/test_crashes.py tests/api/test_fuzzing.py tests/formats/test_mutations.py $(ARGS)
 
-check: $(VENV)/dev.installed
+check: $(VENV)/dev.installed docs
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual as a site. A broken link or anchor fails it.
+docs: $(VENV)/dev.installed
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo "Open dist/docs/index.html"
 
 benchmark: $(VENV)/dev.installed
 	$(BIN)/python -m benchmarks $(ARGS)

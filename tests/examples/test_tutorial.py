@@ -20,3 +20,6 @@ def test_the_snippets_run_in_order_without_a_warning_and_keep_the_target(service
     )
     (percent,) = re.findall(r"Mean SINR error: (.*)%", output)
     assert 0 < float(percent) < 1
+    compressed, exact = map(float, re.findall(r"(\d+) Mbit/s in all", output))
+    assert exact > 0
+    assert compressed == pytest.approx(exact, rel=0.01)
