@@ -10,7 +10,8 @@ With H the channel from a stream's transmitter to a receiver, and p the stream's
 Steps 1 and 2 (`transmit`) need only a cell's serving links. Steps 3 and 4 (`receive`) need the
 precoders of all cells, and the links that end at one receiver. How that work is cut up and shared
 among threads or processes is the business of `partition` alone. In a downlink with very many
-streams, `covariances` does steps 3 and 4 without taking each stream to each user.
+streams, `covariances` does steps 3 and 4 without taking each stream to each user. Where a
+precoder serves many neighbouring instants, `allocations` does all four for such a run at a time.
 
 All vectors are in the coordinates of the network's bases A and B, which cancel in SINR. So a
 vector has an entry for each column of A, or of B, and no antenna channel is ever formed.
@@ -26,8 +27,9 @@ from csistore.channel.linalg import Array
 from csistore.channel.network import Network
 from csistore.channel.runner import Runner
 from csistore.errors import InvalidInputError
-from csistore.sinr import partition
+from csistore.sinr import allocations, partition
 from csistore.sinr.covariances import sinr_from_covariances
+from csistore.sinr.decoded import Decoded
 from csistore.sinr.equalisation import equalise
 from csistore.sinr.interference import received_interference
 from csistore.sinr.precoding import form_precoders
@@ -63,7 +65,17 @@ def slot_sinr(network: Network, slot: Slot, runner: Runner | None = None) -> Arr
     """
     if not slot.power.size:
         return np.zeros(slot.power.shape)
-    return partition.over_instants(sinr_of_slots, network, slot, runner or Runner())
+    return partition.over_instants(_sinr_in_one_segment, network, slot, runner or Runner())
+
+
+def _sinr_in_one_segment(network: Network, slot: Slot, runner: Runner) -> Array:
+    """`slot_sinr` by allocations where that is less work, and else stream by stream."""
+    number, _ = slot.instants.place
+    if slot.measured.place[0] == number and isinstance(segment := network.segment(number), Decoded):
+        by_allocations = allocations.planned(segment, slot)
+        if by_allocations:
+            return _finite(by_allocations(runner))
+    return sinr_of_slots(network, [slot], runner)[0]
 
 
 def sinr_of_slots(network: Network, slots: Sequence[Slot], runner: Runner) -> list[Array]:
@@ -73,13 +85,17 @@ def sinr_of_slots(network: Network, slots: Sequence[Slot], runner: Runner) -> li
         transmissions = partition.over_cells(transmit, group, runner)
         tables = partition.over_receivers(receive, group, transmissions, runner)
         for part, table in zip(group.parts, tables, strict=True):
-            if not np.isfinite(table).all():
-                raise InvalidInputError(
-                    "A received amplitude is beyond single precision (3e38). Scale down the "
-                    "channels, coefficients or codebook, and the noise with them."
-                )
-            answers[part.slot_number][part.instants] = table[part.streams.numbers]
+            answers[part.slot_number][part.instants] = _finite(table)[part.streams.numbers]
     return answers
+
+
+def _finite(sinr: Array) -> Array:
+    if not np.isfinite(sinr).all():
+        raise InvalidInputError(
+            "A received amplitude is beyond single precision (3e38). Scale down the channels, "
+            "coefficients or codebook, and the noise with them."
+        )
+    return sinr
 
 
 def transmit(network: Network, csi_network: Network, streams: StreamIndex) -> Transmission:

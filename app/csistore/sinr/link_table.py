@@ -78,6 +78,15 @@ class Records:
         """For each of these rows, whether its link has bases of its own."""
         return np.asarray(~self._lacks["rx_basis"][rows] & (rows >= 0))
 
+    def are_sums_of_slices(self, rows: Array, is_response: bool) -> bool:
+        """Whether each of these links is a weighted sum of its slices, in its network's bases.
+
+        A frequency response is none if it has a slice for each sample.
+        """
+        if is_response and self._lacks["path_basis"][rows].any():
+            return False
+        return not self.has_own_bases(rows).any()
+
     def check_snapshot(self, snapshot: int) -> None:
         """Refuse a snapshot of their segment that any of the links is too short for."""
         if snapshot >= self._snapshots:
@@ -92,7 +101,8 @@ class Records:
     @cached_property
     def _lacks(self) -> dict[str, Array]:
         """For each row, and last for the row -1 of silent links, which lack nothing."""
-        columns = {x: LinkRecord._fields.index(x) for x in ("delays", "dopplers", "rx_basis")}
+        names = "delays", "dopplers", "rx_basis", "path_basis"
+        columns = {name: LinkRecord._fields.index(name) for name in names}
         return {name: np.append(self.table[:, x] == 0, False) for name, x in columns.items()}
 
 

@@ -8,6 +8,7 @@ the work, and joins the results:
 | `over_instants` | segments of a time series, and runs of instants | instants are independent |
 | `over_cells` | stations | a precoder depends on its own cell alone |
 | `over_receivers` | users, or stations in the uplink | an equaliser needs only its own links |
+| `over_allocations` | the allocations that are received | likewise |
 
 A query's workers are threads. A compression's are processes, to which each task is pickled, so a
 task is given no more than it needs.
@@ -31,7 +32,7 @@ from csistore.sinr.signals import Transmission
 from csistore.sinr.slot import Slot
 from csistore.sinr.streams import StreamIndex
 
-SinrOfSlots: TypeAlias = Callable[[Network, Sequence[Slot], Runner], list[Array]]
+SinrOfSlot: TypeAlias = Callable[[Network, Slot, Runner], Array]
 Transmit: TypeAlias = Callable[[Network, Network, StreamIndex], Transmission]
 Receive: TypeAlias = Callable[
     [Network, Sequence[StreamIndex], Sequence[Transmission], Array], list[Array]
@@ -71,7 +72,7 @@ class CellTask(NamedTuple):
     slots: list[Slot]  # each part, with only those connections
 
 
-def over_instants(compute: SinrOfSlots, network: Network, slot: Slot, runner: Runner) -> Array:
+def over_instants(compute: SinrOfSlot, network: Network, slot: Slot, runner: Runner) -> Array:
     """One slot's SINR as (instant, connection, stream), a segment of a time series at a time."""
     if network.sampling.segments == 1:
         return _in_one_segment(compute, network.segment(0), slot, runner)
@@ -86,22 +87,22 @@ def over_instants(compute: SinrOfSlots, network: Network, slot: Slot, runner: Ru
     return np.concatenate(answers)
 
 
-def _in_one_segment(compute: SinrOfSlots, network: Network, slot: Slot, runner: Runner) -> Array:
+def _in_one_segment(compute: SinrOfSlot, network: Network, slot: Slot, runner: Runner) -> Array:
     """Threads share a slot by instants if each gets long runs, and else by cells and receivers."""
     count, (segment, _) = len(slot.instants), slot.instants.place
     decoded_bytes = network.segment(segment).resident_bytes
     if not (decoded_bytes and runner.executor):
-        return compute(network, [slot], runner)[0]
+        return compute(network, slot, runner)
     one_thread = Runner(block_bytes=runner.block_bytes)
     if decoded_bytes * count < _WORTH_THREADS:
-        return compute(network, [slot], one_thread)[0]
-    instants_per_user = int(slot.on.sum() // max(slot.on.any(0).sum(), 1))
+        return compute(network, slot, one_thread)
+    instants_per_user = np.count_nonzero(slot.on) // max(np.count_nonzero(slot.on.any(0)), 1)
     runs_per_worker = instants_per_user // (_LONG_RUN * runner.workers)
     if not runs_per_worker:
-        return compute(network, [slot], runner)[0]
+        return compute(network, slot, runner)
     runs = np.array_split(np.arange(count), runs_per_worker * runner.workers)
-    tasks = (partial(compute, network, [slot.during(run)], one_thread) for run in runs)
-    return np.concatenate([answer for (answer,) in runner.run(tasks, len(runs))])
+    tasks = (partial(compute, network, slot.during(run), one_thread) for run in runs)
+    return np.concatenate(list(runner.run(tasks, len(runs))))
 
 
 class _Cut(NamedTuple):
@@ -263,6 +264,12 @@ def receiver_blocks(group: SlotGroup, runner: Runner, all_rows: bool = False) ->
     count = runner.block_count(len(receivers), int(nbytes.sum()) // len(receivers))
     block_of = (nbytes.cumsum() - nbytes) * count // nbytes.sum()
     return np.split(receivers, np.flatnonzero(np.diff(block_of)) + 1)
+
+
+def over_allocations(compute: Callable[[Array], None], numbers: Array, runner: Runner) -> None:
+    """Call `compute` on consecutive shares of these allocations, in threads of this process."""
+    shares = _thread_shares(numbers, runner)
+    list(runner.run((partial(compute, share) for share in shares), len(shares)))
 
 
 def link_shares(network: Network, links: Array, instants: int, runner: Runner) -> list[Array]:

@@ -6,8 +6,10 @@
 | `products` | Matrices times lanes, and the way between rows and lanes. |
 | `links`, `applying` | One link at some instants: its channels, and vectors taken through it. |
 | `hermitian`, `eigen` | Gram matrices, elimination and eigenvectors, a problem in each lane. |
-| `precoding`, `reception` | The entry points, for the steps of `sinr.engine`. |
-| `shared_precoders` | The same where one vector serves many instants. |
+| `shared_precoders` | A vector that serves many instants, taken into the link's core first. |
+| `equaliser` | The SINR behind an LMMSE equaliser. |
+| `precoding`, `reception` | The entry points for the steps of `sinr.engine`. |
+| `allocations` | The entry point for a downlink of grants or subbands. |
 | `feedback` | The entry points for CSI reports. |
 | `channels` | The entry points that form channel matrices and their energies. |
 | `records`, `signatures` | What Python hands to the kernel, and its types in Numba. |
@@ -26,6 +28,7 @@ POOLED = 16  # the most lanes of any processor: batch at least this many small p
 # cached on its own, so that the first SINR waits for no other.
 PARTS = {
     "sinr": (f"{__name__}.precoding", f"{__name__}.reception"),
+    "allocations": (f"{__name__}.allocations",),
     "channels": (f"{__name__}.channels",),
     "feedback": (f"{__name__}.feedback",),
 }

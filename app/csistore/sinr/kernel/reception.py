@@ -15,24 +15,9 @@ from numba import types
 from csistore.channel.linalg import Array
 from csistore.sinr.kernel.applying import apply_link
 from csistore.sinr.kernel.compiler import array, compiled
-from csistore.sinr.kernel.hermitian import (
-    CHUNK,
-    add_gram,
-    eliminate,
-    entry_of,
-    gather_doubles,
-    negated_inverse,
-)
-from csistore.sinr.kernel.lanes import (
-    COMPLEX_DOUBLES,
-    DOUBLE_LANES,
-    DOUBLES,
-    conj,
-    filled,
-    if_less,
-    real,
-    sqrt,
-)
+from csistore.sinr.kernel.equaliser import lmmse_sinr
+from csistore.sinr.kernel.hermitian import CHUNK, add_gram, gather_doubles
+from csistore.sinr.kernel.lanes import COMPLEX_DOUBLES, DOUBLE_LANES, DOUBLES, conj, filled, sqrt
 from csistore.sinr.kernel.links import for_link
 from csistore.sinr.kernel.memory import (
     COMPLEX,
@@ -58,7 +43,6 @@ from csistore.sinr.kernel.signatures import (
     entry_point,
     record_type,
 )
-from csistore.sinr.lmmse import NOISE_FLOOR
 
 
 class _SentStream(NamedTuple):
@@ -240,17 +224,7 @@ def equalise(
     power: Array,
     sinr: Array,
 ) -> None:
-    """The SINR behind LMMSE equalisers, as in `sinr.lmmse`, with an equaliser in each lane.
-
-    Each received vector is scaled by sqrt(power / noise). With an equaliser's own streams as the
-    columns of S, and the interfering ones as those of Z:
-
-        F = S^H (I + Z Z^H)^-1 S,    E = (I + F)^-1,    SINR of layer r = [F E]_rr / E_rr.
-
-    F is a Schur complement, and is taken from the smaller of two matrices:
-
-        [[I + Z^H Z, Z^H S], [S^H Z, S^H S]]    leaves F, for fewer interfering streams than rank;
-        [[I + Z Z^H, S], [S^H, 0]]              leaves -F.
+    """The SINR behind LMMSE equalisers, from the smaller of the two matrices of `equaliser`.
 
     Args:
         interference: H w for 1 W, complex64 (row, column, rank): `ReceivedInterference.vectors`.
@@ -272,11 +246,10 @@ def equalise(
     by_streams = columns < rank  # the first of the two matrices
     pivots = columns if by_streams else rank
     size = pivots + layers
-    matrix = allocate(COMPLEX_DOUBLES, size * size + 4 * layers * layers + CHUNK * size)
-    bordered = after(matrix, size * size)  # (2 layers, 2 layers), for `negated_inverse`
-    chunk = after(bordered, 4 * layers * layers)  # the part of [Z, S] that is in lanes
+    matrix = allocate(COMPLEX_DOUBLES, size * size + CHUNK * size)
+    chunk = after(matrix, size * size)  # the part of [Z, S] that is in lanes
     vectors = allocate(INDEX, all_columns * DOUBLE_LANES)  # addresses, as (column, lane)
-    snr = allocate(DOUBLES, all_columns + 1)  # power / noise of each column
+    snr = allocate(DOUBLES, all_columns + layers)  # power / noise of each column
     result = after(snr, all_columns)
     for start in range(0, equalisers, DOUBLE_LANES):
         lanes = min(DOUBLE_LANES, equalisers - start)
@@ -297,7 +270,7 @@ def equalise(
                 pointer(DOUBLE, after(snr, column))[lane] = power[number] / noise[equaliser]
 
         # Form the matrix, still without I.
-        clear(matrix, size * size + 4 * layers * layers)
+        clear(matrix, size * size)
         if by_streams:  # `add_gram` gives the conjugate of the formula's, which has the same SINR
             for first in range(0, rank, CHUNK):
                 width = min(CHUNK, rank - first)
@@ -320,35 +293,11 @@ def equalise(
                 for k in range(rank):
                     border[k] = conj(border[k])
 
-        # Add I, or more where rounding would lose that, and eliminate the interference.
-        trace = filled(DOUBLES, 0)
-        for k in range(pivots):
-            trace += real(matrix[k * size + k])
-        noise_level = if_less(NOISE_FLOOR * trace, 1, 1, NOISE_FLOOR * trace)
-        for k in range(pivots):
-            matrix[k * size + k] += noise_level
-        eliminate(matrix, size, pivots)
-
-        # F is `gain`, and -E is `minus_error`.
-        gain = after(matrix, pivots * size + pivots)
-        factor = 1 / noise_level if by_streams else filled(DOUBLES, -1)
-        for a in range(layers):
-            for b in range(a + 1):
-                gain[a * size + b] *= factor
-                bordered[a * 2 * layers + b] = gain[a * size + b]
-            bordered[a * 2 * layers + a] += 1 + NOISE_FLOOR * layers * real(gain[a * size + a])
-        minus_error = negated_inverse(bordered, layers)
-
-        # SINR = [F E]_rr / E_rr, in which the sign of E cancels.
-        for r in range(layers):
-            numerator = filled(DOUBLES, 0)
-            for b in range(layers):
-                term = entry_of(gain, size, r, b) * entry_of(minus_error, 2 * layers, b, r)
-                numerator += real(term)
-            ratio = numerator / real(minus_error[r * 2 * layers + r])
-            result[0] = if_less(ratio, 0, 0, ratio + 0)  # NaN stays, and -0 does not
+        lmmse_sinr(result, matrix, pivots, layers, by_streams)
+        for layer in range(layers):
+            by_lane = pointer(DOUBLE, after(result, layer))
             for lane in range(lanes):
-                pointer(DOUBLE, sinr)[own[start + lane, r]] = pointer(DOUBLE, result)[lane]
+                pointer(DOUBLE, sinr)[own[start + lane, layer]] = by_lane[lane]
     release((matrix, vectors, snr))
 
 

@@ -85,6 +85,17 @@ class StreamPlace(NamedTuple, Generic[Field]):
     group: Field
 
 
+class Allocation(NamedTuple, Generic[Field]):
+    """A run of instants over which one connection keeps its powers and its precoders."""
+
+    cell: Field  # its station's position among those that send
+    connection: Field
+    first_instant: Field
+    stop_instant: Field  # one past the last
+    first_stream: Field  # in a stream table; its other streams follow
+    layers: Field  # how many streams it has
+
+
 def table_of(columns: tuple[Array, ...]) -> Array:
     """A record of columns as a table: int64 (record, field)."""
     return np.column_stack(columns).astype(np.int64, copy=False)

@@ -11,13 +11,15 @@ import numpy as np
 
 from csistore.sinr.kernel.compiler import compiled
 from csistore.sinr.kernel.lanes import COMPLEX_FLOATS, FLOATS, LANES, filled, fma
-from csistore.sinr.kernel.links import slice_weight_lanes
+from csistore.sinr.kernel.links import merge_taps, run_length, slice_weight_lanes
 from csistore.sinr.kernel.memory import (
     COMPLEX,
     INDEX,
     Pointer,
+    address,
     after,
     allocate,
+    clear,
     conjugate_pairs,
     lane_sums,
     load,
@@ -130,6 +132,69 @@ def apply_shared(
                 addresses[lane] = targets[(start + lane) * layers + layer]
             scatter(y, addresses, lanes, y_size, adjoint)
     release((reduced, weights, addresses))
+
+
+@compiled
+def precoded_link(
+    link: LinkRecord,
+    coordinates: CoordinateRecord,
+    instants: Pointer,
+    count: int,
+    one: Pointer,
+    other: Pointer,
+) -> LinkRecord:
+    """The link whose channel at these instants is H~ [one, other]. The caller releases its core.
+
+    That core is dense, (slice, rx, 2), and its taps are merged where `merge_taps` would.
+
+    Args:
+        instants: int64 (count,): indices into `coordinates`.
+        one, other: complex64 (tx,).
+    """
+    rx, slices, rank = link.rx, link.slices, link.rank
+    core = allocate(COMPLEX, 2 * slices * rx + LANES)
+    if rank:  # core[s] = left[s]^T (right[s] [one, other])
+        left, projected = pointer(COMPLEX, link.core), allocate(COMPLEX, 2 * slices * rank + LANES)
+        right = pointer(COMPLEX, link.right)
+        _times_two_vectors(projected, right, slices * rank, link.tx, one, other)
+        clear(core, 2 * slices * rx)
+        for row in range(slices * rank):
+            own = after(core, row // rank * 2 * rx)
+            for i in range(rx):
+                own[2 * i] += left[row * rx + i] * projected[2 * row]
+                own[2 * i + 1] += left[row * rx + i] * projected[2 * row + 1]
+        release((projected,))
+    else:
+        _times_two_vectors(core, pointer(COMPLEX, link.core), slices * rx, link.tx, one, other)
+
+    precoded = LinkRecord(
+        paths=link.paths,
+        slices=slices,
+        rx=rx,
+        tx=2,
+        rank=0,
+        core=address(core),
+        right=0,
+        path_basis=link.path_basis,
+        rx_basis=0,
+        tx_basis=0,
+        rx_antennas=0,
+        tx_antennas=0,
+        delays=link.delays,
+        dopplers=link.dopplers,
+        taps=link.taps,
+        tap_bounds=link.tap_bounds,
+        tap_delays=link.tap_delays,
+        time_basis=link.time_basis,
+        delays_change=link.delays_change,
+        dopplers_change=link.dopplers_change,
+    )
+    if run_length(precoded, coordinates, instants, count) < count:
+        return precoded
+    merged = merge_taps(precoded, coordinates, instants, count, 2)
+    if merged.core != precoded.core:
+        release((core,))
+    return merged
 
 
 @compiled

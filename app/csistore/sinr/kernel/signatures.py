@@ -24,6 +24,7 @@ COORDINATE_RECORD = record_type(records.CoordinateRecord)
 ACTIVE_LINK = record_type(records.ActiveLink)
 RECEIVER_ROW = record_type(records.ReceiverRow)
 STREAM_PLACE = record_type(records.StreamPlace)
+ALLOCATION = record_type(records.Allocation)
 
 RECORD_TABLE = array(INDEX, 2)  # (record, field)
 
