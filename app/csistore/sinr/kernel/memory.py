@@ -235,13 +235,29 @@ def times_j(_: Any, pairs: Any) -> Any:
 
 
 @builtin
-def conjugate_pairs(_: Any, pairs: Any) -> Any:
-    """FLOATS that hold complex numbers as pairs (real, imaginary), each conjugated."""
+def repeated_pair(_: Any, items: Any) -> Any:
+    """FLOATS that hold the complex64 at this pointer again and again, as (real, imaginary)."""
 
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        return builder.fmul(values[0], FLOATS.vector([1.0, -1.0] * (LANES // 2)))
+        pair = builder.load(builder.bitcast(values[0], ir.DoubleType().as_pointer()), align=4)
+        return builder.bitcast(broadcast(builder, pair, DOUBLE_LANES), FLOATS.vector)
 
-    return pairs(pairs), generate
+    return FLOATS(items), generate
+
+
+@builtin
+def multipliers(_: Any, x: Any, y: Any) -> Any:
+    """From two `repeated_pair`, the lanes (Re x, -Im x, Im x, Re x), and then the same of y.
+
+    Times the `repeated_pair` of a number a, neighbouring lanes add up to a x and a y as pairs.
+    """
+
+    def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        order = [0, 1, 1, 0, LANES, LANES + 1, LANES + 1, LANES] * (LANES // 8)
+        signs = FLOATS.vector([1.0, -1.0, 1.0, 1.0] * (LANES // 4))
+        return builder.fmul(shuffled(builder, *values, order), signs)
+
+    return FLOATS(x, y), generate
 
 
 @builtin
@@ -267,20 +283,15 @@ def transpose(_: Any, tile: Any) -> Any:
 
 
 @builtin
-def lane_sums(_: Any, tile: Any) -> Any:
-    """FLOATS in whose lane k is the sum of all lanes of the tile's register k."""
+def neighbour_sums(_: Any, a: Any, b: Any) -> Any:
+    """FLOATS that start with the sums of lanes 0 and 1, ..., 6 and 7 of a, and then those of b."""
 
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        rows = [builder.load(builder.gep(values[0], [_INDEX(row)])) for row in range(LANES)]
-        even, odd = list(range(0, 2 * LANES, 2)), list(range(1, 2 * LANES, 2))
-        while len(rows) > 1:  # add neighbouring lanes, which makes one register of every two
-            pairs = zip(rows[::2], rows[1::2], strict=True)
-            rows = [
-                builder.fadd(shuffled(builder, *x, even), shuffled(builder, *x, odd)) for x in pairs
-            ]
-        return rows[0]
+        even = [side + lane for side in (0, LANES) for lane in (0, 2, 4, 6)] * (LANES // 8)
+        odd = [lane + 1 for lane in even]
+        return builder.fadd(shuffled(builder, *values, even), shuffled(builder, *values, odd))
 
-    return FLOATS(tile), generate
+    return FLOATS(a, b), generate
 
 
 @builtin

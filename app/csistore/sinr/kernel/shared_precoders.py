@@ -11,7 +11,7 @@ import numpy as np
 
 from csistore.sinr.kernel.compiler import compiled
 from csistore.sinr.kernel.lanes import COMPLEX_FLOATS, FLOATS, LANES, filled, fma
-from csistore.sinr.kernel.links import merge_taps, run_length, slice_weight_lanes
+from csistore.sinr.kernel.links import slice_weight_lanes
 from csistore.sinr.kernel.memory import (
     COMPLEX,
     INDEX,
@@ -20,20 +20,21 @@ from csistore.sinr.kernel.memory import (
     after,
     allocate,
     clear,
-    conjugate_pairs,
-    lane_sums,
-    load,
-    new_tile,
+    multipliers,
+    neighbour_sums,
     pointer,
     prefetch,
     release,
+    repeated_pair,
     store,
-    times_j,
 )
-from csistore.sinr.kernel.products import SPARE, TILE, matmul, product, scatter
+from csistore.sinr.kernel.products import SPARE, matmul, product, scatter
 from csistore.sinr.kernel.records import CoordinateRecord, LinkRecord
 
-_AHEAD = 512  # how many numbers of a core are fetched ahead of those that are multiplied
+_ROWS = 8  # of a core, whose sums are kept in registers together
+_AHEAD = 256  # how many numbers of a core are fetched beyond the rows that come next
+
+OVERRUN = 2 * _ROWS  # numbers to allocate past the end of a core that is multiplied by two vectors
 
 
 @compiled
@@ -104,8 +105,9 @@ def apply_shared(
     while used < layers and sources[used]:
         used += 1
     y_size, rows = (tx if adjoint else rx), slices * rx
-    pair_size = 2 * slices * y_size + LANES
+    pair_size = 2 * slices * y_size + OVERRUN
     reduced = allocate(COMPLEX, (used + 1) // 2 * pair_size + 2 * rx)
+    work = allocate(FLOATS, tx)
     for layer in range(0, used, 2):
         pair = after(reduced, layer // 2 * pair_size)
         one = pointer(COMPLEX, sources[layer])
@@ -117,7 +119,7 @@ def apply_shared(
             for s in range(slices):
                 matmul(after(pair, 2 * s * tx), x, 2, after(core, s * rx * tx), rx, tx)
         else:  # core[s] x, as (slice, rx, layer of the pair)
-            _times_two_vectors(pair, core, rows, tx, one, other)
+            _times_two_vectors(pair, core, rows, tx, one, other, work)
 
     weights = allocate(COMPLEX_FLOATS, slices + y_size + 2 * SPARE)
     y, addresses = after(weights, slices + SPARE), allocate(INDEX, LANES)
@@ -131,32 +133,25 @@ def apply_shared(
             for lane in range(lanes):
                 addresses[lane] = targets[(start + lane) * layers + layer]
             scatter(y, addresses, lanes, y_size, adjoint)
-    release((reduced, weights, addresses))
+    release((reduced, work, weights, addresses))
 
 
 @compiled
 def precoded_link(
-    link: LinkRecord,
-    coordinates: CoordinateRecord,
-    instants: Pointer,
-    count: int,
-    one: Pointer,
-    other: Pointer,
+    link: LinkRecord, one: Pointer, other: Pointer, core: Pointer, work: Pointer
 ) -> LinkRecord:
-    """The link whose channel at these instants is H~ [one, other]. The caller releases its core.
-
-    That core is dense, (slice, rx, 2), and its taps are merged where `merge_taps` would.
+    """The link whose channel is H~ [one, other]: the same paths, with a dense core of two columns.
 
     Args:
-        instants: int64 (count,): indices into `coordinates`.
         one, other: complex64 (tx,).
+        core: complex64 (slice rx 2 + OVERRUN,), which becomes that core.
+        work: FLOATS (tx,) to work in.
     """
     rx, slices, rank = link.rx, link.slices, link.rank
-    core = allocate(COMPLEX, 2 * slices * rx + LANES)
     if rank:  # core[s] = left[s]^T (right[s] [one, other])
-        left, projected = pointer(COMPLEX, link.core), allocate(COMPLEX, 2 * slices * rank + LANES)
-        right = pointer(COMPLEX, link.right)
-        _times_two_vectors(projected, right, slices * rank, link.tx, one, other)
+        left, right = pointer(COMPLEX, link.core), pointer(COMPLEX, link.right)
+        projected = allocate(COMPLEX, 2 * slices * rank + OVERRUN)
+        _times_two_vectors(projected, right, slices * rank, link.tx, one, other, work)
         clear(core, 2 * slices * rx)
         for row in range(slices * rank):
             own = after(core, row // rank * 2 * rx)
@@ -165,9 +160,10 @@ def precoded_link(
                 own[2 * i + 1] += left[row * rx + i] * projected[2 * row + 1]
         release((projected,))
     else:
-        _times_two_vectors(core, pointer(COMPLEX, link.core), slices * rx, link.tx, one, other)
-
-    precoded = LinkRecord(
+        _times_two_vectors(
+            core, pointer(COMPLEX, link.core), slices * rx, link.tx, one, other, work
+        )
+    return LinkRecord(
         paths=link.paths,
         slices=slices,
         rx=rx,
@@ -189,49 +185,50 @@ def precoded_link(
         delays_change=link.delays_change,
         dopplers_change=link.dopplers_change,
     )
-    if run_length(precoded, coordinates, instants, count) < count:
-        return precoded
-    merged = merge_taps(precoded, coordinates, instants, count, 2)
-    if merged.core != precoded.core:
-        release((core,))
-    return merged
 
 
 @compiled
 def _times_two_vectors(
-    out: Pointer, matrix: Pointer, height: int, width: int, one: Pointer, other: Pointer
+    out: Pointer,
+    matrix: Pointer,
+    height: int,
+    width: int,
+    one: Pointer,
+    other: Pointer,
+    x: Pointer,
 ) -> None:
     """out (height, 2) = matrix (height, width) times two vectors (width,), all complex64.
 
-    A register holds a stretch of a row as pairs (real, imaginary). Against the pairs (Re x, -Im x)
-    its lanes sum to the real part of the product, and against (Im x, Re x) to the imaginary part.
-    Up to LANES numbers past the end of `out` may be written.
-    """
-    tiles = (width + TILE - 1) // TILE
-    x = allocate(FLOATS, 4 * tiles)  # (stretch of the row, vector, part of the product)
-    for tile in range(tiles):
-        j, own = tile * TILE, after(x, 4 * tile)
-        a, b = load(after(one, j), width - j), load(after(other, j), width - j)
-        own[0], own[2] = conjugate_pairs(a), conjugate_pairs(b)
-        own[1], own[3] = times_j(own[0]), times_j(own[2])
+    One register sums the eight real products of a row, so any width fills the lanes. `_ROWS` rows
+    are summed at once, and so up to OVERRUN numbers past the end of `out` may be written.
 
-    sums = new_tile()  # (row, vector, part of the product) of LANES // 4 rows
-    for first in range(0, height, LANES // 4):
-        for pair in range(0, LANES // 4, 2):
-            upper = after(matrix, min(first + pair, height - 1) * width)
-            lower = after(matrix, min(first + pair + 1, height - 1) * width)
-            upper_0 = upper_1 = upper_2 = upper_3 = filled(FLOATS, 0)
-            lower_0 = lower_1 = lower_2 = lower_3 = filled(FLOATS, 0)
-            for tile in range(tiles):
-                j, own = tile * TILE, after(x, 4 * tile)
-                prefetch(after(upper, _AHEAD + 2 * j))
-                a, b = load(after(upper, j), width - j), load(after(lower, j), width - j)
-                upper_0, lower_0 = fma(a, own[0], upper_0), fma(b, own[0], lower_0)
-                upper_1, lower_1 = fma(a, own[1], upper_1), fma(b, own[1], lower_1)
-                upper_2, lower_2 = fma(a, own[2], upper_2), fma(b, own[2], lower_2)
-                upper_3, lower_3 = fma(a, own[3], upper_3), fma(b, own[3], lower_3)
-            at = after(sums, 4 * pair)
-            at[0], at[1], at[2], at[3] = upper_0, upper_1, upper_2, upper_3
-            at[4], at[5], at[6], at[7] = lower_0, lower_1, lower_2, lower_3
-        store(after(out, 2 * first), TILE, lane_sums(sums))
-    release((x,))
+    Args:
+        x: FLOATS (width,) to work in.
+    """
+    for k in range(width):
+        x[k] = multipliers(repeated_pair(after(one, k)), repeated_pair(after(other, k)))
+    last = after(matrix, (height - 1) * width)
+    for first in range(0, height, _ROWS):
+        a, left = after(matrix, first * width), height - first
+        b = after(a, width) if left > 1 else last
+        c = after(b, width) if left > 2 else last
+        d = after(c, width) if left > 3 else last
+        e = after(d, width) if left > 4 else last
+        f = after(e, width) if left > 5 else last
+        g = after(f, width) if left > 6 else last
+        h = after(g, width) if left > 7 else last
+        sum_a = sum_b = sum_c = sum_d = sum_e = sum_f = sum_g = sum_h = filled(FLOATS, 0)
+        for k in range(width):
+            prefetch(after(a, _ROWS * (width + k) + _AHEAD))
+            sum_a = fma(repeated_pair(after(a, k)), x[k], sum_a)
+            sum_b = fma(repeated_pair(after(b, k)), x[k], sum_b)
+            sum_c = fma(repeated_pair(after(c, k)), x[k], sum_c)
+            sum_d = fma(repeated_pair(after(d, k)), x[k], sum_d)
+            sum_e = fma(repeated_pair(after(e, k)), x[k], sum_e)
+            sum_f = fma(repeated_pair(after(f, k)), x[k], sum_f)
+            sum_g = fma(repeated_pair(after(g, k)), x[k], sum_g)
+            sum_h = fma(repeated_pair(after(h, k)), x[k], sum_h)
+        store(after(out, 2 * first), 4, neighbour_sums(sum_a, sum_b))
+        store(after(out, 2 * first + 4), 4, neighbour_sums(sum_c, sum_d))
+        store(after(out, 2 * first + 8), 4, neighbour_sums(sum_e, sum_f))
+        store(after(out, 2 * first + 12), 4, neighbour_sums(sum_g, sum_h))
