@@ -125,9 +125,11 @@ def sinr_of_allocations(
     for number in wanted:
         own = table[number]
         count, rows = own.stop_instant - own.first_instant, link_rows[own.connection]
-        slices = 0  # the most of any link
+        slices = 0  # the most of any link, before or after `merge_taps`
         for row in rows:
-            slices = max(slices, pointer(LINK_RECORD, links)[row].slices if row >= 0 else 0)
+            if row >= 0:
+                link = pointer(LINK_RECORD, links)[row]
+                slices = max(slices, link.slices, link.taps)
         core = allocate(COMPLEX, slices * rank * 2 + OVERRUN)
         in_lanes = allocate(COMPLEX_FLOATS, slices + 4 * rank + own.layers + 2 * SPARE)
         # The equaliser's matrix [[Z Z^H, S], [S^H, 0]], for each DOUBLE_LANES instants.
