@@ -129,10 +129,11 @@ class SeaweedFS(S3Server):
             "volume.minFreeSpace": "10MiB",
             "s3": "true",
             "s3.config": home / "keys.json",
-            "s3.port.iceberg": 0,
-            "s3.port.lance": 0,
         }
-        self.port, weed = ports["s3.port"], program("weed", Path(sys.executable).parent)
+        self.port, weed = ports["s3.port"], program("weed")
+        # Some releases also serve table catalogues, on fixed ports that two servers cannot share.
+        usage = subprocess.run([weed, "server", "-h"], capture_output=True, text=True).stderr
+        options |= {x: 0 for x in ("s3.port.iceberg", "s3.port.lance") if f"-{x} " in usage}
         command = [weed, "server", *(f"-{name}={value}" for name, value in options.items())]
         env = {"HOME": str(home), "TMPDIR": str(home)}  # so that it finds nobody's configuration
         super().__init__(command, folder / "seaweedfs.log", cwd=home, env=env)
