@@ -17,7 +17,7 @@ from tests.support.service import COMMAND, Service, until
 
 pytestmark = pytest.mark.slow
 
-KILLS = int(os.environ.get("KILLS", 14))  # one in each phase
+KILLS = int(os.environ.get("KILLS", 15))  # one in each phase
 SEED = int(os.environ.get("SEED", 0))
 
 SETTINGS = {"lease_seconds": 0.75, "cores": 1}
@@ -126,6 +126,20 @@ def import_a_network(rig, plan):
     rig.service.call("DELETE", retried.headers["location"], 204)
 
 
+def import_an_archive(rig, plan):
+    archive = rig.service.call("GET", f"{rig.kept['ranks']}/archive").content
+    before, datasets_before = rig.ids("compressions"), rig.ids("datasets")
+    options = {"content": archive, "headers": {"Idempotency-Key": secrets.token_hex()}}
+    answer = rig.request(plan, "POST", "/v1/compressions/import", **options)
+    survived = rig.ids("compressions") - before
+    assert survived or not answer
+    assert len(rig.ids("datasets") - datasets_before) == len(survived)
+    retried = rig.service.call("POST", "/v1/compressions/import", 201, **options)
+    assert survived <= rig.ids("compressions") - before == {retried.json()["id"]}
+    rig.assert_like(retried.headers["location"], rig.kept["ranks"])
+    rig.service.call("DELETE", f"/v1/datasets/{retried.json()['dataset_id']}", 204)
+
+
 def append_snapshots(rig, plan):
     """They fill up the first segment, and begin the second."""
 
@@ -199,6 +213,7 @@ PHASES = [
     (replace_a_rectangle, r"^server write .*\.block"),
     (merge_small_blocks, r"^server (commit|\w+ .*/0-0-\w+\.block)"),
     (import_a_network, "^server"),
+    (import_an_archive, "^server"),
     (append_snapshots, "^server"),
     (compress("series"), r"^worker (write|sync) .*\.zarr"),
     (compress("ranks"), "^worker (write|sync) .*checkpoints"),

@@ -1,13 +1,16 @@
 """Damaged copies of sound files. MUTATIONS sets how many are tried of each."""
 
+import json
 import os
 from contextlib import suppress
 
 import numpy as np
 import pytest
 
+from csistore import local
 from csistore.errors import InvalidInputError, TooLargeError, UnreadableError
 from tests.formats.samples import FURTHER, read
+from tests.support import archives
 from tests.support.data import npz
 from tests.support.files import READABLE, X, mat
 
@@ -65,3 +68,108 @@ def test_a_damaged_query_is_answered_or_refused(service, name):
     for changed in (each for seed in range(5) for each in mutations(QUERIES[name], seed)):
         response = service.http.post(path, content=changed)
         assert response.status_code in (200, 400, 413, 422), service.log.read_text()[-3000:]
+
+
+ARCHIVES = ["1 own bases", "1 fixed ranks", "2 waves", "2 projected waves", "2 path series"]
+ARCHIVES += ["2 response series", "today"]
+ODD_VALUES = [None, True, -1, 0, 1, 3, 65, 2**31, 2**64, 0.5, 5e-324, 1e99, float("nan")]
+ODD_VALUES += ["", "\0", "\ud800", "<b>\r\n", [], [0], [1, 1], {}]
+
+
+@pytest.fixture(params=ARCHIVES)
+def archive(request):
+    if request.param == "today":
+        return request.getfixturevalue("exported")
+    return archives.old_archive(request.param)
+
+
+def answers(archive, folder):
+    """Those of `open` to every route, or None if it refuses the archive."""
+    (file := folder / "drop.zip").write_bytes(archive)
+    try:
+        opened = local.open(file, cores=1)
+    except (UnreadableError, TooLargeError):
+        return None
+    with opened:
+        questions = archives.questions(opened.info["dataset"])
+        return [archives.outcome(opened, *question)[0] for question in questions]
+
+
+def assert_used_or_refused(service, archive, folder):
+    """The import agrees with `open`, and what it takes spoils neither the page nor the lists."""
+    response = service.http.post("/v1/compressions/import", content=archive)
+    assert response.status_code in (201, 400, 413), service.log.read_text()[-3000:]
+    assert response.is_success == (answers(archive, folder) is not None)
+    if response.is_success:
+        for path in (
+            "/",
+            "/v1/datasets?limit=1",
+            "/metrics",
+            f"{response.headers['location']}/archive",
+        ):
+            service.call("GET", path)
+        service.call("DELETE", f"/v1/datasets/{response.json()['dataset_id']}", 204)
+
+
+def test_a_damaged_archive_is_refused_or_gives_the_same_answers(archive, tmp_path):
+    """The zip is damaged, or one of its files was before it was zipped again."""
+    files, rng, expected = archives.members(archive), np.random.default_rng(0), None
+    damaged = list(mutations(archive, 1))
+    # Only today's archives have checksums of their documents.
+    names = [x for x in files if b"attributes_crc32" in files["zarr.json"] or x != "zarr.json"]
+    for seed, name in enumerate(rng.choice(names, ROUNDS)):
+        damaged.append(archives.zipped(files | {name: next(mutations(files[name], seed))}))
+    for changed in damaged:
+        if (found := answers(changed, tmp_path)) is not None:
+            np.testing.assert_equal(found, expected := expected or answers(archive, tmp_path))
+
+
+def test_an_archive_with_damaged_chunks_and_right_checksums_is_used_or_refused(archive, tmp_path):
+    files, rng = archives.members(archive), np.random.default_rng(1)
+    for seed, name in enumerate(rng.choice([x for x in files if "/c/" in x], 2 * ROUNDS)):
+        is_shard = name.partition("/")[0] in archives.ITEM_TYPES  # of one chunk, and its index
+        chunk, index = (files[name][:-260], files[name][-260:]) if is_shard else (files[name], b"")
+        if index and rng.random() < 0.3:
+            index = archives.with_crc(next(mutations(index[:-4], seed))[:256].ljust(256, b"\xff"))
+        else:
+            size = len(chunk) - 4
+            chunk = archives.with_crc(next(mutations(chunk[:-4], seed))[:size].ljust(size, b"\0"))
+        answers(archives.resealed(files | {name: chunk + index}), tmp_path)
+
+
+def test_an_archive_with_odd_items_and_right_checksums_is_used_or_refused(archive, tmp_path):
+    arrays, rng = archives.arrays_of(archive), np.random.default_rng(2)
+    for _ in range(ROUNDS):
+        changes = {}
+        for name in rng.choice(list(arrays), rng.integers(1, 3)):
+            array = arrays[name]
+            index = tuple(int(size * rng.random() ** 2) for size in array.shape)
+            if array.dtype.kind in "iu":
+                near, limits = int(array[index]) + rng.integers(-2, 3, 4), np.iinfo(array.dtype)
+                value = rng.choice([*near, 0, 1, 200, limits.min, limits.max])
+            else:
+                value = rng.choice([0, -1, 1e-40, 1e20, 3e38, np.inf, np.nan])
+            changes[str(name), index] = np.array(value).astype(array.dtype)
+        answers(archives.with_items(archive, changes), tmp_path)
+
+
+def places(node, prefix=""):
+    """The dotted name of everything in a JSON value, apart from the checksums."""
+    for key, item in node.items() if isinstance(node, dict) else enumerate(node):
+        if key not in ("files", "attributes_crc32"):
+            yield f"{prefix}{key}"
+            if isinstance(item, dict | list):
+                yield from places(item, f"{prefix}{key}.")
+
+
+def test_an_archive_with_odd_metadata_and_right_checksums_is_used_or_refused(
+    service, archive, tmp_path
+):
+    files, rng = archives.members(archive), np.random.default_rng([3, len(archive)])
+    documents = [name for name in files if name.endswith("zarr.json")]
+    for _ in range(2 * ROUNDS):
+        name = "zarr.json" if rng.random() < 0.7 else rng.choice(documents)
+        place = rng.choice([x for x in places(json.loads(files[name])) if x != "attributes"])
+        value = ODD_VALUES[rng.integers(len(ODD_VALUES))]
+        print(name, place, ascii(value))
+        assert_used_or_refused(service, archives.with_value(archive, name, place, value), tmp_path)

@@ -1,5 +1,6 @@
 """One set of tests for the store and the catalogue, on each kind of either."""
 
+import io
 import shutil
 import threading
 import time
@@ -18,6 +19,9 @@ from csistore.errors import ConflictError, DamagedError, InvalidInputError, NotF
 from csistore.jobs import worker
 from csistore.settings import Settings
 from csistore.store import compressions, datasets, uploads
+from csistore.store.archives.exporting import export
+from csistore.store.archives.files import ZippedFiles
+from csistore.store.archives.importing import import_archive
 from csistore.store.cache import NetworkCache
 from csistore.store.catalogue import garbage, queue, rows, tables
 from csistore.store.catalogue.database import catalogue_url
@@ -55,6 +59,23 @@ def settings(request, tmp_path):
 def store(settings):
     with open_store(settings) as opened:
         yield opened
+
+
+def test_an_archive_is_exported_and_imported_once_for_its_key(store):
+    job = compress(store, dataset := upload(store, "a drop"))
+    expected, archive = rebuilt(store, job), b"".join(export(store, job.id))
+    datasets.delete(store, dataset.id)
+    opened = ZippedFiles(io.BytesIO(archive), store.settings)
+    made = together(*[lambda: import_archive(store, opened, key="key").id] * 2)
+    store.collect()
+    (imported,), _ = compressions.page(store)
+    assert set(made) == {imported.dataset_id}
+    assert datasets.find(store, imported.dataset_id).name == "a drop"
+    assert sorted(files(store)) == sorted(imported.group + name for name in imported.files)
+    np.testing.assert_array_equal(rebuilt(store, imported), expected)
+    assert not any(faults for _, faults in verify(store))
+    compressions.delete(store, imported.id)
+    assert not files(store)
 
 
 def together(*actions):

@@ -27,7 +27,10 @@ _NAME = re.compile(
 )
 _LITTER = re.compile(r"(^|/)(__MACOSX/|\.DS_Store$|\._[^/]*$|Thumbs\.db$|desktop\.ini$)")
 _ENCRYPTED = 1  # a bit of a member's flags
-_NO_ARCHIVE = "An archive is what `csistore export` saves. Upload channels as a data set."
+_NO_ARCHIVE = (
+    "An archive is what `csistore export` saves. Channels go to POST /v1/datasets/import, as "
+    "`csistore upload` and the client's import_file send them."
+)
 
 
 def damaged_archive(fault: str) -> UnreadableError:
