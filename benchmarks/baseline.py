@@ -1,148 +1,202 @@
-"""SINR without csistore: the exact values to compare with, and the dense computation to beat."""
+"""What a user would run without csistore: SINR in NumPy, on arrays in memory and on all cores."""
+
+from functools import cached_property
 
 import numpy as np
 
-from benchmarks.bench import THREADS
+from benchmarks.exact import SILENT
+from benchmarks.timing import THREADS
+
+SMALL_LINK = 256  # rx x tx; up to here, a call for each link would cost more than its arithmetic
 
 
-def _precoders(h, streams):
-    """(..., tx, stream), through the Gram matrix, which is faster than an SVD."""
-    h = h.astype(complex)
-    values, vectors = np.linalg.eigh(h @ h.conj().mT)
-    leading = vectors[..., ::-1][..., :streams] / np.sqrt(values[..., None, ::-1][..., :streams])
-    return (h.conj().mT @ leading).astype(np.complex64)
+def phasors(turns):
+    """exp(2 pi j turns) as complex64, several times faster than np.exp."""
+    angles = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+    found = np.empty(angles.shape, np.complex64)
+    found.real, found.imag = np.cos(angles), np.sin(angles)
+    return found
 
 
-def _sinr(receive, precoders, serving, user, noise_power, interference):
-    """(..., stream). `receive(station, V)` gives this user's H V."""
-    heard = []
-    for station in np.unique(serving):
-        cell = np.flatnonzero(serving == station)
-        if interference == "first_user":
-            cell = cell[:1] if station != serving[user] else cell[:0]
-        if others := [precoders[other] for other in cell if other != user]:
-            heard.append(receive(station, np.concatenate(others, -1)))
-    own = receive(serving[user], precoders[user]).astype(complex)
-    return lmmse(own, np.concatenate([*heard, own[..., :0]], -1), noise_power)
-
-
-def lmmse(own, heard, noise_power):
+def lmmse(own, others, noise_power):
     """(..., stream), from the user's own streams and the others', both (..., rx, stream)."""
-    covariance = heard @ heard.conj().mT + noise_power * np.eye(own.shape[-2])
+    covariance = others @ others.conj().mT + noise_power * np.eye(own.shape[-2])
     error = np.linalg.inv(np.eye(own.shape[-1]) + own.conj().mT @ np.linalg.solve(covariance, own))
     return 1 / np.einsum("...ii->...i", error).real - 1
 
 
-def exact_sinr(drop, coefficients, threads, noise_power, streams, interference="all"):
-    """(draw, user, stream) for coefficients (draw, user, station, path), from the drop's files."""
-
-    def channel(user, station):
-        return np.tensordot(coefficients[:, user, station], drop.slices(user, station), 1)
-
-    def one_user(user):
-        def receive(station, v):
-            link = drop.link(user, station)
-            if "channel" in link:
-                return channel(user, station) @ v
-            weights = coefficients[:, user, station].repeat(2, -1).T[..., None]
-            sent = np.tensordot(link["right"].reshape(-1, v.shape[1]), v, (1, 1)) * weights
-            return np.tensordot(np.hstack(link["left"]), sent, 1).swapaxes(0, 1)
-
-        return _sinr(receive, precoders, drop.serving, user, noise_power, interference)
-
-    users = range(drop.shape[0])
-    precoders = list(threads.map(lambda u: _precoders(channel(u, drop.serving[u]), streams), users))
-    return np.stack(list(threads.map(one_user, users)), 1)
+def svd_precoders(h, streams):
+    """(..., stream, tx) for h (..., rx, tx). The Gram matrix is faster than an SVD."""
+    precise = h.astype(complex)
+    values, vectors = (
+        x[..., ::-1][..., :streams] for x in np.linalg.eigh(precise @ precise.conj().mT)
+    )
+    live = values > SILENT**2 * values[..., :1]
+    scales = live / np.sqrt(np.where(live, values, 1))
+    return ((vectors.conj() * scales[..., None, :]).mT.astype(np.complex64) @ h).conj()
 
 
-class DenseBaseline:
-    """Every tensor in memory as complex64, read once for each instant by every core."""
+def check_agreement(ours, theirs, tolerance=1e-3):
+    """A peer's time counts only if it gives the answer of the exact source."""
+    sent = (ours != 0) | (theirs != 0)
+    error = np.mean(np.abs(ours - theirs) / np.maximum(np.abs(ours), 0.01), where=sent)
+    if error > tolerance or not np.isfinite(theirs).all():
+        raise RuntimeError(f"A peer's answer differs from the source's by {error:.1e} on average.")
+
+
+def baseline_of(drop, threads):
+    return (RayBaseline if "left" in drop.arrays else DenseBaseline)(drop, threads)
+
+
+class Baseline:
+    """The two SINR queries, at 1 W a stream. A subclass keeps the links, and forms channels."""
 
     def __init__(self, drop, threads):
-        users, stations, rx, tx, paths = drop.shape
-        self.drop, self.threads = drop, threads
-        self.tensors = np.empty((users, stations, paths, rx, tx), np.complex64)
-        self.delays = np.array([drop.link(*pair)["delays"] for pair in drop.pairs])
+        self.drop, self.threads, self.serving = drop, threads, drop.serving
+        self.users, self.stations, self.rx, self.tx, _ = drop.shape
+
+    def channels(self, frequency, time=0):
+        """(user, station, rx, tx)"""
+        raise NotImplementedError
+
+    def response(self, user, stations, frequencies, time):
+        """(station, frequency, rx, tx), for a slice of the stations."""
+        raise NotImplementedError
+
+    def full_load(self, frequency, time, noise_power, streams, interference="all"):
+        """(user, stream), with every user on its singular vectors."""
+        h, everyone = self.channels(frequency, time), np.arange(self.users)
+        precoders = svd_precoders(h[everyone, self.serving], streams)
+        cells = [np.flatnonzero(self.serving == k) for k in np.unique(self.serving)]
+        received = np.empty((self.users, self.rx, self.users, streams), complex)
+
+        def send(cell):
+            arrives = h[:, self.serving[cell[0]]] @ precoders[cell].reshape(-1, self.tx).T
+            received[:, :, cell] = arrives.reshape(self.users, self.rx, -1, streams)
+
+        list(self.threads.map(send, cells))
+        own = received[everyone, :, everyone]
+        received[everyone, :, everyone] = 0
+        if interference == "first_user":
+            first = [cell[0] for cell in cells]
+            elsewhere = self.serving[:, None] != self.serving[first]
+            received = received[:, :, first] * elsewhere[:, None, :, None]
+        return lmmse(own, received.reshape(self.users, self.rx, -1), noise_power)
+
+    def slot(self, frequencies, blocks, time, noise_power, streams):
+        """(frequency, user, stream), with one user of each cell on each block.
+
+        `blocks` has each user's slice of the frequencies, and its links are formed only there. The
+        precoders are applied while a link is still in the processor's cache.
+        """
+        precoders = np.zeros((self.stations, len(frequencies), streams, self.tx, 1), np.complex64)
+        sinr = np.zeros((len(frequencies), self.users, streams))
+        together = self.stations if self.rx * self.tx <= SMALL_LINK else 1
+        batches = [slice(k, k + together) for k in range(0, self.stations, together)]
+
+        def send(user, own):
+            station = self.serving[user]
+            h = self.response(user, slice(station, station + 1), frequencies[own], time)[0]
+            precoders[station, own, ..., 0] = svd_precoders(h, streams)
+
+        def receive(user, own):
+            parts = [  # a product for each stream is faster than so narrow a matrix product
+                self.response(user, k, frequencies[own], time)[:, :, None] @ precoders[k, own]
+                for k in batches
+            ]
+            received = np.concatenate(parts, dtype=complex)[..., 0].transpose(1, 3, 0, 2)
+            station = self.serving[user]
+            signal = received[:, :, station].copy()  # of (frequency, rx, station, stream)
+            received[:, :, station] = 0
+            sinr[own, user] = lmmse(signal, received.reshape(len(signal), self.rx, -1), noise_power)
+
+        for step in send, receive:
+            list(self.threads.map(step, range(self.users), blocks))
+        return sinr
+
+
+class DenseBaseline(Baseline):
+    """Every tensor as complex64, (user, station, path, rx, tx)."""
+
+    def __init__(self, drop, threads):
+        super().__init__(drop, threads)
+        self.delays = drop.arrays["delays"].astype(float)  # (user, station, path)
+        self.dopplers = drop.arrays.get("dopplers", np.zeros_like(self.delays))
+        self.tensors = np.empty((*self.delays.shape, self.rx, self.tx), np.complex64)
         list(
             threads.map(lambda pair: np.copyto(self.tensors[pair], drop.slices(*pair)), drop.pairs)
         )
 
-    def channels(self, frequency):
-        links, (rx, tx) = len(self.delays), self.tensors.shape[-2:]
-        weights = np.exp(-2j * np.pi * frequency * self.delays).astype(np.complex64)[:, None]
-        flat = self.tensors.reshape(links, -1, rx * tx)
-        h = np.empty((links, 1, rx * tx), np.complex64)
-        parts = zip(*(np.array_split(x, THREADS) for x in (weights, flat, h)), strict=True)
-        list(self.threads.map(lambda part: np.matmul(*part), parts))
-        return h.reshape(*self.tensors.shape[:2], rx, tx)
+    @cached_property
+    def _used(self):
+        """(user, station): how many paths come before a link's padding, and at least 1."""
+        numbers = np.arange(1, self.tensors.shape[2] + 1)
+        return (self.tensors.any((3, 4)) * numbers).max(2, initial=1)
 
-    def sinr(self, frequency, noise_power, streams, interference="all"):
-        h, serving = self.channels(frequency), self.drop.serving
-        precoders = _precoders(h[np.arange(len(serving)), serving], streams)
+    def channels(self, frequency, time=0):
+        h = np.empty((self.users, self.stations, 1, self.rx * self.tx), np.complex64)
 
-        def one_user(user):
-            return _sinr(
-                lambda k, v: h[user, k] @ v, precoders, serving, user, noise_power, interference
-            )
+        def form(users):
+            weights = phasors(time * self.dopplers[users] - frequency * self.delays[users])
+            flat = self.tensors[users].reshape(*weights.shape, self.rx * self.tx)
+            np.matmul(weights[:, :, None], flat, out=h[users])
 
-        return np.stack([one_user(user) for user in range(len(serving))])
+        share = -(-self.users // THREADS)
+        list(self.threads.map(form, (slice(u, u + share) for u in range(0, self.users, share))))
+        return h.reshape(self.users, self.stations, self.rx, self.tx)
+
+    def response(self, user, stations, frequencies, time):
+        links = user, stations, slice(self._used[user, stations].max())
+        delays, dopplers = self.delays[links][:, None], self.dopplers[links][:, None]
+        weights = phasors(time * dopplers - frequencies[:, None] * delays)
+        flat = weights @ self.tensors[links].reshape(len(delays), -1, self.rx * self.tx)
+        return flat.reshape(len(delays), -1, self.rx, self.tx)
 
 
-class DenseSlot:
-    """A slot with one user of each cell on each block, under `rzf` at 1 W a stream.
-
-    Every tensor is in memory as complex64, without its empty paths. One GEMM forms a link on the
-    blocks that its user is sent, and the precoders are applied while it is still in the cache.
-    """
+class RayBaseline(Baseline):
+    """Each link's rays as path factors, without the empty ones, in groups of equal delay."""
 
     def __init__(self, drop, threads):
-        self.threads, self.serving = threads, drop.serving
-        _, self.stations, self.rx, self.tx, _ = drop.shape
-        self.tensors, self.delays = {}, {}
-        for pair in drop.pairs:
-            tensor = drop.slices(*pair).reshape(-1, self.rx * self.tx)  # (path, rx x tx)
-            live = tensor.any(1)
-            self.tensors[pair] = np.ascontiguousarray(tensor[live], np.complex64)
-            self.delays[pair] = drop.link(*pair)["delays"][live]
+        super().__init__(drop, threads)
+        self._links = dict(zip(drop.pairs, threads.map(self._grouped, drop.pairs), strict=True))
 
-    def channel(self, user, station, frequencies):
-        """(frequency, rx, tx)"""
-        turns = np.outer(frequencies, self.delays[user, station])
-        phases = (-2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
-        weights = np.cos(phases) + 1j * np.sin(phases)
-        return (weights @ self.tensors[user, station]).reshape(-1, self.rx, self.tx)
+    def _grouped(self, pair):
+        """left (rx, group, column), right (group, column, tx), Dopplers (group, column), delays."""
+        link = self.drop.link(*pair)
+        live = link["left"].any((1, 2))
+        delays = np.unique(link["delays"][live])
+        groups = [np.flatnonzero(live & (link["delays"] == delay)) for delay in delays]
+        rays = np.full((len(groups), max(map(len, groups))), -1)  # -1 pads the smaller groups
+        for row, group in zip(rays, groups, strict=True):
+            row[: len(group)] = group
+        left = np.moveaxis(link["left"][rays] * (rays >= 0)[..., None, None], 2, 0)
+        return (
+            np.ascontiguousarray(left.reshape(self.rx, len(rays), -1), np.complex64),
+            link["right"][rays].reshape(len(rays), -1, self.tx).astype(np.complex64),
+            link["dopplers"][rays].repeat(left.shape[-1], 1),
+            delays,
+        )
 
-    def precoders(self, user, frequencies, noise_power, streams):
-        """(frequency, stream, tx): G^H (G G^H + noise I)^-1 for G = U^H H, columns of norm 1."""
-        h = self.channel(user, self.serving[user], frequencies)
-        rows = np.linalg.eigh(h @ h.conj().mT)[1][..., ::-1][..., :streams].conj().mT @ h
-        gram = rows @ rows.conj().mT + noise_power * np.eye(streams, dtype=np.float32)
-        beams = np.linalg.inv(gram) @ rows
-        return (beams / np.linalg.norm(beams, axis=-1, keepdims=True)).conj()
+    def channels(self, frequency, time=0):
+        h = np.empty((self.users, self.stations, self.rx, self.tx), np.complex64)
 
-    def received(self, user, frequencies, precoders):
-        """(frequency, rx, station, stream), from `precoders` (station, frequency, stream, tx)."""
-        heard = [  # a GEMV for each stream is faster than so narrow a GEMM
-            (self.channel(user, station, frequencies)[:, None] @ beams[..., None])[..., 0].mT
-            for station, beams in enumerate(precoders)
-        ]
-        return np.stack(heard, 2, dtype=complex)
+        def form(user):
+            for station in range(self.stations):
+                left, right, dopplers, delays = self._links[user, station]
+                turned = left * phasors(time * dopplers - frequency * delays[:, None])
+                flat = turned.reshape(self.rx, -1), right.reshape(-1, self.tx)
+                np.matmul(*flat, out=h[user, station])
 
-    def sinr(self, frequencies, blocks, noise_power, streams):
-        """(frequency, user, stream). `blocks` has each user's slice of the frequencies."""
-        precoders = np.zeros((self.stations, len(frequencies), streams, self.tx), np.complex64)
-        sinr = np.zeros((len(frequencies), len(blocks), streams))
+        list(self.threads.map(form, range(self.users)))
+        return h
 
-        def send(user, own):
-            beams = self.precoders(user, frequencies[own], noise_power, streams)
-            precoders[self.serving[user], own] = beams
-
-        def receive(user, own):
-            heard = self.received(user, frequencies[own], precoders[:, own])
-            signal = heard[:, :, self.serving[user]].copy()
-            heard[:, :, self.serving[user]] = 0
-            sinr[own, user] = lmmse(signal, heard.reshape(len(heard), self.rx, -1), noise_power)
-
-        for step in send, receive:
-            list(self.threads.map(step, range(len(blocks)), blocks))
-        return sinr
+    def response(self, user, stations, frequencies, time):
+        """The rays of a group are summed once, before the frequencies are swept."""
+        numbers = range(self.stations)[stations]
+        h = np.empty((len(numbers), len(frequencies), self.rx * self.tx), np.complex64)
+        for station, out in zip(numbers, h, strict=True):
+            left, right, dopplers, delays = self._links[user, station]
+            groups = (left * phasors(time * dopplers)).swapaxes(0, 1) @ right
+            weights = phasors(-frequencies[:, None] * delays)
+            np.matmul(weights, groups.reshape(len(delays), -1), out=out)
+        return h.reshape(len(numbers), -1, self.rx, self.tx)

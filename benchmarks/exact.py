@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks.bench import Drop
+from benchmarks.drops import Drop
 from tests.support.data import CONDITIONS
 
 Array = NDArray[Any]

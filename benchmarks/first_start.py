@@ -1,4 +1,4 @@
-"""From `make run` in a fresh clone to the first SINR, in this tree and in the released one."""
+"""From `make run` in a fresh clone to the first SINR."""
 
 import os
 import shlex
@@ -10,12 +10,8 @@ import time
 from pathlib import Path
 
 import httpx
-import numpy as np
 
-from benchmarks.bench import RELEASED, ROOT, Bench, duration
-from benchmarks.page import table
-
-ROUNDS = 3
+from benchmarks.page import ROOT, duration, table
 
 
 def ask(command: str) -> None:
@@ -24,11 +20,10 @@ def ask(command: str) -> None:
     httpx.post(url, content=body, timeout=None, trust_env=False).raise_for_status()
 
 
-def first_start(commit: str, folder: Path) -> tuple[float, float]:
+def first_start(folder: Path) -> tuple[float, float]:
     """Seconds until the service listens, and until it has answered. Every cache is empty."""
     clone = folder / "clone"
-    subprocess.run(["git", "clone", "--quiet", "--no-checkout", ROOT, clone], check=True)
-    subprocess.run(["git", "checkout", "--quiet", commit], check=True, cwd=clone)
+    subprocess.run(["git", "clone", "--quiet", ROOT, clone], check=True)
     inherited = "PYTHONPATH", "NUMBA_CACHE_DIR", "UV_CACHE_DIR", "PIP_CACHE_DIR", "MAKEFLAGS"
     environment = {name: x for name, x in os.environ.items() if name not in inherited}
     start, listening = time.perf_counter(), 0.0
@@ -51,24 +46,14 @@ def first_start(commit: str, folder: Path) -> tuple[float, float]:
         finally:
             os.killpg(make.pid, signal.SIGTERM)
             make.communicate()
-    raise RuntimeError(f"`make run` ended before its first SINR in a clone of {commit}.")
+    raise RuntimeError("`make run` ended before its first SINR in a fresh clone.")
 
 
-def run(bench: Bench) -> str:
-    def once(commit: str) -> tuple[float, float]:
-        with tempfile.TemporaryDirectory(dir=bench.work) as folder:
-            return first_start(commit, Path(folder))
+def run(bench):
+    with tempfile.TemporaryDirectory(dir=bench.work) as folder:
+        return first_start(Path(folder))
 
-    rounds = [[once(RELEASED), once("HEAD")] for _ in range(1 if bench.quick else ROUNDS)]
-    released, ours = np.median(rounds, 0)
-    return table(
-        ["", "until it listens", "until its first SINR"],
-        [
-            [f"commit {RELEASED}", *map(duration, released)],
-            [
-                "this version",
-                duration(ours[0]),
-                f"{duration(ours[1])}, **{ours[1] / released[1]:.2f}x**",
-            ],
-        ],
-    )
+
+def show(figures, pages):
+    header = "until it listens", "until its first SINR"
+    pages.put("start", table(header, [map(duration, figures)]))

@@ -1,67 +1,81 @@
 """Sixteen clients at once, on an idle service and during a compression."""
 
-import threading
+import http.client
+import json
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from urllib.parse import urlsplit
 
-import httpx
 import numpy as np
 
-from benchmarks.bench import FULL_LOAD, duration, timed, upload
-from benchmarks.page import table
+from benchmarks.drops import BLOCKS
+from benchmarks.page import duration, table
+from benchmarks.timing import timed
 from tests.support.data import CONDITIONS
+from tests.support.service import until
 
-CLIENTS = 16
+CLIENTS, SECONDS = 16, 8
 
 
-def under_load(service, path, seconds):
-    def client(number):
-        """Client 0 is the health probe."""
+def under_load(url, path, seconds):
+    """The clients use http.client, which takes little of the processors from the service."""
+
+    def succeeds(connection, number):
+        body = json.dumps(CONDITIONS | {"frequencies": [BLOCKS[number % len(BLOCKS)]]}).encode()
+        headers = {"Content-Type": "application/json"}
+        connection.request("POST", f"{path}/sinr?format=npy", body, headers)
+        response = connection.getresponse()
+        response.read()
+        return response.status == 200
+
+    def client(first):
         answers = []
-        with httpx.Client(base_url=service.url, timeout=60, trust_env=False) as http:
-            start.wait()
-            deadline = time.monotonic() + seconds
-            while time.monotonic() < deadline:
-                if number:
-                    query = CONDITIONS | {"frequencies": [1e5 * len(answers)]}
-                    answers.append(timed(http.post, f"{path}/sinr", json=query))
-                else:
-                    answers.append(timed(http.get, "/healthz"))
-                    time.sleep(0.05)
-        return [(took, response.is_success) for took, response in answers]
+        with closing(http.client.HTTPConnection(urlsplit(url).netloc)) as connection:
+            while not answers or time.monotonic() < deadline:
+                answers.append(timed(succeeds, connection, first + CLIENTS * len(answers)))
+        return answers
 
-    start = threading.Barrier(CLIENTS + 1)
-    with ThreadPoolExecutor(CLIENTS + 1) as threads:
-        elapsed, (probes, *clients) = timed(lambda: list(threads.map(client, range(CLIENTS + 1))))
-    probes, queries = np.array(probes), np.concatenate(clients)
-    succeeded = np.concatenate([probes, queries])[:, 1]
-    return [
-        f"{len(queries) / elapsed:.0f}",
-        *map(duration, np.percentile(queries[:, 0], [50, 99])),
-        f"{(succeeded == 0).sum()} of {len(succeeded):,}",
-        duration(np.percentile(probes[:, 0], 99)),
-    ]
+    deadline = time.monotonic() + seconds
+    with ThreadPoolExecutor(CLIENTS) as threads:
+        elapsed, answers = timed(lambda: np.concatenate(list(threads.map(client, range(CLIENTS)))))
+    waits, succeeded = answers.T
+    return {
+        "rate": succeeded.sum() / elapsed,
+        "median": np.median(waits),
+        "p99": np.percentile(waits, 99),
+        "failed": int((succeeded == 0).sum()),
+        "asked": len(waits),
+    }
 
 
 def run(bench):
-    service, path = bench.service, bench.reference("clusters").path
-    seconds = 3 if bench.quick else 15
-    service.sinr(path, **CONDITIONS)
-    rows = [["idle", *under_load(service, path, seconds)]]
-    dataset = upload(service, bench.drop("rays-small"))
-    job = service.submit(dataset, **FULL_LOAD)
-    rows.append(["during a compression", *under_load(service, path, seconds)])
-    if service.call("GET", job).json()["status"] != "running":
-        raise RuntimeError("The compression ended before the load did.")
-    service.call("DELETE", dataset, 204)
-    return table(
+    compression, other = bench.compression("clusters").handle, bench.source("rays-small").handle
+    arguments = bench.service.url, compression.path, 0.3 if bench.quick else SECONDS
+    compression.sinr()
+    figures = {"idle": under_load(*arguments)}
+    job = other.compress(**CONDITIONS, wait=False)
+    try:
+        until(lambda: job.refresh().info["status"] != "queued")
+        figures["compressing"] = under_load(*arguments)
+        if job.refresh().info["status"] != "running":
+            raise RuntimeError("The compression ended before the load did.")
+    finally:
+        job.delete()
+        bench.restart()
+    return figures
+
+
+def show(figures, pages):
+    rows = [
         [
-            "service",
-            "queries a second",
-            "median",
-            "99th percentile",
-            "failed",
-            "`/healthz`, 99th percentile",
-        ],
-        rows,
-    )
+            state,
+            f"{x['rate']:.0f}",
+            duration(x["median"]),
+            duration(x["p99"]),
+            f"{x['failed']} of {x['asked']:,}",
+        ]
+        for state, x in figures.items()
+    ]
+    header = "the service is otherwise", "answers a second", "median", "99th percentile", "failed"
+    pages.put("load", table(header, rows))

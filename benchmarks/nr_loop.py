@@ -4,17 +4,19 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.baseline import DenseBaseline, lmmse
-from benchmarks.bench import THREADS, duration, in_turns, timed, times
-from benchmarks.page import table
-from benchmarks.small_links import BLOCKS, nr_on
+from benchmarks.baseline import DenseBaseline, lmmse, phasors
+from benchmarks.drops import BLOCKS
+from benchmarks.page import duration, faster, table
+from benchmarks.sinr import WAYS, race
+from benchmarks.timing import THREADS
 from csistore.sinr.codebook import Codebook, Panel
 from tests.support import type1
 from tests.support.data import CONDITIONS
 
 PANEL, RANK, RUN = (4, 4), 2, 16
+REPORTED_RANKS = 1, 2, 3, 4
+SUBBANDS = BLOCKS[::RUN]
 NOISE = CONDITIONS["noise_power"]
-SEARCHED_USERS = 8  # by NumPy, whose time is scaled up to all
 
 
 def random_grants(serving, rng):
@@ -29,16 +31,12 @@ def random_grants(serving, rng):
 
 def dense_slot(dense, grants):
     """(grant, block, stream). Precoders go into the tensors first, and then blocks are swept."""
-    users, stations, paths, rx, tx = dense.tensors.shape
+    stations, paths, rx, tx = dense.tensors.shape[1:]
     cells = np.unique(dense.drop.serving)
     precoders = Codebook(Panel(*PANEL), RANK).precoders(grants["pmi"]).astype(np.complex64)
     by_run = np.zeros((len(precoders) // len(cells), stations, tx, RANK), np.complex64)
     by_run[:, cells] = precoders.reshape(len(cells), -1, tx, RANK).swapaxes(0, 1)
-    delays, spacing = dense.delays.reshape(users, stations, paths), BLOCKS[1] - BLOCKS[0]
-
-    def phasors(turns):
-        angles = (-2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
-        return np.cos(angles) + 1j * np.sin(angles)
+    delays, spacing = dense.delays, BLOCKS[1] - BLOCKS[0]
 
     def some_grants(numbers):
         user, first = grants["user"][numbers], grants["first_block"][numbers]
@@ -48,8 +46,8 @@ def dense_slot(dense, grants):
             np.matmul(flat, by_run[start // RUN], out=reduced[row])
         weights = np.empty((RUN, len(user), stations, paths), np.complex64)
         weights[0], step = (
-            phasors(BLOCKS[first, None, None] * delays[user]),
-            phasors(spacing * delays[user]),
+            phasors(-BLOCKS[first, None, None] * delays[user]),
+            phasors(-spacing * delays[user]),
         )
         for block in range(1, RUN):
             np.multiply(weights[block - 1], step, out=weights[block])
@@ -68,44 +66,88 @@ def dense_slot(dense, grants):
     return sinr
 
 
-def dense_reports(dense, frequencies, users):
-    """Each user's rank, PMI and rates, by trying all precoders of a rank in one batch."""
-    stations, paths = dense.tensors.shape[1:3]
-    delays = dense.delays.reshape(-1, stations, paths)
-    conditions = {"station_power": np.ones(stations), "noise_power": NOISE}
+def rates_of(received):
+    """The sum over the streams of log2(1 + SINR), from whitened H W as (stream, rx, ...).
+
+    The matrices are tiny and many, so I + (H W)^H H W is factored as L D L^H entry by entry, each
+    entry for all precoders at once.
+    """
+    conjugate, count = received.conj(), len(received)
+    lower, pivots = {}, []
+    for j in range(count):
+        column = {i: (conjugate[i] * received[j]).sum(0) for i in range(j, count)}
+        for k in range(j):
+            scaled = lower[j, k].conj() * pivots[k]
+            for i in column:
+                column[i] -= lower[i, k] * scaled
+        pivots.append(np.maximum(column.pop(j).real, 0) + 1)
+        lower |= {(i, j): entry * (1 / pivots[j]) for i, entry in column.items()}
+    product = 1
+    for j in range(count):
+        inverse, error = {}, 1 / pivots[j]  # column j of -L^-1, and the stream's mean squared error
+        for i in range(j + 1, count):
+            inverse[i] = lower[i, j] - sum(lower[i, k] * inverse[k] for k in range(j + 1, i))
+            error += (inverse[i].real ** 2 + inverse[i].imag ** 2) / pivots[i]
+        product = product * error
+    return -np.log2(product)
+
+
+def dense_reports(dense, codebooks):
+    """Each user's mean rate over the subbands at its best rank and PMI, after a full search.
+
+    `codebooks` has the precoders of each rank as (stream, 1, port, i2, i1), in complex64.
+    """
+    stations, paths, rx, tx = dense.tensors.shape[1:]
 
     def report(user):
-        weights = np.exp(-2j * np.pi * frequencies[:, None, None] * delays[user])
-        h = np.einsum("fkp,kpmn->fkmn", weights, dense.tensors[user], optimize=True)
-        return type1.report(h, dense.drop.serving[user], PANEL, range(1, 5), 1, **conditions)
+        weights = phasors(-SUBBANDS[:, None] * dense.delays[user, :, None])
+        h = weights @ dense.tensors[user].reshape(stations, paths, rx * tx)
+        h = h.reshape(stations, len(SUBBANDS), rx, tx).astype(complex)
+        grams, station = h @ h.conj().mT / tx, dense.serving[user]
+        grams[station] = NOISE * np.eye(rx)
+        whitened = np.linalg.solve(np.linalg.cholesky(grams.sum(0)), h[station])
+        rows = np.ascontiguousarray(whitened.swapaxes(0, 1), np.complex64)  # (rx, subband, port)
 
-    return list(dense.threads.map(report, users))
+        def best_rate(precoders):
+            received = rows @ precoders.reshape(len(precoders), 1, tx, -1)
+            rates = rates_of(received).reshape(len(SUBBANDS), *precoders.shape[3:])
+            return rates.max(1).mean(0).max()  # i2 for each subband, and one i1 for all
+
+        return max(map(best_rate, codebooks))
+
+    return np.array(list(dense.threads.map(report, range(dense.users))))
 
 
 def run(bench):
-    drop, dataset, compression, *_ = nr_on(bench)
-    dense, handles = DenseBaseline(drop, bench.threads), (dataset, compression)
+    drop, compression = bench.drop("nr"), bench.compression("nr").handle
+    source, dense = bench.source("nr").handle, DenseBaseline(drop, bench.threads)
     grants = random_grants(drop.serving, np.random.default_rng(0))
-    common = {"panel": PANEL, "noise_power": NOISE}
-    slots = [partial(x.grants, frequencies=BLOCKS, rank=RANK, **grants, **common) for x in handles]
-    np.testing.assert_allclose(slots[0](), dense_slot(dense, grants), rtol=1e-2)
-    slots[1]()
-    slot_seconds = in_turns(*slots, partial(dense_slot, dense, grants), patience=5)
+    codebooks = [
+        np.ascontiguousarray(type1.codebook(*PANEL, rank)[1].T[:, None], np.complex64)
+        for rank in REPORTED_RANKS
+    ]
 
-    subbands, users = BLOCKS[::RUN], range(SEARCHED_USERS)
-    reports = [partial(x.csi, frequencies=subbands, **common) for x in handles]
-    dense_reports(dense, subbands, users[:1])  # which builds the codebooks
-    searching, searched = timed(dense_reports, dense, subbands, users)
-    rates = reports[0]().rate[0].T[users]
-    np.testing.assert_allclose(rates, [rate for _, _, rate in searched], rtol=1e-3)
-    report_seconds = (
-        *in_turns(*reports, rounds=5, patience=5),
-        searching * drop.shape[0] / len(users),
-    )
+    def slot(handle):
+        return handle.grants(
+            frequencies=BLOCKS, rank=RANK, panel=PANEL, noise_power=NOISE, **grants
+        )
 
-    def row(name, seconds):
-        *ours, theirs = seconds
-        return [name, duration(theirs), *(f"{duration(x)}, **{times(theirs / x)}**" for x in ours)]
+    def reports(handle):
+        return handle.csi(frequencies=SUBBANDS, panel=PANEL, noise_power=NOISE).rate[0].mean(0)
 
-    header = "query", "dense NumPy", "from the source", "from the compression"
-    return table(header, [row("`grants`", slot_seconds), row("`csi`", report_seconds)])
+    queries = {
+        "a slot of `grants`": (slot, partial(dense_slot, dense, grants)),
+        "`csi` reports": (reports, partial(dense_reports, dense, codebooks)),
+    }
+    with bench.opened(compression) as archive:
+        handles = {"source": source, "compression": compression, "open": archive}
+        return {query: race(bench, handles, *ways, seconds=8) for query, ways in queries.items()}
+
+
+def show(figures, pages):
+    def cell(seconds, way):
+        against = "" if way == "NumPy" else f", **{faster(seconds[way], seconds['NumPy'])}**"
+        return duration(seconds[way]) + against
+
+    rows = [[query, *(cell(seconds, way) for way in WAYS)] for query, seconds in figures.items()]
+    pages.put("nr", table(["query", *WAYS.values()], rows))

@@ -1,44 +1,76 @@
-"""The tables of docs/performance*.md, each of which stands between two markers."""
+"""The generated parts of the performance pages and the README, and how figures are written."""
 
 import re
-from collections.abc import Sequence
+import shutil
 from pathlib import Path
 
-DOCS = Path(__file__).parents[1] / "docs"
+ROOT = Path(__file__).parents[1]
+PAGES = "README.md", "docs/performance.md", "docs/performance-paper.md"
 
-Row = Sequence[object]
+
+class Pages:
+    """The repository's own pages, or copies of them in another folder."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        if folder != ROOT:
+            (folder / "docs").mkdir(parents=True, exist_ok=True)
+            for page in PAGES:
+                shutil.copyfile(ROOT / page, folder / page)
+
+    def put(self, marker, text):
+        """Replace what stands between `<!-- marker -->` and `<!-- /marker -->`, on every page."""
+        between = re.compile(f"(?<=<!-- {marker} -->\n).*(?=<!-- /{marker} -->)", re.S)
+        pages = [self.folder / page for page in PAGES]
+        marked = [page for page in pages if between.search(page.read_text())]
+        if not marked:
+            raise LookupError(f"None of {', '.join(PAGES)} has the markers of {marker}.")
+        for page in marked:
+            page.write_text(between.sub(lambda _: f"\n{text}\n\n", page.read_text()))
+
+    def clear(self, marker, sections):
+        """Remove a table and its plot, and say which sections would measure them."""
+        (self.folder / "docs" / f"{marker}.png").unlink(missing_ok=True)
+        command = f'make benchmark ARGS="{" ".join(sections)}"'
+        self.put(marker, f"*Not measured for this version.* `{command}` measures it.")
+
+    def plot(self, name, figure, caption):
+        """Save a Matplotlib figure beside the pages, and return the Markdown that shows it."""
+        figure.savefig(self.folder / "docs" / f"{name}.png", dpi=110)
+        return f"![{caption}]({name}.png)"
 
 
-def table(header: Row, rows: Sequence[Row]) -> str:
+def table(header, rows):
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
-def publish(section: str, text: str) -> None:
-    before, _, after = _split(section)
-    _page_of(section).write_text(f"{before}{text}\n{after}")
+def digits(value):
+    """Two significant digits, or all those before the point."""
+    return f"{value:,.{0 if value >= 9.95 else 1 if value >= 0.995 else 2}f}"
 
 
-def with_published(section: str, header: Row, rows: Sequence[Row], order: Sequence[str]) -> str:
-    """A table of these rows, and of the published rows of the other drops.
-
-    The first cell of a row names its drop, and `order` lists all of those names. A published table
-    with other columns is not kept.
-    """
-    lines = [line[2:-2].split(" | ") for line in _split(section)[1].splitlines()]
-    published = lines[2:] if lines[:1] == [list(header)] else []
-    measured = {row[0] for row in rows}
-    merged = [*rows, *(row for row in published if row[0] not in measured)]
-    return table(header, [row for drop in order for row in merged if row[0] == drop])
+def times(ratio):
+    return f"{digits(ratio)}x"
 
 
-def _page_of(section: str) -> Path:
-    for page in DOCS.glob("performance*.md"):
-        if f"<!-- {section} -->" in page.read_text():
-            return page
-    raise LookupError(f"No performance page in {DOCS} has markers for the section {section}.")
+def percent(share):
+    return f"{share:.2%}" if share < 0.02 else f"{digits(100 * share)}%"
 
 
-def _split(section: str) -> tuple[str, ...]:
-    pattern = f"(.*<!-- {section} -->\n)(.*)(<!-- /{section} -->.*)"
-    return re.findall(pattern, _page_of(section).read_text(), re.S)[0]
+def duration(seconds):
+    return f"{digits(seconds)} s" if seconds >= 0.9995 else f"{digits(1000 * seconds)} ms"
+
+
+def size(count):
+    unit, name = (1e9, "GB") if count >= 1e9 else (1e6, "MB") if count >= 1e6 else (1e3, "kB")
+    return f"{digits(count / unit)} {name}"
+
+
+def smaller(ours, theirs):
+    return f"{times(theirs / ours)} smaller" if ours <= theirs else f"{times(ours / theirs)} larger"
+
+
+def faster(ours, theirs):
+    """Of two durations."""
+    return f"{times(theirs / ours)} faster" if ours <= theirs else f"{times(ours / theirs)} slower"

@@ -1,81 +1,74 @@
-"""The two K = 5 settings of the paper's results table, through the service."""
+"""The paper's results table at 8 x 256 antennas."""
 
-import math
 from functools import partial
 
-import numpy as np
-import psutil
-
-from benchmarks.baseline import DenseBaseline
-from benchmarks.bench import compress, duration, in_turns, restart_without_workers, upload
+from benchmarks.baseline import DenseBaseline, check_agreement
+from benchmarks.judge import judge_of
 from benchmarks.machine import limits
-from benchmarks.page import table
+from benchmarks.page import duration, table
+from benchmarks.sinr import FREQUENCY, TIME, ask_full_load
 from tests.support.data import CONDITIONS
 
-# The ranks, and for each model the paper's R_s, R_t and e_c.
-SETTINGS = {
-    "rays-small": (
-        (8, 130, 120),
-        {
-            "individual": (3.98, 0.16, 0.065),
-            "shared": (4.75, 1.20, 0.134),
-            "groupwise": (4.74, 1.35, 0.109),
-        },
-    ),
-    "rays-large": (
-        (60, 230, 150),
-        {
-            "individual": (5.84, 0.18, 0.056),
-            "shared": (6.17, 5.79, 0.126),
-            "groupwise": (6.16, 6.19, 0.094),
-        },
-    ),
+DROP, RANKS, QUICK_RANKS = "rays-small", (8, 130, 120), (4, 16, 30)
+PUBLISHED = {  # R_s, R_t and e_c
+    "groupwise": (4.74, 1.35, 0.109),
+    "shared": (4.75, 1.20, 0.134),
+    "individual": (3.98, 0.16, 0.065),
 }
-PAPER = CONDITIONS | {"interference": "first_user"}
-REQUEST = {"scope": "full_load", "weighting": "uniform", "conditions": PAPER, "max_sweeps": 0}
-FREQUENCY = 1e6
+FIRST_USER = {"interference": "first_user"}
+REQUEST = FIRST_USER | {"scope": "full_load", "weighting": "uniform", "max_sweeps": 0}
 
 
-def largest_part(drop):
-    """Whole cells, as many as leave room for the dense tensors and one model's cores."""
-    parts = (drop.cells(count) for count in range(drop.shape[1], 0, -1))
-    return next(x for x in parts if 8 * math.prod(x.shape) < 0.72 * psutil.virtual_memory().total)
+def ranks_of(bench):
+    return QUICK_RANKS if bench.quick else RANKS
 
 
-def setting(bench, name):
-    drop, (ranks, published) = largest_part(bench.drop(name)), SETTINGS[name]
-    request = REQUEST | {"ranks": dict(zip(("rx", "tx", "path"), ranks, strict=True))}
-    rows, bandwidth = [], limits(bench)[1]
-    with bench.fresh_service(cache_bytes="8GiB") as service:
-        dataset = upload(service, drop)
-        from_source = service.sinr(dataset, frequencies=FREQUENCY, **PAPER)[0, 0]
-        paths = {model: compress(service, dataset, model=model, **request) for model in published}
-        restart_without_workers(service)
-        baseline = DenseBaseline(drop, bench.threads)
-        dense = partial(baseline.sinr, FREQUENCY, **PAPER)
-        np.testing.assert_allclose(from_source, dense(), rtol=1e-2)
-        for model, (storage, speed, error) in published.items():
-            ask = partial(service.sinr, paths[model], frequencies=FREQUENCY, **PAPER)
-            ask()
-            (ours, theirs), report = in_turns(ask, dense), service.report(paths[model])
-            rows.append(
-                [
-                    model,
-                    f"{report['storage_ratio']:.2f} ({storage:.2f})",
-                    f"{theirs / ours:.2f} ({speed:.2f})",
-                    f"{theirs / ours / report['storage_ratio']:.2f}",
-                    f"{report['sinr_error']['mean']:.1%} ({error:.1%})",
-                    duration(ours),
-                    f"{duration(theirs)}, at {baseline.tensors.nbytes / theirs / bandwidth:.0%}",
-                ]
-            )
-            print(name, rows[-1], flush=True)
-            service.call("DELETE", paths[model], 204)
-    users, stations, rx, tx, _ = drop.shape
-    header = ["model", "R_s", "R_t", "R_t / R_s", "e_c", "SINR time", "dense, share of bandwidth"]
-    title = f"{rx} x {tx} at ranks {ranks}, with {stations} stations and {users} users:"
-    return f"{title}\n\n{table(header, rows)}"
+def at_fixed_ranks(bench, model):
+    return bench.compression(DROP, model=model, ranks=ranks_of(bench), **REQUEST)
 
 
 def run(bench):
-    return "\n\n".join(setting(bench, name) for name in list(SETTINGS)[: 1 if bench.quick else 2])
+    """The dense tensors leave room for one model's cores, so the service restarts for each."""
+    for model in PUBLISHED:
+        at_fixed_ranks(bench, model)
+    figures = {}
+    exact = ask_full_load(bench.source(DROP).handle, TIME, **FIRST_USER)
+    judge_of.cache_clear()
+    bench.restart()
+    bandwidth, baseline = limits(bench)["bandwidth"], DenseBaseline(bench.drop(DROP), bench.threads)
+    dense = partial(baseline.full_load, FREQUENCY, TIME, **CONDITIONS, **FIRST_USER)
+    check_agreement(exact, dense())
+    for model in PUBLISHED:
+        compression = at_fixed_ranks(bench, model).handle
+        ask = partial(ask_full_load, compression, TIME, **FIRST_USER)
+        seconds = bench.in_turns({"ours": ask, "dense": dense})
+        figures[model] = seconds | {
+            "storage_ratio": compression.report["storage_ratio"],
+            "error": compression.report["sinr_error"]["mean"],
+            "share_of_bandwidth": baseline.tensors.nbytes / seconds["dense"] / bandwidth,
+        }
+        bench.restart()
+    return figures
+
+
+def show(figures, pages):
+    def row(model, x):
+        storage, speed, error = PUBLISHED[model]
+        return [
+            f"`{model}`",
+            f"{x['storage_ratio']:.2f} ({storage:.2f})",
+            f"{x['dense'] / x['ours']:.2f} ({speed:.2f})",
+            f"{x['error']:.1%} ({error:.1%})",
+            duration(x["ours"]),
+            f"{x['share_of_bandwidth']:.0%}",
+        ]
+
+    header = (
+        "model",
+        "R_s",
+        "R_t",
+        "e_c",
+        "csistore's time",
+        "the dense pass's share of the bandwidth",
+    )
+    pages.put("paper", table(header, [row(*item) for item in figures.items()]))

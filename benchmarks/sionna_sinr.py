@@ -1,8 +1,9 @@
 """Time Sionna's SINR on a drop of clusters. This runs in Sionna's environment, and prints JSON.
 
-    python sionna_sinr.py FOLDER THREADS '{"frequencies": [0], "noise_power": 1e-13, "streams": 2}'
+    python sionna_sinr.py FOLDER 2 '{"a": {"frequencies": [0], "noise_power": 1e-13, "streams": 2}}'
 
-That is full load. With `turns`, a (start, step) over the frequencies for each user, it is a slot.
+That is one question, named a, on 2 threads and at full load. With `turns`, a (start, step) over the
+frequencies for each user, a question is a slot. Each is answered as documented and tuned.
 """
 
 import json
@@ -15,7 +16,9 @@ from pathlib import Path
 import numpy as np
 import torch
 from sionna.phy.channel import cir_to_ofdm_channel
-from sionna.phy.mimo import lmmse_equalizer, rzf_precoding_matrix
+from sionna.phy.mimo import cbf_precoding_matrix, lmmse_equalizer
+
+MOST_RUNS, ENOUGH_SECONDS = 5, 5
 
 
 def response(a, tau, frequencies, tuned):
@@ -44,7 +47,7 @@ def lmmse_sinr(own, others, noise_power):
 def full_load(a, tau, serving, frequencies, noise_power, streams, tuned=False):
     """(frequency, user, stream) under `svd`."""
     h, users = response(a, tau, frequencies, tuned), torch.arange(len(serving))
-    precoders = torch.linalg.svd(h[:, users, serving], full_matrices=False).Vh[..., :streams, :].mH
+    precoders = cbf_precoding_matrix(leading_rows(h[:, users, serving], streams))
     received = torch.stack([h[:, :, k] @ precoders[:, v, None] for v, k in enumerate(serving)], 3)
     own = received[:, users, :, users].transpose(0, 1)  # of (frequency, user, rx, sender, stream)
     received[:, users, :, users] = 0
@@ -52,7 +55,7 @@ def full_load(a, tau, serving, frequencies, noise_power, streams, tuned=False):
 
 
 def slot(a, tau, serving, frequencies, noise_power, streams, turns, tuned=False):
-    """(frequency, user, stream) under `rzf`. A user's links are formed only on its own blocks."""
+    """(frequency, user, stream) under `svd`. A user's links are formed only on its own blocks."""
 
     def links(user, stations):
         """(frequency, station, rx, tx)"""
@@ -64,7 +67,7 @@ def slot(a, tau, serving, frequencies, noise_power, streams, turns, tuned=False)
     sinr = torch.zeros(len(frequencies), len(serving), streams, dtype=torch.float64)
     for user, station in enumerate(serving.tolist()):
         rows = leading_rows(links(user, slice(station, station + 1))[:, 0], streams)
-        precoders[blocks[user], station] = rzf_precoding_matrix(rows, noise_power)
+        precoders[blocks[user], station] = cbf_precoding_matrix(rows)
     for user, station in enumerate(serving.tolist()):
         received = links(user, slice(None)) @ precoders[blocks[user]]
         own = received[:, station].clone()  # of (frequency, station, rx, stream)
@@ -73,22 +76,32 @@ def slot(a, tau, serving, frequencies, noise_power, streams, turns, tuned=False)
     return sinr
 
 
-def main(folder, threads, question):
+def answer(compute):
+    """The median time of a few runs, or of one if that is long, and the SINR."""
+    runs = []
+    while len(runs) < MOST_RUNS and sum(runs) < ENOUGH_SECONDS:
+        start = time.perf_counter()
+        values = compute()
+        runs.append(time.perf_counter() - start)
+    return {"seconds": statistics.median(runs), "sinr": values.tolist()}
+
+
+def main(folder, threads, questions):
     torch.set_num_threads(int(threads))
-    question = json.loads(question)
     channels, delays, serving = (
         torch.from_numpy(np.load(Path(folder) / f"{name}.npy"))
         for name in ("channels", "delays", "serving")
     )
     a, tau = channels.permute(0, 2, 1, 3, 4)[None, ..., None].contiguous(), delays[None].float()
-    frequencies, repeats = torch.tensor(question.pop("frequencies")), question.pop("repeats", 5)
-    compute = partial(slot if "turns" in question else full_load, a, tau, serving, frequencies)
-    runs = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        values = compute(**question)
-        runs.append(time.perf_counter() - start)
-    print(json.dumps({"seconds": statistics.median(runs), "sinr": values.tolist()}))
+    answers = {}
+    for name, fields in json.loads(questions).items():
+        fields["frequencies"] = torch.tensor(fields["frequencies"])
+        compute = partial(slot if "turns" in fields else full_load, a, tau, serving, **fields)
+        answers[name] = {
+            "tuned": answer(partial(compute, tuned=True)),
+            "documented": answer(compute),
+        }
+    print(json.dumps(answers))
 
 
 if __name__ == "__main__":

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from itertools import cycle
 from typing import Any
 
 import numpy as np
 
-from benchmarks.bench import Drop
+from benchmarks.drops import Drop
 from benchmarks.exact import STREAMS, Array, Batch, Link
 
 BODY_BYTES = 240 << 20  # of a query's coefficients
@@ -18,22 +18,23 @@ STALE_SECONDS, STALE_HERTZ = 10, (100e6, 200e6)  # far beyond any coherence time
 
 
 class Trials:
-    def __init__(self, drop: Drop, energies: Array, rng: np.random.Generator) -> None:
-        self._drop, self._energies, self._rng = drop, energies, rng
+    def __init__(self, drop: Drop, rng: np.random.Generator) -> None:
+        self._drop, self._rng = drop, rng
         self._users, stations, *_, paths = drop.shape
         self._cells = [np.flatnonzero(drop.serving == k) for k in np.unique(drop.serving)]
         self._most = min(MOST_TRIALS, BODY_BYTES // (8 * self._users * stations * paths))
 
-    def of(self, streams: int) -> Iterator[tuple[str, str, Batch]]:
-        """(use, case, batch), until at least so many streams of each case count."""
-        for (use, case), (most, makers) in self._cases().items():
+    def of(self, use: str, streams: int) -> Iterator[tuple[str, Batch]]:
+        """(case, batch), until at least so many streams count in each case of the use."""
+        cases = {case: x for (its_use, case), x in self._cases().items() if its_use == use}
+        for case, (most, makers) in cases.items():
             left, turns = streams, cycle(makers)
             size = min(most, math.ceil(streams / (STREAMS * self._users * len(makers))))
             while left > 0:
                 for _ in makers:
                     batch = next(turns)(size)
                     left -= (counted := np.count_nonzero(batch.power[:, batch.counted]))
-                    yield use, case, batch
+                    yield case, batch
                 size = min(most, math.ceil(left * size / (counted * len(makers))))
 
     def _cases(self) -> dict[tuple[str, str], tuple[int, list[Callable[[int], Batch]]]]:
@@ -112,6 +113,12 @@ class Trials:
             ranked = np.argsort(-self._energies[user], kind="stable")
             serving[user] = self._rng.choice(ranked[ranked != serving[user]][:2])
         return Batch(self._power(self._everyone, count), serving, moved, self._random_phases(count))
+
+    @cached_property
+    def _energies(self) -> Array:
+        """(user, station)"""
+        energies = [np.linalg.norm(self._drop.slices(*pair)) ** 2 for pair in self._drop.pairs]
+        return np.reshape(energies, self._drop.shape[:2])
 
     def _batch(self, power: Array, fields: dict[str, Any]) -> Batch:
         return Batch(power, self._drop.serving, np.ones(self._users, bool), fields)
