@@ -28,8 +28,6 @@ nav:
       - docs/format.md
       - docs/glossary.md
       - docs/performance.md
-      - docs/performance-samples.md
-      - docs/performance-service.md
   - Method:
       - docs/method.md
       - docs/performance-paper.md

@@ -6,20 +6,19 @@ from benchmarks.sinr import ONE_FREQUENCY, SLOT
 
 SHOWS = "stores", "sinr"
 KINDS = {"nr": "3GPP clusters", "clusters": "3GPP clusters", "rays-small": "3GPP rays"}
-KINDS |= {CITY: "a ray-traced city"}
+KINDS |= {CITY: "A ray-traced city"}
 
 
 def row(name, store, queries):
     users, _, rx, tx, _ = store["shape"]
     ours, rival = store["compression"]["bytes"], store["rival"]
-    speeds = (queries[query] for query in (ONE_FREQUENCY, SLOT))
     return [
-        f"{name}: {KINDS[name]}, {users} users, {rx} x {tx}",
+        f"{KINDS[name]} ({name}), {users} users, {rx} x {tx}",
         f"{size(ours)} of {store['form']}",
-        f"**{smaller(ours, rival['bytes'])}** than {rival['name']}, {size(rival['bytes'])}",
+        f"**{smaller(ours, rival['bytes'])}** ({rival['name']}: {size(rival['bytes'])})",
         *(
             f"{duration(x['compression'])}, **{faster(x['compression'], x['NumPy'])}**"
-            for x in speeds
+            for x in (queries[ONE_FREQUENCY], queries[SLOT])
         ),
     ]
 
@@ -28,7 +27,7 @@ def show(stores, seconds, pages):
     header = [
         "network",
         "compressed to 1% SINR error",
-        "against another file in zstd",
+        "against another file, in zstd",
         "SINR at one frequency, against NumPy",
         "a slot of 273 blocks, against NumPy",
     ]

@@ -67,10 +67,15 @@ def size(count):
     return f"{digits(count / unit)} {name}"
 
 
+def compared(ours, theirs, less, more, alike):
+    ratio = max(ours, theirs) / min(ours, theirs)
+    return alike if ratio < 1.05 else f"{times(ratio)} {less if ours < theirs else more}"
+
+
 def smaller(ours, theirs):
-    return f"{times(theirs / ours)} smaller" if ours <= theirs else f"{times(ours / theirs)} larger"
+    return compared(ours, theirs, "smaller", "larger", "the same size")
 
 
 def faster(ours, theirs):
     """Of two durations."""
-    return f"{times(theirs / ours)} faster" if ours <= theirs else f"{times(ours / theirs)} slower"
+    return compared(ours, theirs, "faster", "slower", "as fast")
