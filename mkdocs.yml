@@ -65,7 +65,9 @@ markdown_extensions:
       slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
 
 plugins:
-  - search
+  - search:
+      # Words are also found beside punctuation, as in "(MRT)".
+      separator: '[\s\-,:;()\[\]"`/=]+|\.(?!\d)'
   - offline
   - mkdocstrings:
       handlers:

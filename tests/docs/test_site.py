@@ -43,12 +43,14 @@ def test_from_the_disk_it_has_maths_search_and_a_reference_and_asks_no_host(tmp_
 
         browser.get((tmp_path / "index.html").as_uri() + "?q=MRT")
         until(lambda: find(".md-search-result a[href*='glossary.html']"))
+        until(lambda: find(".md-search-result a[href*='slots.html']"))  # which has it in brackets
         assert_all_came_from_the_disk()
 
         browser.get((tmp_path / "docs/python.html").as_uri())
         text = find("article")[0].text
         assert "Watts at each receive antenna" in text
         assert "InvalidInputError" in text
+        assert "csistore.open" in text
         assert_all_came_from_the_disk()
 
 
