@@ -38,9 +38,11 @@ def test_what_the_releases_exported_is_sound(name):
     assert (found.request["scope"] is None) == (found.request["conditions"] is None)
 
 
-def test_an_archive_that_was_zipped_again_by_hand_is_the_same(exported):
+@pytest.mark.parametrize("separator", ["/", "\\"])
+def test_an_archive_that_was_zipped_again_by_hand_is_the_same(exported, separator):
     files = {f"my drop.zarr/{name}": content for name, content in members(exported).items()}
     files |= {"my drop.zarr/": b"", "my drop.zarr/.DS_Store": b"?", "__MACOSX/._zarr.json": b"?"}
+    files = {name.replace("/", separator): content for name, content in files.items()}
     again = verify(zipped(files, zipfile.ZIP_DEFLATED))
     assert again.network.files == verify(exported).network.files
 
@@ -51,7 +53,7 @@ def test_an_archive_that_was_zipped_again_by_hand_is_the_same(exported):
         "../codes/c/0/0",
         "/etc/zarr.json",
         "codes/../../zarr.json",
-        "codes\\c\\0\\0",
+        "..\\codes\\c\\0\\0",
         "codes/c/0/0\n",
         "codes/c/0/00",
         "codes/c/2/0",
@@ -79,6 +81,7 @@ def test_other_files_are_no_archives():
     for other in b"", b"\x93NUMPY", npz(channels=np.ones(3)), foreign:
         assert_refused(other, "no archive of csistore")
     assert_refused(old_archive(CORES)[:-30], "truncated")
+    assert_refused(zipped({"drop.zarr.zip": old_archive(CORES)}), "'drop.zarr.zip'. Unpack it")
 
 
 def test_any_file_that_is_missing_altered_or_swapped_is_named(exported):
@@ -142,6 +145,7 @@ def test_a_changed_item_passes_only_with_its_links_checksum():
     ("file", "place", "value", "words"),
     [
         ("", "attributes.csistore_format", 4, "format version 4.*Upgrade"),
+        ("", "attributes.csistore_format", 3.0, "csistore_format is 3.0"),
         ("", "attributes.shape.users", 4, r"has the shape \(3"),
         ("", "attributes.shape.rx", 0, "shape.rx"),
         ("", "attributes.segment_length", 2, "segment_length"),

@@ -155,10 +155,12 @@ def read_attributes(files: ArchiveFiles, limits: Limits) -> Attributes:
     """The group's attributes, provided that each has its type and lies in its range."""
     document = read_document(files, DOCUMENT, files.sizes()[DOCUMENT], limits)
     given = document.pop("attributes", None)
-    if not isinstance(given, dict) or not isinstance(given.get("csistore_format"), int):
+    if not isinstance(given, dict) or "csistore_format" not in given:
         raise no_archive(f"its {DOCUMENT} does not state a csistore_format")
+    if not isinstance(version := given["csistore_format"], int):
+        raise damaged_archive(f"its csistore_format is {version!r:.100}, and not an integer")
     try:
-        check_version(given["csistore_format"], "The archive")
+        check_version(version, "The archive")
     except FormatVersionError as error:
         raise UnreadableError(str(error)) from error  # a fault of the file, and not of the service
     stated = {name: value for name, value in document.items() if value is not None}

@@ -6,7 +6,7 @@ import re
 import weakref
 import zipfile
 from abc import abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
 
@@ -111,10 +111,12 @@ class ArchiveFiles(Objects):
         raise io.UnsupportedOperation("An archive is read-only.")
 
 
-def _folder_of_group(paths: Iterable[str]) -> str:
+def _folder_of_group(paths: Collection[str]) -> str:
     """That of the outermost document: "" as exported, and "drop.zarr/" once zipped by hand."""
     documents = [path for path in paths if path.rpartition("/")[2] == DOCUMENT]
     if not documents:
+        if inner := next((path for path in paths if path.lower().endswith(".zip")), None):
+            raise no_archive(f"it holds the zip {inner!r:.100}. Unpack it, and give that one")
         raise no_archive(f"it has no {DOCUMENT}")
     folders = [path.removesuffix(DOCUMENT) for path in documents]
     outermost = min(folders, key=len)
@@ -135,7 +137,7 @@ class ZippedFiles(ArchiveFiles):
             self._zip = zipfile.ZipFile(file)
         except (*ZIP_FAULTS, OSError) as error:
             raise damaged_archive(f"the zip is truncated or corrupt ({error})") from error
-        members = [x for x in self._zip.infolist() if not x.filename.endswith("/")]
+        members = [x for x in self._zip.infolist() if not _path_of(x).endswith("/")]
         for member in members:
             if member.flag_bits & _ENCRYPTED:
                 raise UnreadableError("The archive is encrypted. Unpack it, and zip it plainly.")
@@ -143,14 +145,20 @@ class ZippedFiles(ArchiveFiles):
                 raise damaged_archive(f"{member.filename!r:.100} is neither stored nor deflated")
             if not 0 <= member.header_offset <= self.packed_bytes - member.compress_size:
                 raise damaged_archive(f"{member.filename!r:.100} lies outside the zip")
-        super().__init__(((x.filename, x.file_size) for x in members), limits)
+        self._members = {_path_of(member): member for member in members}
+        super().__init__(((_path_of(x), x.file_size) for x in members), limits)
 
     def _content(self, path: str, size: int) -> bytes:
         try:
-            with self._zip.open(path) as member:
+            with self._zip.open(self._members[path]) as member:
                 return member.read(size + 1)  # without a size, deflate may expand without bound
         except ZIP_FAULTS as error:
             raise damaged_archive(f"{path!r:.100} is truncated or altered in the zip") from error
+
+
+def _path_of(member: zipfile.ZipInfo) -> str:
+    """Windows PowerShell's Compress-Archive separates folders with backslashes."""
+    return member.filename.replace("\\", "/")
 
 
 class FolderFiles(ArchiveFiles):
