@@ -121,6 +121,7 @@ def test_an_old_archive_that_lacks_a_file_is_refused():
         ("1 fixed ranks", {("rx_basis", (0, 0, 0)): 2}, "a basis holds"),
         (WAVES, {("tx_ports", LINK): 12}, "port code that does not fit"),
         (WAVES, {("rx_ports", LINK): 0}, "port code that does not fit"),
+        (WAVES, {("exponents", (0, 0)): 30_000}, "NaN, infinity or a value past"),
         (WAVES, {("tx_rank", LINK): 7}, "ranks that its plane waves cannot have"),
         (WAVES, {("slice_rank", LINK): 3}, "ranks that its plane waves cannot have"),
         (SERIES, {("owners", (0, 0)): 4}, "paths, owners or timing"),

@@ -131,6 +131,7 @@ def questions(dataset):
     moved = [(np.array(dataset["serving"]) + step) % stations for step in range(1, stations)]
     grants = noisy | {"user": [0, 1], "first_block": [0, 0], "blocks": [len(hertz), 1]}
     grants |= {"time": times[-1], "frequencies": hertz}
+    panel = {"panel": [tx // 2, 1]} if tx <= 32 else {"panel": [4, 4], "port_map": np.eye(tx, 32)}
     return [
         ("sinr", {}),
         ("sinr", noisy | when),
@@ -152,8 +153,8 @@ def questions(dataset):
         ("paths", {"times": times[-1:], "dopplers": True}),
         ("link", {"user": users - 1, "station": stations - 1}),
         ("link", {"user": 0, "station": 0, "snapshot": dataset["snapshots"] - 1}),
-        ("csi", noisy | when | {"panel": [tx // 2, 1], "cqi_thresholds_db": [0, 10]}),
-        ("grants", grants | {"panel": [tx // 2, 1], "pmi": [[0, 0, 0, 1], [0, 0, 0, 0]]}),
+        ("csi", noisy | when | panel | {"cqi_thresholds_db": [0, 10]}),
+        ("grants", grants | panel | {"pmi": [[0, 0, 0, 1], [0, 0, 0, 0]]}),
         ("grants_with_effective", grants | {"weights": noise(2, tx, 1), "eesm_beta": 5}),
         ("sinr", noisy | {"users": [users]}),
         ("sinr", noisy | {"streams": 1.5, "misspelt": 1}),
