@@ -141,6 +141,7 @@ class LinkBlock:
         """The links of one or more blocks of a station, in which no user comes twice."""
         if len(blocks) == 1:
             return blocks[0]
+        blocks = [block.written_out() for block in blocks]
         users = np.concatenate([block.users for block in blocks])
         sizes = LinkSizes(*map(np.concatenate, zip(*(x.sizes for x in blocks), strict=True)))
         arrays = {name: np.concatenate([x.arrays[name] for x in blocks]) for name in DTYPES}
@@ -158,10 +159,18 @@ class LinkBlock:
         """The memory that the block takes."""
         return sum(x.nbytes for x in (self.users, *self.sizes, *self.arrays.values()))
 
+    def lengths(self) -> dict[str, Array]:
+        """How many items each link takes in each flat array: (link,)."""
+        return self.sizes.lengths()
+
+    def written_out(self) -> "LinkBlock":
+        """The same links with whole path factors, which a `SteeredBlock` does not hold."""
+        return self
+
     @cached_property
     def offsets(self) -> dict[str, Array]:
         """For each flat array, (link + 1,): a link spans from its entry to the next one."""
-        return {name: np.append(0, x.cumsum()) for name, x in self.sizes.lengths().items()}
+        return {name: np.append(0, x.cumsum()) for name, x in self.lengths().items()}
 
     def link(self, position: int) -> Link:
         """The link of `users[position]`. Its arrays are views of the block's."""
@@ -180,8 +189,7 @@ class LinkBlock:
         core: Dense | Factored
         if size.rank:
             left = part("core", size.slices, size.rank, size.rx)
-            right = part("right", size.slices, size.rank, size.tx)
-            core = Factored(np.asarray(left), np.asarray(right))
+            core = Factored(np.asarray(left), self.right_factors(position))
         else:
             core = Dense(np.asarray(part("core", size.slices, size.rx, size.tx)))
         return Link(
@@ -196,6 +204,12 @@ class LinkBlock:
             owners=part("owners", size.slices) if size.snapshots else None,
         )
 
+    def right_factors(self, position: int) -> Array:
+        """Those of the link at this position, which has path factors: (slice, rank, tx)."""
+        start, stop = self.offsets["right"][position : position + 2]
+        shape = -1, int(self.sizes.rank[position]), int(self.sizes.tx[position])
+        return self.arrays["right"][start:stop].reshape(shape)
+
     def link_of(self, user: int) -> Link | None:
         """The link of this user, or None if the block does not hold one."""
         position = int(self.users.searchsorted(user))
@@ -207,8 +221,9 @@ class LinkBlock:
         """A block of the links at these positions. Consecutive ones are not copied."""
         sizes, arrays = LinkSizes(*(field[positions] for field in self.sizes)), {}
         is_run = len(positions) > 0 and (np.diff(positions) == 1).all()
-        for name, lengths in sizes.lengths().items():
-            flat, starts = self.arrays[name], self.offsets[name][positions]
+        for name, offsets in self.offsets.items():
+            flat, starts = self.arrays[name], offsets[positions]
+            lengths = offsets[1:][positions] - starts
             if is_run:
                 arrays[name] = flat[starts[0] : starts[-1] + lengths[-1]]
             else:

@@ -15,7 +15,7 @@ from csistore.channel.network import Bases, Network
 from csistore.channel.runner import Runner
 from csistore.sinr.link_table import LinkTable, Records
 
-_LINK_BYTES = 520  # the sizes, offsets and records of a link that is not silent
+_LINK_BYTES = 560  # the sizes, offsets and records of a link that is not silent
 _STATION_BYTES = 8192  # what Python keeps about a block
 
 

@@ -9,6 +9,8 @@ from csistore.channel.blocks import DTYPES, LinkBlock
 from csistore.channel.linalg import Array
 from csistore.channel.link import Link
 from csistore.channel.network import Network
+from csistore.channel.waves.ports import Ports
+from csistore.channel.waves.steered import SteeredBlock
 from csistore.errors import InvalidInputError
 from csistore.sinr.kernel.records import LinkRecord, address, table_of
 from csistore.sinr.taps import Taps, ordered_by_taps
@@ -24,14 +26,13 @@ class LinkTable:
         with_taps: Whether to order rays by delay, so that the kernel can merge equal delays.
 
     Attributes:
-        block: The same links, whose paths may be in another order.
+        block: The same links, whose paths may be in another order. Plane waves are steered.
         records: int64 (link, field of `LinkRecord`).
     """
 
     def __init__(self, block: LinkBlock, network: Network, with_taps: bool = True) -> None:
-        check_block(block, network)
-        self.block, self._taps = ordered_by_taps(_with_both_bases(block, network), with_taps)
-        self.records = _records(self.block, self._taps)
+        check_block(block := SteeredBlock.of(block), network)
+        self.__setstate__(ordered_by_taps(_with_both_bases(block, network), with_taps))
 
     def __getstate__(self) -> tuple[LinkBlock, Taps]:
         """Addresses mean nothing in a copy, or in another process."""
@@ -39,7 +40,8 @@ class LinkTable:
 
     def __setstate__(self, state: tuple[LinkBlock, Taps]) -> None:
         self.block, self._taps = state
-        self.records = _records(*state)
+        self._port_numbers = {code: x.numbers() for code, x in _steered_arrays(self.block).items()}
+        self.records = _records(*state, self._port_numbers)
 
     @property
     def nbytes(self) -> int:
@@ -128,6 +130,11 @@ def check_block(block: LinkBlock, network: Network) -> None:
     if network.sampling.is_response:  # the kernel looks its samples up by number
         fits &= (size.paths == shape.paths) & (size.rank == 0)
 
+    if isinstance(block, SteeredBlock):
+        for code, tx in _steered_arrays(block).items():
+            is_array = (size.tx == tx.size) & (size.rank == tx.polarisations)
+            fits &= is_array | (block.tx_ports != code)
+
     def is_whole(name: str) -> bool:
         flat = block.arrays[name]
         in_order = flat.dtype == DTYPES[name] and flat.flags.c_contiguous
@@ -148,6 +155,14 @@ def _all_within(indices: Array, limits: Array | int) -> bool:
     return bool(((indices >= 0) & (indices < limits)).all())
 
 
+def _steered_arrays(block: LinkBlock) -> dict[int, Ports]:
+    """The station's arrays in the block's steered links, by their codes."""
+    if not isinstance(block, SteeredBlock):
+        return {}
+    codes, firsts = (x.tolist() for x in np.unique(block.tx_ports, return_index=True))
+    return {code: block.ports(first) for code, first in zip(codes, firsts, strict=True) if code}
+
+
 def _with_both_bases(block: LinkBlock, network: Network) -> LinkBlock:
     """The kernel takes a link's own bases only as a pair, so a lone one gets the identity."""
     if ((block.sizes.rx_antennas > 0) == (block.sizes.tx_antennas > 0)).all():
@@ -164,7 +179,7 @@ def _with_both_bases(block: LinkBlock, network: Network) -> LinkBlock:
     return LinkBlock.of_links(block.station, ((user, completed(link)) for user, link in block))
 
 
-def _records(block: LinkBlock, taps: Taps) -> Array:
+def _records(block: LinkBlock, taps: Taps, port_numbers: dict[int, Array]) -> Array:
     def addresses(flat: Array, offsets: Array) -> Array:
         """Of each link's span of a flat array, or 0 where that is empty."""
         return np.where(np.diff(offsets) > 0, address(flat) + flat.itemsize * offsets[:-1], 0)
@@ -173,7 +188,14 @@ def _records(block: LinkBlock, taps: Taps) -> Array:
     stored = {name: addresses(block.arrays[name], block.offsets[name]) for name in DTYPES}
     bound_offsets = np.append(0, (taps.counts + (taps.counts > 0)).cumsum())
     delay_offsets = np.append(0, (taps.counts * (size.snapshots == 0)).cumsum())
+    tx_ports = np.zeros(len(block), np.int64)
+    if isinstance(block, SteeredBlock):
+        for code, numbers in port_numbers.items():
+            tx_ports[block.tx_ports == code] = address(numbers)
     columns = {
+        "right": stored["right"] * (tx_ports == 0),
+        "steering": stored["right"] * (tx_ports != 0),
+        "tx_ports": tx_ports,
         "paths": size.paths,
         "slices": size.slices,
         "rx": size.rx,

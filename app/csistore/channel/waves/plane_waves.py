@@ -29,11 +29,15 @@ class PlaneWaves:
 
     def factors(self) -> Factored:
         """Of the rank of the side with fewer polarisations."""
-        a, b = self.rx.steering(self.steps[:, :2]), self.tx.steering(self.steps[:, 2:])
+        b = self.tx.steering(self.steps[:, 2:])
         if self.rx.polarisations < self.tx.polarisations:
-            factors = balanced(a, self.gains @ b)
+            factors = balanced(self.rx.steering(self.steps[:, :2]), self.gains @ b)
             return WaveFactors(factors.left, factors.right, self)
-        return WaveFactors(self.gains.mT @ a, b, self)
+        return WaveFactors(self.left_factors(), b, self)
+
+    def left_factors(self) -> Array:
+        """(ray, tx polarisation, rx): those whose right factors are the `steering` of `tx`."""
+        return np.asarray(self.gains.mT @ self.rx.steering(self.steps[:, :2]))
 
     def form(self) -> Form:
         """Path factors, or for the smallest arrays the slices."""

@@ -55,6 +55,21 @@ class Ports(NamedTuple):
         """How many the array has, each with a port for each polarisation."""
         return self.slow * self.fast
 
+    @property
+    def size(self) -> int:
+        """How many ports the array has."""
+        return self.polarisations * self.elements
+
+    @property
+    def half(self) -> int:
+        """How many elements lie before the centre of the array, or on it."""
+        return (self.elements + 1) // 2
+
+    def numbers(self) -> Array:
+        """The number of each port, as int64 (polarisation, element) in C order."""
+        by_element = self.split(np.arange(self.size, dtype=np.int64))
+        return np.ascontiguousarray(by_element.reshape(self.polarisations, -1))
+
     def split(self, values: Array) -> Array:
         """A view of (..., port) as (..., polarisation, slow, fast)."""
         place, sizes = max(self.polarisation - 1, 0), [self.slow, self.fast]
@@ -65,10 +80,28 @@ class Ports(NamedTuple):
         """(ray, polarisation, port), for steps (ray, 2) in turns. Phase 0 is at the centre."""
         slow: Array = _phasors(steps[:, 0].astype(np.float64), self.slow).astype(dtype)
         fast: Array = _phasors(steps[:, 1].astype(np.float64), self.fast).astype(dtype)
-        count, wave = self.polarisations, slow[:, :, None] * fast[:, None]
-        vectors: Array = np.zeros((len(steps), count, count * self.elements), dtype)
-        for polarisation in range(count):
-            self.split(vectors)[:, polarisation, polarisation] = wave
+        return self._at_ports(slow[:, :, None] * fast[:, None])
+
+    def half_steering(self, steps: Array) -> Array:
+        """`steering` at the first `half` elements, as complex64 (ray, element)."""
+        slow, fast = (
+            _phasors(own.astype(np.float64), size).astype(np.complex64)
+            for own, size in zip(steps.T, (self.slow, self.fast), strict=True)
+        )
+        waves = slow[:, : (self.slow + 1) // 2, None] * fast[:, None]
+        return np.asarray(waves.reshape(len(steps), -1)[:, : self.half])
+
+    def whole_steering(self, half: Array) -> Array:
+        """`steering` from `half_steering`. Past the centre, its conjugates follow backwards."""
+        waves = np.concatenate([half, half[:, : self.elements // 2][:, ::-1].conj()], axis=1)
+        return self._at_ports(waves.reshape(len(half), self.slow, self.fast))
+
+    def _at_ports(self, waves: Array) -> Array:
+        """(ray, slow, fast) as (ray, polarisation, port), with 0 in the other polarisation."""
+        vectors = np.zeros((len(waves), self.polarisations, self.size), waves.dtype)
+        by_element = self.split(vectors)
+        for polarisation in range(self.polarisations):
+            by_element[:, polarisation, polarisation] = waves
         return vectors
 
 

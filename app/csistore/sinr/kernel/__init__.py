@@ -5,6 +5,7 @@
 | `lanes`, `memory` | What the rest is written in: vector registers as numbers, and pointers. |
 | `products` | Matrices times lanes, and the way between rows and lanes. |
 | `links`, `applying` | One link at some instants: its channels, and vectors taken through it. |
+| `steering` | The same for plane waves, from half of each steering vector. |
 | `hermitian`, `eigen` | Gram matrices, elimination and eigenvectors, a problem in each lane. |
 | `shared_precoders` | A vector that serves many instants, taken into the link's core first. |
 | `equaliser` | The SINR behind an LMMSE equaliser. |

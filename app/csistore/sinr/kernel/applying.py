@@ -52,6 +52,7 @@ from csistore.sinr.kernel.shared_precoders import (
     shortest_shared_run,
     unshared_length,
 )
+from csistore.sinr.kernel.steering import apply_steered
 
 _FEW_INSTANTS = 3  # up to so many, lanes of instants would be mostly empty
 _FACTOR_ROWS = 32  # of path factors at a time, so that both are read from front to back
@@ -177,14 +178,17 @@ def _apply_factors(
         if lanes == LANES or (lanes and k == count * layers - 1):
             gather(x, lane_sources, lanes, x_size, adjoint)
             slice_weight_lanes(weights, link, coordinates, lane_instants, lanes)
-            for first in range(0, rows, _FACTOR_ROWS):
-                height = min(_FACTOR_ROWS, rows - first)
-                part = after(pointer(COMPLEX, first_factor), first * x_size)
-                product(projections, part, height, x_size, x_size, 1, x, False)
-                for row in range(height):
-                    projections[row] *= weights[np.uint32(first + row) // np.uint32(link.rank)]
-                part = after(pointer(COMPLEX, second_factor), first * y_size)
-                product(y, part, y_size, height, 1, y_size, projections, first > 0)
+            if link.steering:
+                apply_steered(y, link, weights, x, adjoint)
+            else:
+                for first in range(0, rows, _FACTOR_ROWS):
+                    height = min(_FACTOR_ROWS, rows - first)
+                    part = after(pointer(COMPLEX, first_factor), first * x_size)
+                    product(projections, part, height, x_size, x_size, 1, x, False)
+                    for row in range(height):
+                        projections[row] *= weights[np.uint32(first + row) // np.uint32(link.rank)]
+                    part = after(pointer(COMPLEX, second_factor), first * y_size)
+                    product(y, part, y_size, height, 1, y_size, projections, first > 0)
             scatter(y, lane_targets, lanes, y_size, adjoint)
             lanes = 0
     release((x, lane_sources))

@@ -43,6 +43,7 @@ from csistore.sinr.kernel.memory import (
 )
 from csistore.sinr.kernel.products import SPARE, gather, matmul, product
 from csistore.sinr.kernel.records import CoordinateRecord, LinkRecord
+from csistore.sinr.kernel.steering import sum_steered
 
 # Of sin(pi x) / x and of cos(pi x), in x^2 and highest first. Exact to 1e-9 for |x| <= 1/2.
 _SINE = tuple(
@@ -50,6 +51,8 @@ _SINE = tuple(
 )
 _COSINE = tuple((-1) ** n * math.pi ** (2 * n) / math.factorial(2 * n) for n in range(7, -1, -1))
 _SHORT_SINE, _SHORT_COSINE = _SINE[1:], _COSINE[1:]  # as exact as single precision
+
+_UNFOLDING = 4  # complex multiplications that take as long as putting an entry at its port
 
 
 @compiled
@@ -202,6 +205,9 @@ def sum_slices(out: Pointer, link: LinkRecord, weights: Pointer, first: int, sto
         out: complex64 (rx, tx).
         weights: complex64 (slice,), for all of the link's slices.
     """
+    if link.steering:
+        sum_steered(out, link, weights, first, stop)
+        return
     rx, tx, rows = link.rx, link.tx, (stop - first) * link.rank
     if not rows:  # dense, or no slices at all
         core = after(pointer(COMPLEX, link.core), first * rx * tx)
@@ -218,6 +224,25 @@ def sum_slices(out: Pointer, link: LinkRecord, weights: Pointer, first: int, sto
 
 
 @compiled
+def _is_worth_merging(link: LinkRecord, taps: int, count: int, layers: int) -> bool:
+    """Whether summing the slices into `taps` saves work, for `layers` vectors at `count` instants.
+
+    The costs are counts of complex multiplications.
+    """
+    entries = link.rx * link.tx
+    if link.steering:
+        vectors = (count * layers + LANES - 1) // LANES * LANES  # an empty lane costs as much
+        unmerged = vectors * link.slices * (link.rank * link.rx + link.tx // 2)
+        merging = (link.slices // 2 + _UNFOLDING * taps) * entries
+    elif link.rank:
+        unmerged = count * layers * link.slices * link.rank * (link.rx + link.tx)
+        merging = link.slices * link.rank * entries
+    else:
+        unmerged, merging = count * link.slices * entries, link.slices * entries
+    return bool(merging + count * (taps + layers) * entries < unmerged)
+
+
+@compiled
 def merge_taps(
     link: LinkRecord, coordinates: CoordinateRecord, instants: Pointer, count: int, layers: int
 ) -> LinkRecord:
@@ -226,7 +251,8 @@ def merge_taps(
     In a time series, a tap is the slices of one path or one column of C. They are always summed,
     weighted by the snapshot's row of the time basis. In another link, a tap is the rays of one
     delay. At a single time, their Doppler phasors are the same at every frequency, so they are
-    summed with those if that saves work for `layers` vectors at each instant.
+    summed with those if that saves work for `layers` vectors at each instant. At a single instant,
+    all rays are one tap.
 
     The instants must be one run of `run_length`. If the result has another `core` than the given
     link, the caller must `release` that.
@@ -237,12 +263,9 @@ def merge_taps(
             return link
         seconds = pointer(DOUBLE, coordinates.seconds)[instants[0]]
         last_seconds = pointer(DOUBLE, coordinates.seconds)[instants[count - 1]]
-        # The costs are counts of complex multiplications.
-        per_slice = link.rank * (link.rx + link.tx) * layers if link.rank else entries
-        cost_unmerged = count * link.slices * per_slice
-        cost_of_merging = link.slices * max(link.rank, 1) * entries
-        cost_merged = cost_of_merging + count * (taps + layers) * entries
-        if cost_merged >= cost_unmerged or seconds != last_seconds:
+        if count == 1:  # all rays then differ by fixed factors, whatever their delays
+            taps = 1
+        if seconds != last_seconds or not _is_worth_merging(link, taps, count, layers):
             return link
     core, weights = allocate(COMPLEX, taps * entries), allocate(COMPLEX, link.slices)
     profile, dopplers, delays = weights, 0, link.tap_delays
@@ -251,11 +274,15 @@ def merge_taps(
         row_bytes = 8 * link.paths * coordinates.snapshot  # to this snapshot's float64 row
         delays = link.delays + row_bytes * link.delays_change
         dopplers = link.dopplers + row_bytes * link.dopplers_change
+    elif count == 1:
+        path_coefficients(weights, link, coordinates, instants[0])
+        delays = 0
     else:
         phasors(weights, link.slices, link.dopplers, seconds, 0, 0.0)
     bounds = pointer(INDEX, link.tap_bounds)
     for tap in range(taps):
-        sum_slices(after(core, tap * entries), link, profile, bounds[tap], bounds[tap + 1])
+        stop = bounds[tap + 1] if tap < taps - 1 else link.slices
+        sum_slices(after(core, tap * entries), link, profile, bounds[tap], stop)
     release((weights,))
     paths = link.paths if link.time_basis else taps
     return LinkRecord(
@@ -266,6 +293,8 @@ def merge_taps(
         rank=0,
         core=address(core),
         right=0,
+        steering=0,
+        tx_ports=0,
         path_basis=link.path_basis,
         rx_basis=link.rx_basis,
         tx_basis=link.tx_basis,

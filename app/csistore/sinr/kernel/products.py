@@ -92,7 +92,7 @@ def product(
     Args:
         out: COMPLEX_FLOATS (height + SPARE,).
         matrix: complex64, the same for all lanes: M[i, k] = matrix[i row_stride + k column_stride].
-        x: COMPLEX_FLOATS (width,).
+        x: COMPLEX_FLOATS (width,). Either this or the matrix may be real instead.
     """
     next_matrix, gapless = (
         after(matrix, height * width),

@@ -27,7 +27,9 @@ class LinkRecord(NamedTuple):
     tx: int  # its columns
     rank: int  # of path factors; 0 for a dense core
     core: int  # complex64 (slice, rx, tx), or the left factors (slice, rank, rx)
-    right: int  # complex64 (slice, rank, tx), the right factors
+    right: int  # complex64 (slice, rank, tx), the right factors; 0 if it has `steering` instead
+    steering: int  # complex64 (slice, element): half of each steering vector. See `steering`.
+    tx_ports: int  # int64 (rank, element), with `steering`: the port of each polarisation
     path_basis: int  # complex64 (path, slice)
     rx_basis: int  # complex64 (rx_antennas, rx), where the link has bases of its own
     tx_basis: int  # complex64 (tx_antennas, tx)

@@ -9,6 +9,7 @@ import numpy as np
 
 from csistore.channel.blocks import take_spans
 from csistore.channel.linalg import Array
+from csistore.channel.waves.steered import half_length
 
 # The ragged arrays, in the order of a link's checksum.
 ITEM_TYPES = {
@@ -113,10 +114,17 @@ class Layout(NamedTuple):
             "owners": self.slice_count,
         }
 
+    def is_steered(self, own_bases: Antennas | None) -> Array:
+        """(link,): whether it is plane waves that are decoded as in a `SteeredBlock`."""
+        polarisations = np.where(self.tx_ports % 4, 2, 1)
+        is_whole = (self.rx_ports > 0) & (own_bases is not None)  # and not projected on bases
+        return np.asarray(is_whole & (self.slice_rank == polarisations))
+
     def decoded_bytes(self, own_bases: Antennas | None) -> Array:
         """(link,): the memory of each link's arrays when decoded. Plane waves become a core."""
         rx, tx, paths, rank = self.rx_rank, self.tx_rank, self.path_count, self.slice_rank
-        numbers = self.slices * np.where(rank > 0, rank * (rx + tx), rx * tx)
+        right = np.where(self.is_steered(own_bases), half_length(tx, rank), rank * tx)
+        numbers = self.slices * np.where(rank > 0, rank * rx + right, rx * tx)
         numbers += paths * self.path_rank * (self.path_rank < paths) + self.snapshots * self.slices
         if own_bases:
             numbers += (own_bases.rx * rx + own_bases.tx * tx) * (self.rx_ports == 0)

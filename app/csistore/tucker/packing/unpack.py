@@ -11,6 +11,7 @@ from csistore.channel.blocks import DTYPES, LinkBlock, LinkSizes, span_indices
 from csistore.channel.linalg import Array, adjoint
 from csistore.channel.waves.plane_waves import PlaneWaves
 from csistore.channel.waves.ports import Ports
+from csistore.channel.waves.steered import SteeredBlock
 from csistore.tucker.packing.layout import (
     Antennas,
     PackedLinks,
@@ -47,14 +48,18 @@ def unpack(station: int, packed: PackedLinks, antennas: Antennas, bases: Bases |
         delay_rows=timing_rows["delays"],
         doppler_rows=timing_rows["dopplers"],
     )
-    arrays = {name: np.empty(x.sum(), DTYPES[name]) for name, x in sizes.lengths().items()}
+    own_bases, arrays = None if bases else antennas, dict[str, Array]()
+    block = LinkBlock(station, packed.users, sizes, arrays)
+    if (is_steered := layout.is_steered(own_bases)).any():
+        block = SteeredBlock(station, packed.users, sizes, arrays, layout.tx_ports * is_steered)
+    arrays |= {name: np.empty(x[-1], DTYPES[name]) for name, x in block.offsets.items()}
     arrays |= timing
     arrays["owners"][:] = items["owners"]
     sums = np.append(0, items["paths"].cumsum(dtype=np.int64))  # of steps, which each link restarts
     arrays["paths"][:] = sums[1:] - sums[packed.starts["paths"]].repeat(path_count)
 
-    block, of_waves = LinkBlock(station, packed.users, sizes, arrays), {}
-    for name, links, tensors in _tensors(packed, None if bases else antennas):
+    of_waves = {}
+    for name, links, tensors in _tensors(packed, own_bases):
         if name in ("gains", "steps"):
             if name not in of_waves:  # a row for each path of the block, wide enough for any ray
                 of_waves[name] = np.zeros((len(arrays["paths"]), 4), np.complex64)
@@ -64,12 +69,16 @@ def unpack(station: int, packed: PackedLinks, antennas: Antennas, bases: Bases |
             array = "core" if name == "left" else name
             _put(arrays[array], block.offsets[array][links], tensors)
 
-    for (rx_code, tx_code), links in _groups(layout.rx_ports > 0, layout.rx_ports, layout.tx_ports):
+    kinds = layout.rx_ports, layout.tx_ports, is_steered
+    for (rx_code, tx_code, are_steered), links in _groups(layout.rx_ports > 0, *kinds):
         rx, tx = Ports.from_code(rx_code, antennas.rx), Ports.from_code(tx_code, antennas.tx)
         rays = span_indices(block.offsets["paths"][links], path_count[links])
         gains = of_waves["gains"][rays, : rx.polarisations * tx.polarisations]
         waves = waves_from(rx, tx, {"gains": gains, "steps": of_waves["steps"][rays, :2]})
-        _put_waves(block, links, waves, bases)
+        if are_steered:
+            _put_steered(block, links, waves)
+        else:
+            _put_waves(block, links, waves, bases)
     return block
 
 
@@ -113,6 +122,15 @@ def _dequantised(codes: Array, exponents: Array, shape: list[int]) -> Array:
     parts *= STEPS.take(exponents[:, -last:, None])
     parts *= STEPS.take(leading).reshape(count, 1, -1).repeat(2, axis=2)
     return fortran_order(codes.reshape(count, *reversed(shape)))
+
+
+def _put_steered(block: LinkBlock, links: Array, waves: PlaneWaves) -> None:
+    """Fill in the steered links at these positions, whose rays follow each other in `waves`."""
+    paths = block.sizes.paths[links]
+    factors = {"core": waves.left_factors(), "right": waves.tx.half_steering(waves.steps[:, 2:])}
+    for name, by_ray in factors.items():
+        starts = block.offsets[name][links].repeat(paths)
+        _put(block.arrays[name], starts + by_ray[0].size * span_indices(0 * paths, paths), by_ray)
 
 
 def _put_waves(block: LinkBlock, links: Array, waves: PlaneWaves, bases: Bases | None) -> None:
