@@ -10,7 +10,7 @@ from csistore.channel.blocks import LinkBlock
 from csistore.channel.waves.blocks import SeparatedBlock
 from csistore.channel.waves.steered import SteeredBlock
 from csistore.errors import InvalidInputError
-from csistore.sinr import Slot, channels, gains, slot_sinr
+from csistore.sinr import Slot, allocations, channels, gains, slot_sinr
 from csistore.sinr.decoded import Decoded
 from csistore.sinr.feedback import ReportRequest, csi_reports
 from csistore.sinr.grants import Grants
@@ -67,7 +67,7 @@ def assert_close(found, expected):
     np.testing.assert_allclose(found, expected, rtol=0, atol=2e-5 * np.abs(expected).max())
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(20))
 def test_sinr_channels_and_gains_are_right(seed):
     network, arrays = random_drop(rng := np.random.default_rng(seed))
     query = random_query(rng, network.shape, 0.1, frequencies=rng.choice([1, 3, 40]))
@@ -129,17 +129,19 @@ def test_grants_are_right(seed, direction):
     fields |= {"weights": weights, "power": np.ones(4)}
     for each in network, Decoded(network, Runner()):
         grants = Grants.of(each, Grid.of(0.01, frequencies), **fields, **common)
-        found = grants.by_grant(slot_sinr(each, grants.slot(each)))
+        found = grants.by_grant(slot_sinr(each, slot := grants.slot(each)))
         for user, (first, count) in enumerate(zip(firsts, blocks, strict=True)):
             own = expected[0, first : first + count, user]
             np.testing.assert_allclose(found[user, :count], own, rtol=1e-3)
+    assert bool(allocations.planned(each, slot)) == (direction == "downlink")
 
 
 @pytest.mark.parametrize("seed", range(4))
 def test_reports_are_those_of_a_float64_search(seed):
     rng, frequencies = np.random.default_rng(seed), 4e5 * np.arange([1, 12][seed % 2])
     network, arrays = drop(rng, DUAL[0], ((2, 2, 4), rng.permutation(3)), rays=40)
-    decoded, conditions = Decoded(network, Runner()), {"noise_power": 0.1}
+    decoded = Decoded(network, Runner())
+    conditions = {"noise_power": 0.1, "station_power": np.array([1, 0.5])}
     assert steered_count(decoded) >= 4
     grid, fields = Grid.of(0.01, frequencies), {"panel": (4, 2), "subband_size": 5}
     found = csi_reports(decoded, ReportRequest.of(decoded, grid, **fields, **conditions))

@@ -151,7 +151,10 @@ def precoded_link(
     if rank:  # core[s] = left[s]^T (right[s] [one, other])
         left, right = pointer(COMPLEX, link.core), pointer(COMPLEX, link.right)
         projected = allocate(COMPLEX, 2 * slices * rank + OVERRUN)
-        _times_two_vectors(projected, right, slices * rank, link.tx, one, other, work)
+        if link.steering:
+            _steering_times_two_vectors(projected, link, one, other, work)
+        else:
+            _times_two_vectors(projected, right, slices * rank, link.tx, one, other, work)
         clear(core, 2 * slices * rx)
         for row in range(slices * rank):
             own = after(core, row // rank * 2 * rx)
@@ -171,6 +174,8 @@ def precoded_link(
         rank=0,
         core=address(core),
         right=0,
+        steering=0,
+        tx_ports=0,
         path_basis=link.path_basis,
         rx_basis=0,
         tx_basis=0,
@@ -185,6 +190,37 @@ def precoded_link(
         delays_change=link.delays_change,
         dopplers_change=link.dopplers_change,
     )
+
+
+@compiled
+def _steering_times_two_vectors(
+    out: Pointer, link: LinkRecord, one: Pointer, other: Pointer, work: Pointer
+) -> None:
+    """out (ray, polarisation, 2) = a steered link's right factors times two vectors (tx,).
+
+    With m the mirror of element n (see `steering`), s[m] x[m] = conj(s[n] conj(x[m])). So the
+    stored half of s multiplies the first half of x, and then the conjugates of the mirrors.
+    """
+    rays, elements = link.slices, link.tx // link.rank
+    half, steering = (elements + 1) // 2, pointer(COMPLEX, link.steering)
+    halves = allocate(COMPLEX, 2 * half + 2 * rays + OVERRUN)  # (2, half): of the two vectors
+    sums = after(halves, 2 * half)  # (ray, 2)
+    for polarisation in range(link.rank):
+        ports = after(pointer(INDEX, link.tx_ports), polarisation * elements)
+        for n in range(half):
+            halves[n], halves[half + n] = one[ports[n]], other[ports[n]]
+        _times_two_vectors(sums, steering, rays, half, halves, after(halves, half), work)
+        for k in range(2 * rays):
+            out[2 * (k // 2 * link.rank + polarisation) + k % 2] = sums[k]
+
+        halves[half - 1] = halves[2 * half - 1] = 0  # a middle element counts once
+        for n in range(elements // 2):
+            mirror = ports[elements - 1 - n]
+            halves[n], halves[half + n] = np.conj(one[mirror]), np.conj(other[mirror])
+        _times_two_vectors(sums, steering, rays, half, halves, after(halves, half), work)
+        for k in range(2 * rays):
+            out[2 * (k // 2 * link.rank + polarisation) + k % 2] += np.conj(sums[k])
+    release((halves,))
 
 
 @compiled
