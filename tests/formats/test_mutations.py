@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 from csistore import local
+from csistore.channel import sample_arrays
+from csistore.channel.waves.steered import SteeredBlock
 from csistore.errors import InvalidInputError, TooLargeError, UnreadableError
 from tests.formats.samples import FURTHER, read
 from tests.support import archives
@@ -71,15 +73,27 @@ def test_a_damaged_query_is_answered_or_refused(service, name):
 
 
 ARCHIVES = ["1 own bases", "1 fixed ranks", "2 waves", "2 projected waves", "2 path series"]
-ARCHIVES += ["2 response series", "today"]
+ARCHIVES += ["2 response series", "today", "steered waves"]
 ODD_VALUES = [None, True, -1, 0, 1, 3, 65, 2**31, 2**64, 0.5, 5e-324, 1e99, float("nan")]
 ODD_VALUES += ["", "\0", "\ud800", "<b>\r\n", [], [0], [1, 1], {}]
+
+
+@pytest.fixture(scope="module")
+def steered(service):
+    """The plane waves of the old archives have so few antennas that they decode to dense cores."""
+    dataset = service.upload(**sample_arrays(3, 2, 4, 16, 2, 3))
+    compression = service.compress(dataset, max_link_error=0.05)
+    archive = service.call("GET", f"{compression}/archive").content
+    assert isinstance(next(archives.verify(archive).network.blocks(0)), SteeredBlock)
+    return archive
 
 
 @pytest.fixture(params=ARCHIVES)
 def archive(request):
     if request.param == "today":
         return request.getfixturevalue("exported")
+    if request.param == "steered waves":
+        return request.getfixturevalue("steered")
     return archives.old_archive(request.param)
 
 
