@@ -8,7 +8,7 @@ import pytest
 from csistore.channel import Grid, MemoryNetwork, Runner, from_arrays
 from csistore.channel.blocks import LinkBlock
 from csistore.channel.waves.blocks import SeparatedBlock
-from csistore.channel.waves.steered import SteeredBlock
+from csistore.channel.waves.steered import FEWEST_RAYS, SteeredBlock
 from csistore.errors import InvalidInputError
 from csistore.sinr import Slot, allocations, channels, gains, slot_sinr
 from csistore.sinr.decoded import Decoded
@@ -55,7 +55,7 @@ def random_drop(rng):
     rx = rng.integers(polarisations, 3), rng.integers(1, 3), rng.choice([2, 3, 5])
     tx = polarisations, rng.choice([1, 2, 3]), rng.choice([5, 8, 13])
     arrays = ((tuple(map(int, sizes)), rng.permutation(3)) for sizes in (rx, tx))
-    return drop(rng, *arrays, rays=int(rng.choice([1, 3, 33, 70])))
+    return drop(rng, *arrays, rays=int(rng.choice([30, 41, 80])))
 
 
 def steered_count(decoded):
@@ -157,14 +157,15 @@ def test_reports_are_those_of_a_float64_search(seed):
 @pytest.mark.parametrize("tx", [(1, 3, 13), (2, 3, 7), (2, 4, 8)], ids=str)
 def test_a_compression_of_plane_waves_is_steered_and_right(rx_polarisations, tx):
     rng = np.random.default_rng(tx)
-    slices = plane_waves(((rx_polarisations, 2, 3), (0, 1, 2)), (tx, rng.permutation(3)), 54, 1)
-    x = np.moveaxis(slices.reshape(3, 2, 9, *slices.shape[1:]), 2, -1).astype(np.complex64)
-    timing = {"delays": rng.uniform(0, 1e-6, (3, 2, 9)), "dopplers": rng.normal(0, 50, (3, 2, 9))}
+    slices = plane_waves(((rx_polarisations, 2, 3), (0, 1, 2)), (tx, rng.permutation(3)), 240, 1)
+    x = np.moveaxis(slices.reshape(3, 2, 40, *slices.shape[1:]), 2, -1).astype(np.complex64)
+    x[1, ..., FEWEST_RAYS - 1 :] = 0  # too few to be steered
+    timing = {"delays": rng.uniform(0, 1e-6, (3, 2, 40)), "dopplers": rng.normal(0, 50, (3, 2, 40))}
     compressed, _ = compress(from_arrays(x, **timing), Request(max_link_error=0.01))
     decoded = Decoded(compressed, Runner())
     assert compressed.bases is None
     # With fewer polarisations at the user, the gains are in the right factors.
-    assert steered_count(decoded) == 6 * (rx_polarisations >= tx[0])
+    assert steered_count(decoded) == 4 * (rx_polarisations >= tx[0])
     arrays = {"channels": tensors(compressed), **timing}
     assert reference.link_errors(x, arrays["channels"]).max() <= 0.01
     at, query = ([0.01], [0, 3e6]), {"streams": 2, "noise_power": 0.1}
@@ -186,15 +187,20 @@ def test_links_and_paths_come_back_whole(seed):
     assert_close(np.moveaxis(joined.stack(x.shape[4], *x.shape[2:4]).slices, 1, -1), x[:, 1])
 
 
+def test_links_of_few_rays_keep_whole_factors():
+    network, _ = drop(np.random.default_rng(0), *DUAL, rays=FEWEST_RAYS - 1)
+    assert steered_count(Decoded(network, Runner())) == 0
+
+
 def test_a_ray_takes_an_eighth_of_its_right_factor():
-    network, _ = drop(np.random.default_rng(0), DUAL[0], ((2, 4, 8), (0, 1, 2)), rays=9)
+    network, _ = drop(np.random.default_rng(0), DUAL[0], ((2, 4, 8), (0, 1, 2)), rays=30)
     (block,) = network.blocks(0, np.array([0, 3]))
     assert 8 * LinkTable(block, network).block.arrays["right"].size == block.arrays["right"].size
 
 
 @pytest.mark.parametrize("code", [4 * 4 + 1, 4 * 3])
 def test_an_array_that_does_not_fit_its_link_is_refused(code):
-    network, _ = drop(np.random.default_rng(0), *DUAL, rays=9)
+    network, _ = drop(np.random.default_rng(0), *DUAL, rays=30)
     block = SteeredBlock.of(next(network.blocks(0)))
     block.tx_ports[0] = code
     with pytest.raises(InvalidInputError, match="do not fit"):

@@ -15,6 +15,9 @@ from csistore.channel.linalg import Array
 from csistore.channel.waves.blocks import WaveBlock
 from csistore.channel.waves.ports import Ports
 
+# A link with fewer keeps whole factors: pairing a vector's ports would cost more than it saves.
+FEWEST_RAYS = 16
+
 
 @dataclass(frozen=True, eq=False)
 class SteeredBlock(LinkBlock):
@@ -31,7 +34,7 @@ class SteeredBlock(LinkBlock):
 
     @classmethod
     def of(cls, block: LinkBlock) -> LinkBlock:
-        """The same links, steered wherever the block knows that they are plane waves alone."""
+        """The same links, steered where the block knows that they are many plane waves alone."""
         if not isinstance(block, WaveBlock):
             return block
         size, tx_ports = block.sizes, np.zeros(len(block), np.int64)
@@ -39,7 +42,8 @@ class SteeredBlock(LinkBlock):
             rx, tx = rays.waves.rx, rays.waves.tx
             counts = np.bincount(block.users.searchsorted(rays.users), minlength=len(block))
             if tx.polarisations <= rx.polarisations:  # or else the gains are in the right factors
-                tx_ports[(counts == size.slices) & (size.rank > 0)] = tx.code
+                are_many_waves = (counts == size.slices) & (counts >= FEWEST_RAYS)
+                tx_ports[are_many_waves & (size.rank > 0)] = tx.code
         if not tx_ports.any():
             return LinkBlock(block.station, block.users, size, block.arrays)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from csistore.channel.blocks import take_spans
 from csistore.channel.linalg import Array
-from csistore.channel.waves.steered import half_length
+from csistore.channel.waves.steered import FEWEST_RAYS, half_length
 
 # The ragged arrays, in the order of a link's checksum.
 ITEM_TYPES = {
@@ -118,7 +118,8 @@ class Layout(NamedTuple):
         """(link,): whether it is plane waves that are decoded as in a `SteeredBlock`."""
         polarisations = np.where(self.tx_ports % 4, 2, 1)
         is_whole = (self.rx_ports > 0) & (own_bases is not None)  # and not projected on bases
-        return np.asarray(is_whole & (self.slice_rank == polarisations))
+        has_many = self.path_count >= FEWEST_RAYS
+        return np.asarray(is_whole & has_many & (self.slice_rank == polarisations))
 
     def decoded_bytes(self, own_bases: Antennas | None) -> Array:
         """(link,): the memory of each link's arrays when decoded. Plane waves become a core."""
