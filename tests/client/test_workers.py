@@ -63,6 +63,7 @@ def dataset(service):
         yield client.upload(UNIT_LINK)
 
 
+@pytest.mark.slow
 def test_forked_workers_get_their_own_answers(dataset):
     def ask(powers):
         return [sinr(dataset, power) for power in powers]
@@ -114,6 +115,7 @@ def test_a_fork_while_another_thread_holds_its_connections_lock(dataset, monkeyp
         assert paused.result() == 2
 
 
+@pytest.mark.slow
 def test_a_query_imports_nothing_whose_lock_a_fork_could_copy(service, dataset):
     code = f"""if True:
         import sys, csistore
@@ -127,6 +129,7 @@ def test_a_query_imports_nothing_whose_lock_a_fork_could_copy(service, dataset):
     assert subprocess.check_output(command, env=env, text=True).split() == []
 
 
+@pytest.mark.slow
 def test_threads_get_their_own_answers_while_the_client_is_closed(service):
     with Client(service.url, retries=0) as client, ThreadPoolExecutor(24) as threads:
         dataset = client.upload(UNIT_LINK)
@@ -155,6 +158,7 @@ def test_an_append_keeps_its_snapshots_when_another_thread_appends(client, monke
     assert series.link(0, 0).ravel().tolist() == [1, 2, 3]
 
 
+@pytest.mark.slow
 def test_spawned_workers_take_handles_and_send_back_errors(client, dataset):
     compression = dataset.compress(ranks=(1, 1, 1))
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -181,6 +185,7 @@ def test_a_copy_works_and_is_closed_alone(client, dataset, clone):
     assert sinr(client.dataset(dataset.id), 3) == 3
 
 
+@pytest.mark.slow
 def test_a_pickle_holds_a_key_that_was_passed_and_none_from_the_environment(tmp_path, monkeypatch):
     key = "the-key-of-this-test"
     monkeypatch.delenv("CSISTORE_READ_API_KEY", raising=False)

@@ -68,7 +68,11 @@ def test_a_missing_extra_says_what_to_install(install, tmp_path):
         "postgres": {"database_url": "postgresql://127.0.0.1:1/none"},
         "s3": {"store_url": "s3://none"},
     }
-    loopback = {"AWS_ENDPOINT_URL": "http://127.0.0.1:1", "AWS_SKIP_SIGNATURE": "true"}
+    loopback = {
+        "AWS_ENDPOINT_URL": "http://127.0.0.1:1",
+        "AWS_ACCESS_KEY_ID": "test",
+        "AWS_SECRET_ACCESS_KEY": "test",
+    }
     for extra, setting in settings.items():
         env = environment(**setting) | loopback
         done = subprocess.run(command, env=env, capture_output=True, text=True, timeout=60)
