@@ -104,7 +104,12 @@ def compare(encoder, source, channels):
                 for x in (found, single.link)
             )
             assert error == pytest.approx(distance(ours, channels[user, station]), 1e-3, 1e-6)
-            assert error == pytest.approx(single.error, 0.2, 2e-6)
+            bound = encoder.bounds[user, station] if isinstance(encoder, LinkCoder) else 1
+            if bound < 1 and link.path_basis is not None:
+                # A batch multiplies C out, so its search for the bound starts from another step.
+                assert max(error, single.error) <= bound
+            else:
+                assert error == pytest.approx(single.error, 0.2, 2e-6)
             for name in ("delays", "dopplers") if found else ():
                 given, kept = getattr(link, name), link.paths.searchsorted(found.paths)
                 np.testing.assert_array_equal(

@@ -18,7 +18,7 @@ from csistore.tucker.quantisation.cheapest_form import (
     ZERO_COST,
     peak_phases,
     round_products,
-    round_rows,
+    round_slices,
 )
 from csistore.tucker.quantisation.waves import round_rays
 
@@ -122,7 +122,7 @@ def _path_bases(rows: Array, least: Array) -> tuple[Array, Array]:
 def _dense_coding(trimmed: _Trimmed, is_response: bool) -> BatchCoding:
     """Each path's slice rounded, or dropped if it is not worth its bits."""
     rows = trimmed.cores.reshape(*trimmed.is_kept.shape, -1)  # (link, path, entry)
-    codes, costs = round_rows(rows)
+    codes, costs = round_slices(rows)
     costs -= ZERO_COST * (rows.shape[2] - trimmed.entries[:, None])  # padding is not stored
     scores = squared(rows).sum(2, np.float64) - costs - BIT_PRICE * PATH_BITS * (not is_response)
     is_worth = trimmed.is_kept & (scores > 0)
@@ -135,7 +135,7 @@ def _dense_coding(trimmed: _Trimmed, is_response: bool) -> BatchCoding:
 def _mixed_coding(trimmed: _Trimmed, vectors: Array, is_response: bool) -> BatchCoding:
     """A core of the slices along `vectors` (link, path, slice), with those as its C."""
     rows = trimmed.cores.reshape(*trimmed.is_kept.shape, -1)  # (link, path, entry)
-    products = round_products(adjoint(vectors) @ rows, vectors.mT)
+    products = round_products(adjoint(vectors) @ rows, vectors.mT, round_slices)
     padding = rows.shape[2] - trimmed.entries + (~trimmed.is_kept).sum(1)
     by_slice = products.scores + ZERO_COST * padding[:, None]
     is_worth = by_slice > 0  # (link, slice)

@@ -9,10 +9,12 @@ Storing nothing scores 0. Energies and scores are in squared quantisation steps.
 squared error plus BIT_PRICE x bits, and *mixed* means with a C.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from csistore.channel import Dense, Factored
 from csistore.channel.forms import Form, numbers
@@ -27,6 +29,8 @@ ZERO_COST = BIT_PRICE * np.log2(1.1)  # what `round_rows` charges for an entry t
 PATH_BITS = 32  # a kept path also stores its delay and Doppler
 
 NEGLIGIBLE = 4  # a slice, row or column with less energy rounds to next to nothing
+
+_NEIGHBOURING_SLICES = 9  # over which `round_slices` estimates an entry's variance
 
 
 @dataclass(frozen=True)
@@ -96,7 +100,7 @@ def best_coding(core: Form) -> Coding | None:
 
 def _dense_coding(core: Dense, kept: Array) -> DenseCoding:
     """Each path's slice rounded, or dropped if it is not worth its bits."""
-    codes, costs = round_rows(core.slices.reshape(len(kept), -1))
+    codes, costs = round_slices(core.slices.reshape(len(kept), -1))
     scores = squared(core.slices).sum((1, 2), np.float64) - costs - BIT_PRICE * PATH_BITS
     is_worth = scores > 0
     return DenseCoding(scores[is_worth].sum(), kept[is_worth], codes.reshape(core.shape)[is_worth])
@@ -115,7 +119,8 @@ def _mixed_coding(core: Form, kept: Array, max_rank: int) -> DenseCoding | None:
     if not 0 < rank <= max_rank:
         return None
     vectors = vectors[:, :rank] * peak_phases(vectors[:, :rank]).conj()
-    products = round_products(core.combine(adjoint(vectors)).reshape(rank, rx * tx), vectors.T)
+    slices = core.combine(adjoint(vectors)).reshape(rank, rx * tx)
+    products = round_products(slices, vectors.T, round_slices)
     is_worth = products.scores > 0  # (slice,)
     columns = products.unit_codes[is_worth]  # (slice, path)
     is_used = columns.any(0)
@@ -129,10 +134,14 @@ def _mixed_coding(core: Form, kept: Array, max_rank: int) -> DenseCoding | None:
     )
 
 
-def factored_coding(core: Factored, kept: Array) -> FactoredCoding:
+def factored_coding(
+    core: Factored, kept: Array, overheads: Array | float = BIT_PRICE * PATH_BITS
+) -> FactoredCoding:
     """Each slice as its SVD, without the singular vectors and paths that are not worth their bits.
 
-    `kept` (slice,) names the slices of `core`.
+    Args:
+        kept: (slice,), names the slices of `core`.
+        overheads: (slice,), the cost of what else a kept slice stores: by default, a path's timing.
     """
     # The SVD, through rank x rank matrices: orthogonal left rows, and orthonormal right ones.
     left, right = (side.astype(np.complex128) for side in core.arrays)
@@ -142,9 +151,9 @@ def factored_coding(core: Factored, kept: Array) -> FactoredCoding:
     rotation = np.flip(np.linalg.eigh(left @ adjoint(left)).eigenvectors, -1)  # strongest first
     left, right = adjoint(rotation) @ left, (rotation.mT @ (adjoint(vectors) / norms)) @ right
 
-    products = round_products(left, right)
+    products = round_products(left, right, round_rows)
     is_worth = products.scores > 0  # (path, rank)
-    by_path = (products.scores * is_worth).sum(1) - BIT_PRICE * PATH_BITS
+    by_path = (products.scores * is_worth).sum(1) - overheads
     is_used = by_path > 0
     rank = extent(is_worth[is_used], 1)
     return FactoredCoding(
@@ -165,10 +174,15 @@ class RoundedProducts(NamedTuple):
     scores: Array  # (..., product)
 
 
-def round_products(rows: Array, unit_rows: Array) -> RoundedProducts:
-    """Round orthogonal outer products of `rows` (..., product, m) and `unit_rows` of norm 1."""
+def round_products(
+    rows: Array, unit_rows: Array, rounding: Callable[[Array], tuple[Array, Array]]
+) -> RoundedProducts:
+    """Round orthogonal outer products of `rows` (..., product, m) and `unit_rows` of norm 1.
+
+    `rounding` is for `rows`: `round_slices` if they are the slices of a core, or `round_rows`.
+    """
     energies = squared(rows).sum(-1, np.float64)
-    codes, costs = round_rows(rows)
+    codes, costs = rounding(rows)
     unit_codes, exponents, unit_costs = round_unit_rows(unit_rows, energies)
     return RoundedProducts(codes, unit_codes, exponents, energies - costs - unit_costs)
 
@@ -189,9 +203,38 @@ def round_unit_rows(rows: Array, energies: Array) -> tuple[Array, Array, Array]:
 def round_rows(rows: Array) -> tuple[Array, Array]:
     """The codes of rows (..., n), and each row's cost (...): squared error + BIT_PRICE x bits."""
     rows = rows.astype(np.complex64, copy=False)
-    codes = rounded(rows)
+    return (codes := rounded(rows)), _costs(rows, codes)
+
+
+def round_slices(slices: Array) -> tuple[Array, Array]:
+    """`round_rows` for a core (..., slice, entry), by rate-distortion optimised quantisation.
+
+    An entry is stored next to the same entry of the neighbouring slices, and a code that stands
+    out from those takes many bits. If the entry has the variance v there, a Gaussian code q takes
+    |q|^2 / (v ln 2) bits. The least |x - q|^2 + BIT_PRICE x bits is then at the whole number
+    nearest to x v / (v + 1/6). That is plain rounding, except among entries of about one step.
+
+    Slices that are all zero are a batch's padding, and are nobody's neighbours.
+    """
+    slices = slices.astype(np.complex64, copy=False)
+    energies = squared(slices)
+    is_slice = energies.any(-1, keepdims=True)
+    order = np.argsort(~is_slice[..., 0], kind="stable")  # the padding last
+    in_order = (*np.indices(order.shape, sparse=True)[:-1], order)
+    sums, counts = (
+        uniform_filter1d(x[in_order], _NEIGHBOURING_SLICES, axis=-2, mode="constant")
+        for x in (energies, is_slice.astype(np.float32))
+    )
+    variances = np.empty_like(energies)
+    variances[in_order] = sums.clip(0) / counts.clip(1 / _NEIGHBOURING_SLICES)
+    codes = rounded(slices * (variances / (variances + 1 / 6)))
+    return codes, _costs(slices, codes)
+
+
+def _costs(rows: Array, codes: Array) -> Array:
     bits = np.log2(1.1 + 15 * squared(codes))  # near the entropy of rounded Gaussian values
-    return codes, squared(rows - codes).sum(-1, np.float64) + BIT_PRICE * bits.sum(-1, np.float64)
+    errors = squared(rows - codes).sum(-1, np.float64)
+    return np.asarray(errors + BIT_PRICE * bits.sum(-1, np.float64))
 
 
 def peak_phases(vectors: Array) -> Array:

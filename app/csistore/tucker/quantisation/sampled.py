@@ -24,7 +24,7 @@ from csistore.tucker.quantisation.cheapest_form import (
     extent,
     factored_coding,
     peak_phases,
-    round_rows,
+    round_slices,
     round_unit_rows,
 )
 from csistore.tucker.quantisation.integers import Quantised
@@ -116,7 +116,7 @@ def _rounded(link: Link, is_response: bool) -> SampledCoding:
         profiles, profile_exponents, costs = round_unit_rows(link.time_basis.T, energies)
         scores -= costs
     if isinstance(core, Dense):
-        codes, costs = round_rows(core.slices.reshape(len(energies), -1))
+        codes, costs = round_slices(core.slices.reshape(len(energies), -1))
         scores -= costs
     is_worth = scores > 0
 
@@ -131,8 +131,12 @@ def _rounded(link: Link, is_response: bool) -> SampledCoding:
     if not len(slices):
         coding, score = DenseCoding(0, slices, np.zeros(0)), 0.0
     elif isinstance(core, Factored):
-        coding = factored_coding(core.take(slices), slices)
-        score = coding.score - (energies - scores)[coding.kept].sum()
+        # Only now are the costs of the codes known, so a slice may yet be dropped. For that choice
+        # it bears a share of its owner's cost, by its energy. The score has that cost once, below.
+        owned_energy = np.bincount(owners, energies * is_worth)[owners]
+        shares = owner_costs[owners] * energies / np.where(is_worth, owned_energy, np.inf)
+        coding = factored_coding(core.take(slices), slices, (energies - scores + shares)[slices])
+        score = coding.score + shares[coding.kept].sum()
     else:
         # With neither C nor profiles, nothing but its place says which frequency a slice is.
         listed = slices if link.path_basis is not None or link.owners is not None else owners
