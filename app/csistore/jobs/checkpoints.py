@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 
 # Raise this when a stage's result changes its meaning within a release. An attempt then starts
 # afresh, and does not take up costs or a precision that were found on other trials.
-_REVISION = 3
+_REVISION = 4
 
 
 class Checkpoints:

@@ -6,11 +6,14 @@ import numpy as np
 
 from csistore.channel import Network
 from csistore.channel.averaging import REMEDIES, TOLERATED_ERROR
+from csistore.channel.linalg import squared
 from csistore.queries.instants import GivenInstants
 from csistore.queries.queried import Queried
 from csistore.queries.selection import Selection
 from csistore.queries.units import instant_warnings
 from csistore.sinr import Slot
+from csistore.sinr.codebook import Codebook
+from csistore.sinr.feedback import ReportRequest
 from csistore.tucker.validation.query_warnings import channel_warnings, sinr_warnings
 
 _LARGEST_FIGURE = 1.0  # averaging's error grows in proportion only well below this
@@ -47,6 +50,38 @@ def scope_warnings(queried: Queried, slot: Slot) -> list[str]:
         return []
     serving = queried.stored.serving
     return sinr_warnings(accuracy.promise, slot, serving, accuracy.link_errors, accuracy.energies)
+
+
+def report_warnings(queried: Queried, request: ReportRequest) -> list[str]:
+    """`scope_warnings` for CSI reports, which try every precoder of every rank that they may have.
+
+    That counts as one slot at the highest rank, with the strongest stream of any rank and of any
+    station that the users receive.
+    """
+    if queried.accuracy is None:
+        return []
+    power = request.station_power[request.stations]  # (user,)
+    if request.interference == "all":
+        power = np.where(power > 0, request.station_power.max(), 0)
+    by_stream = (power * _largest_stream_share(request))[:, None].repeat(request.ranks[-1], 1)
+    instant, users, stations = request.grid.take(np.arange(1)), request.users, request.stations
+    slot = Slot(instant, users, stations, by_stream[None], request.noise, precoder="codebook")
+    return scope_warnings(queried, slot)
+
+
+def _largest_stream_share(request: ReportRequest) -> float:
+    """The most that the antennas send in one stream, for each watt of `station_power`."""
+    if (port_map := request.port_map) is None:
+        return 1 / request.ranks[0]
+    gram = port_map.conj().T @ port_map
+    gain = gram[0, 0].real
+    if np.allclose(gram, gain * np.eye(len(gram)), atol=1e-6 * gain):
+        return float(gain / request.ranks[0])  # it amplifies every precoder alike
+    shares = []
+    for codebook in (Codebook(request.panel, rank) for rank in request.ranks):
+        every_pmi = np.indices(codebook.pmi_ranges).reshape(4, -1).T
+        shares.append(squared(port_map @ codebook.precoders(every_pmi)).sum(1).max())
+    return float(max(shares))
 
 
 def link_error_warnings(queried: Queried, chosen: Selection) -> list[str]:

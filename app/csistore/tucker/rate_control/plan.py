@@ -3,7 +3,7 @@
 1. One fit gives complete bases A and B, and each link's *spectrum*: its energy along their columns.
 2. The sensitivity analysis gives the *cost* of an error in each entry of each core, in each use.
 3. The search finds a Lagrange multiplier for each use, and with those the quantisation steps.
-   The precoders of `multi_user` and the loads of `uplink` are *variants*, which have one each.
+   A use with several kinds of precoder or load has one for each of these *variants*.
 4. The links are rounded and written.
 5. The check measures what was written. After a miss, 4 and 5 are repeated with finer steps.
 

@@ -51,7 +51,9 @@ def search(
     runner: Runner,
 ) -> SearchResult:
     """Search on the trials in `cases`. `coder_for` gives the quantiser for some multipliers."""
+    all_streams = _counted_streams(cases)
     cases = _with_fewer_receivers(source, cases)
+    sampled_share = _counted_streams(cases) / max(all_streams, 1)
     runner.enter("choosing the precision", 0.45, passes=2)
     exact = sinr_in(source, cases, runner, fits_in_memory(source, runner))
     links = _required_links(source, cases)
@@ -66,7 +68,8 @@ def search(
         if fits:  # so that no link is rounded twice
             trial = GatheredLinks(trial, links, runner)
         rounded = sinr_in(trial, cases, runner, fits)
-        excess = Comparisons(cases, exact, rounded).excess(uses, target, CAUTION)  # (variant,)
+        compared = Comparisons(cases, exact, rounded)
+        excess = compared.excess(uses, target, CAUTION, sampled_share)  # (variant,)
         errors.append(target * excess.max())
         if not excess.any():
             return SearchResult(multipliers, np.array(errors))
@@ -97,6 +100,10 @@ def _slope(before: Array, now: Array, otherwise: float) -> float:
     if abs(predicted) <= 0.1:
         return otherwise
     return float(np.clip(measured / predicted, *_SLOPE_RANGE))
+
+
+def _counted_streams(cases: Sequence[Case]) -> int:
+    return sum(int(np.count_nonzero(case.slot.counted)) for case in cases)
 
 
 def _with_fewer_receivers(source: Network, cases: Sequence[Case]) -> list[Case]:

@@ -1,6 +1,6 @@
 """From costs to the weights that links are rounded by, with a Lagrange multiplier a variant.
 
-A *variant* is a use, or one precoder of `multi_user`, or one load of `uplink`.
+A *variant* is a use, or one precoder of `multi_user` or `codebook`, or one load of `uplink`.
 
 The fewest bits that keep every variant v of every use within its target come from rounding each
 entry of each core to a step of 1 / sqrt(weight), where

@@ -136,23 +136,30 @@ class Comparisons:
             for variant in VARIANTS[use]
         }
 
-    def excess(self, uses: Sequence[Use], target: float, caution: float = 0) -> Array:
+    def excess(
+        self, uses: Sequence[Use], target: float, caution: float = 0, sampled_share: float = 1
+    ) -> Array:
         """For each variant of these uses, its error over the target: the promise holds up to 1.
 
         That error is the largest, in any group, of the bound on the use's mean, the use's tail over
-        `TAIL_FACTOR`, and the bound on the variant's own mean. `caution` is a number of further
-        standard errors to spare.
+        `TAIL_FACTOR`, and the bound on the variant's own mean.
+
+        Args:
+            caution: A number of further standard errors to spare.
+            sampled_share: What share of the check's streams these are. The bounds then foretell
+                those of the check, whose standard errors are smaller by the root of that.
         """
-        errors = []
+        errors, shrink = [], sampled_share**0.5
+        for_use, for_variant = shrink * STANDARD_ERRORS, shrink * _VARIANT_STANDARD_ERRORS
         for use in uses:
             groups = self.uses[use]
-            of_use = max(x.cautious_bound(STANDARD_ERRORS, caution) for x in groups)
+            of_use = max(x.cautious_bound(for_use, caution) for x in groups)
             if use != "full_load" and (streams := sum(x.count for x in groups)):
-                share_error = np.sqrt(TAIL_SHARE * (1 - TAIL_SHARE) / streams)
+                share_error = shrink * np.sqrt(TAIL_SHARE * (1 - TAIL_SHARE) / streams)
                 share = min(TAIL_SHARE + (STANDARD_ERRORS + caution) * share_error, 1)
                 of_use = max(of_use, *(x.quantile(share) / TAIL_FACTOR for x in groups))
             for variant in VARIANTS[use]:
                 own = self._variants[variant]
-                of_variant = max(x.cautious_bound(_VARIANT_STANDARD_ERRORS, caution) for x in own)
+                of_variant = max(x.cautious_bound(for_variant, caution) for x in own)
                 errors.append(max(of_use, of_variant))
         return np.array(errors) / target

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from csistore.channel.linalg import Array, decibels, squared
+from csistore.channel.linalg import Array, decibels
 from csistore.sinr import Conditions, Slot
 from csistore.tucker.request import Request
 from csistore.tucker.validation.trials import neighbours
@@ -152,15 +152,31 @@ def _is_full_load(slot: Slot, serving: Array, checked: Conditions) -> bool:
 
 def _other_conditions(slot: Slot, active: Array, checked: Conditions) -> Iterator[str]:
     """How the `active` connections go beyond the conditions, each as "checked, not asked"."""
-    highest_power = slot.power.max()
-    if slot.codebook is not None and slot.codebook_index is not None:
-        used = np.unique(slot.codebook_index[slot.on])
-        highest_power *= squared(slot.codebook[used].astype(complex)).sum(1).max()
+    highest_power, streams = _highest_power_and_rank(slot)
     if (lowest_noise := slot.noise[active].min()) < _SAME_NOISE * checked.noise * highest_power:
         asked = lowest_noise / highest_power
         yield f"noise_power / stream_power of {checked.noise:.3g}, not {asked:.3g}"
-    if (streams := np.flatnonzero(slot.sent.any((0, 1)))[-1] + 1) > checked.streams:
+    if streams > checked.streams:
         yield f"{counted(checked.streams, 'stream')}, not {streams}"
+
+
+def _highest_power_and_rank(slot: Slot) -> tuple[float, int]:
+    """The most watts that any stream radiates, and the most streams that any user is sent.
+
+    This runs in every query, and NumPy reduces a short last axis slowly, so none is reduced.
+    """
+    streams = slot.power.shape[2]
+    if slot.codebook is None or slot.codebook_index is None:
+        # Stream r is on the r-th singular vector, whether or not the earlier ones are sent.
+        rank = next(r for r in range(streams, 0, -1) if slot.sent[:, :, r - 1].any())
+        return float(slot.power.max()), rank
+    # A stream radiates its power times its column's squared norm. A column of zeros is no stream.
+    codebook, on = slot.codebook.astype(complex), np.flatnonzero(slot.on)
+    gains = np.vecdot(codebook, codebook, axis=1).real  # (entry, stream)
+    entries = slot.codebook_index.ravel()[on]
+    power = slot.power.reshape(-1, streams).take(on, 0) * gains.take(entries, 0)  # (on, stream)
+    ranks = (power > 0) @ np.ones(streams)
+    return float(power.max()), int(ranks.max())
 
 
 def channel_warnings(request: Request, errors: Array) -> list[str]:

@@ -14,7 +14,7 @@ from csistore.channel import Network, Runner
 from csistore.channel.linalg import Array
 from csistore.sinr import Conditions, Slot
 from csistore.sinr.slot import Precoder
-from csistore.tucker.validation.dft_beams import on_best_dft_beams
+from csistore.tucker.validation.codebooks import panels_for, with_codebooks
 from csistore.tucker.validation.draws import InstantKind, InstantSampler, instant_kinds
 from csistore.tucker.validation.geometry import Geometry
 from csistore.tucker.validation.uses import NEIGHBOURS, VARIANTS, Use
@@ -31,6 +31,7 @@ _LIGHT_BACK_OFF_DB = 20
 _MEAN_RANK = 0.75  # about what share of its streams a user sends, where that is random
 _MOVED = 0.2  # the share of the users that are handed over
 _PRECODERS: tuple[Precoder, ...] = "rzf", "rzf_antennas", "conjugate"
+_DFT_BEAMS, _TYPE1 = VARIANTS["codebook"]
 
 _ORIGIN_SHARE = 0.25  # at t = 0 and f = 0 only the schedule varies, so fewer trials will do
 _FEWEST_TRIALS = 16  # of a use, for a standard error to mean something
@@ -92,7 +93,9 @@ def draw_cases(
         # Anyone can repeat a report's `sinr_error` from its seed: see `SinrError`.
         cases += trials.of(uses, full_load_seed=seed if purpose == "check" else None)
     numbers = [number for number, case in enumerate(cases) if case.use == "codebook"]
-    slots = on_best_dft_beams(source, [cases[x].slot for x in numbers], runner) if numbers else []
+    is_type1 = [cases[number].variant == _TYPE1 for number in numbers]
+    rng = np.random.default_rng(seed + (len(kinds) << 24))
+    slots = with_codebooks(source, [cases[x].slot for x in numbers], is_type1, rng, runner)
     for number, slot in zip(numbers, slots, strict=True):
         cases[number] = cases[number]._replace(slot=slot)
     return cases
@@ -184,8 +187,13 @@ class _Trials:
                 yield through(precoder, self._everyone(len(_PRECODERS)))._replace(everyone_on=True)
 
     def _codebook(self) -> Iterator[Case]:
-        users = self._one_of_each_cell(1, cases=1)
-        yield from self._with_few_on("codebook", users, np.ones(users.shape))
+        shares_sent = {_DFT_BEAMS: 1.0}  # of a user's streams
+        if panels_for(self._source.shape.tx):
+            shares_sent[_TYPE1] = _MEAN_RANK
+        for variant, share in shares_sent.items():
+            users = self._one_of_each_cell(share, cases=len(shares_sent))
+            for case in self._with_few_on("codebook", users, np.ones(users.shape)):
+                yield case._replace(variant=variant)
 
     def _handover(self) -> Iterator[Case]:
         """Each user has a connection to its own station, and then one to each neighbour."""

@@ -6,7 +6,7 @@
 | `one_per_cell` | One user in each cell, with fresh or stale CSI. |
 | `light_load` | One user in each of a few cells, at up to 20 dB less power. |
 | `multi_user` | Half of the users, or all, under RZF or conjugate precoding. |
-| `codebook` | One user in each cell, through a codebook. |
+| `codebook` | One user in each cell, through DFT beams or NR's Type I codebook. |
 | `handover` | All users, of whom a fifth are served by a neighbouring station. |
 | `uplink` | One user in each cell sends, or all do. |
 """
@@ -33,6 +33,7 @@ USES = SCOPES["any"]
 # own, and may not hide behind the others in its use's mean.
 VARIANTS: dict[Use, tuple[str, ...]] = {use: (use,) for use in USES} | {
     "multi_user": ("rzf", "rzf_antennas", "conjugate"),
+    "codebook": ("DFT beams", "Type I"),
     "uplink": ("uplink of one user a cell", "uplink of all users"),
 }
 
