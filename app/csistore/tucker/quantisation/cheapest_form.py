@@ -218,7 +218,7 @@ def round_slices(slices: Array) -> tuple[Array, Array]:
     """
     slices = slices.astype(np.complex64, copy=False)
     energies = squared(slices)
-    is_slice = energies.any(-1, keepdims=True)
+    is_slice = np.asarray(energies.any(-1, keepdims=True))
     order = np.argsort(~is_slice[..., 0], kind="stable")  # the padding last
     in_order = (*np.indices(order.shape, sparse=True)[:-1], order)
     sums, counts = (

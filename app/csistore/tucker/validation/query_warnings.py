@@ -171,8 +171,8 @@ def _highest_power_and_rank(slot: Slot) -> tuple[float, int]:
         rank = next(r for r in range(streams, 0, -1) if slot.sent[:, :, r - 1].any())
         return float(slot.power.max()), rank
     # A stream radiates its power times its column's squared norm. A column of zeros is no stream.
-    codebook, on = slot.codebook.astype(complex), np.flatnonzero(slot.on)
-    gains = np.vecdot(codebook, codebook, axis=1).real  # (entry, stream)
+    columns, on = slot.codebook.astype(complex).mT, np.flatnonzero(slot.on)
+    gains = np.vecdot(columns, columns).real  # (entry, stream)
     entries = slot.codebook_index.ravel()[on]
     power = slot.power.reshape(-1, streams).take(on, 0) * gains.take(entries, 0)  # (on, stream)
     ranks = (power > 0) @ np.ones(streams)
