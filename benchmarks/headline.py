@@ -6,14 +6,14 @@ from benchmarks.sinr import ONE_FREQUENCY, SLOT
 
 SHOWS = "stores", "sinr"
 KINDS = {"nr": "3GPP clusters", "clusters": "3GPP clusters", "rays-small": "3GPP rays"}
-KINDS |= {CITY: "A ray-traced city"}
+KINDS |= {CITY: "a ray-traced city"}
 
 
 def row(name, store, queries):
     users, _, rx, tx, _ = store["shape"]
     ours, rival = store["compression"]["bytes"], store["rival"]
     return [
-        f"{KINDS[name]} ({name}), {users} users, {rx} x {tx}",
+        f"{name}: {KINDS[name]}, {users} users, {rx} x {tx}",
         f"{size(ours)} of {store['form']}",
         f"**{smaller(ours, rival['bytes'])}** ({rival['name']}: {size(rival['bytes'])})",
         *(
