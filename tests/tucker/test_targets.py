@@ -97,11 +97,12 @@ def test_every_model_meets_the_default_target_with_true_errors(model, weighting)
 
 
 def test_rays_keep_path_factors_and_weak_links_lose_paths():
-    _, network, report = compressed("uma rays", max_sinr_error=0.1)
-    links = [network.link(*pair) for pair in np.ndindex(3, 3)]
-    assert any(isinstance(link.core, Factored) for link in links)
-    assert len({link.core.shape for link in links}) > 3
-    assert report.storage_ratio > compressed("uma rays", max_sinr_error=0.01)[2].storage_ratio
+    _, coarse, coarse_report = compressed("uma rays", max_sinr_error=0.1)
+    _, fine, fine_report = compressed("uma rays", max_sinr_error=0.01)
+    pairs = list(np.ndindex(3, 3))
+    assert any(isinstance(fine.link(*pair).core, Factored) for pair in pairs)
+    assert len({coarse.link(*pair).core.shape for pair in pairs}) > 3
+    assert coarse_report.storage_ratio > fine_report.storage_ratio
 
 
 def test_only_a_network_of_plane_waves_does_without_bases():
