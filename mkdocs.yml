@@ -20,6 +20,7 @@ nav:
       - docs/slots.md
       - docs/nr.md
       - docs/clients.md
+      - docs/archives.md
       - docs/ns3.md
       - docs/operations.md
       - docs/deployment.md
