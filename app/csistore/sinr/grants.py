@@ -4,6 +4,8 @@ A *grant* gives one user a run of resource blocks, at one rank, power and precod
 """
 
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +20,15 @@ from csistore.sinr.codebook import PMI_NAMES, Codebook, Panel, checked_port_map
 from csistore.sinr.effective import effective_sinr
 from csistore.sinr.slot import Direction, Slot
 from csistore.wording import counted
+
+
+class _GrantedBlocks(NamedTuple):
+    """Where each block of each grant lies, in the slot and in the answer."""
+
+    users: Array  # (connection,): those with a grant, ascending
+    grants: Array  # (granted block,): whose it is
+    in_slot: Array  # (granted block,): its flat index in (block, connection)
+    in_answer: Array  # (granted block,): its flat index in (grant, block of the grant)
 
 
 @dataclass(frozen=True)
@@ -108,11 +119,13 @@ class Grants:
 
     def slot(self, network: Network) -> Slot:
         """The same slot for `slot_sinr`. Its connections are the granted users, ascending."""
-        users, (grant, block, connection) = np.unique(self.users), self._granted_blocks()
-        power = np.zeros((len(self.grid), len(users), self.precoders.shape[2]))
-        power[block, connection] = (self.power[:, None] * self._has_stream)[grant]
-        index = np.zeros(power.shape[:2], np.int64)
-        index[block, connection] = grant
+        granted, streams = self._granted, self.precoders.shape[2]
+        users, axes = granted.users, (len(self.grid), len(granted.users))
+        index = np.zeros(axes, np.int64)
+        index.reshape(-1)[granted.in_slot] = granted.grants
+        power = np.zeros((*axes, streams))
+        for stream, of_grants in enumerate(self.power * self._has_stream.T):
+            power.reshape(-1, streams)[granted.in_slot, stream] = of_grants[granted.grants]
         stations = self.serving[users]
         return Slot(
             network.sampling.locate(self.grid),
@@ -128,9 +141,11 @@ class Grants:
 
     def by_grant(self, sinr: Array) -> Array:
         """The SINR of `slot`, (block, connection, stream), as `answer_shape`, padded with zeros."""
-        grant, block, connection = self._granted_blocks()
+        granted, (_, _, streams) = self._granted, self.answer_shape
         found = np.zeros(self.answer_shape)
-        found[grant, block - self.first_blocks[grant]] = sinr[block, connection]
+        for stream in range(streams):  # NumPy is slow to index whole rows that are so short
+            by_block = sinr.reshape(-1, streams)[granted.in_slot, stream]
+            found.reshape(-1, streams)[granted.in_answer, stream] = by_block
         return found
 
     def effective_sinr(self, sinr: Array, beta: ArrayLike) -> Array:
@@ -150,11 +165,13 @@ class Grants:
         """bool (grant, stream)"""
         return np.asarray(np.arange(self.precoders.shape[2]) < self.ranks[:, None])
 
-    def _granted_blocks(self) -> tuple[Array, Array, Array]:
-        """For each block of each grant: the grant, the block, and the connection in `slot`."""
-        grant = np.arange(len(self.users)).repeat(self.blocks)
-        connection = np.unique(self.users, return_inverse=True)[1][grant]
-        return grant, span_indices(self.first_blocks, self.blocks), connection
+    @cached_property
+    def _granted(self) -> _GrantedBlocks:
+        users, connections = np.unique(self.users, return_inverse=True)
+        grants = np.arange(len(self.users)).repeat(self.blocks)
+        blocks = span_indices(self.first_blocks, self.blocks)
+        in_answer = grants * self.answer_shape[1] + blocks - self.first_blocks[grants]
+        return _GrantedBlocks(users, grants, blocks * len(users) + connections[grants], in_answer)
 
 
 def _whole_numbers(name: str, values: ArrayLike, grants: int, least: int) -> Array:
@@ -242,7 +259,7 @@ def _from_codebook(
             f"{list(ports)} goes up to {ports.highest_rank}."
         )
 
-    precoders = np.zeros((count, ports.ports, streams), np.complex128)
+    precoders = np.zeros((count, ports.ports, streams), np.complex64)
     for rank in np.unique(ranks).tolist():
         codebook, own = Codebook(ports, rank), np.flatnonzero(ranks == rank)
         values, ranges = given[own], codebook.pmi_ranges
@@ -253,5 +270,14 @@ def _from_codebook(
                 f"pmi has {PMI_NAMES[field]} = {values[row, field]:g} for grant {own[row]}, but at "
                 f"rank {rank} the panel {list(ports)} has 0 to {ranges[field] - 1}."
             )
-        precoders[own, :, :rank] = codebook.precoders(values.astype(np.int64))
-    return (precoders if to_antennas is None else to_antennas @ precoders).astype(np.complex64)
+        precoders[own, :, :rank] = _whole_codebook(ports, rank)[*values.astype(np.int64).T]
+    return precoders if to_antennas is None else (to_antennas @ precoders).astype(np.complex64)
+
+
+@lru_cache(16)
+def _whole_codebook(panel: Panel, rank: int) -> Array:
+    """Every W, as complex64 (i11, i12, i13, i2, port, stream). None takes over about 1 MB."""
+    codebook = Codebook(panel, rank)
+    every_pmi = np.indices(codebook.pmi_ranges).reshape(4, -1).T
+    precoders = codebook.precoders(every_pmi).astype(np.complex64)
+    return precoders.reshape(*codebook.pmi_ranges, panel.ports, rank)

@@ -28,8 +28,10 @@ class Ends(NamedTuple, Generic[T]):
 
 def any_stream(flags: Array) -> Array:
     """`flags.any(2)` for bool (instant, connection, stream). NumPy's is slow on a short axis."""
+    if (streams := flags.shape[2]) in (1, 2, 4, 8):  # read each row of flags as one integer
+        return np.asarray(np.ascontiguousarray(flags).view(f"u{streams}")[:, :, 0] != 0)
     found = np.zeros(flags.shape[:2], bool)
-    for stream in range(flags.shape[2]):
+    for stream in range(streams):
         found |= flags[:, :, stream]
     return found
 
