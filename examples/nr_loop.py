@@ -1,7 +1,7 @@
 """The NR loop: CSI reports every 10 ms, and proportional-fair grants in every slot.
 
 It runs on a ray-traced city and on its compression, through the service at CSISTORE_URL.
-docs/nr.md goes through it. It needs only NumPy, and Matplotlib for --plot.
+docs/nr-tutorial.md goes through it. It needs only NumPy, and Matplotlib for --plot.
 """
 
 import argparse
@@ -51,9 +51,9 @@ def schedule(reports, average, serving):
     }
 
 
-def simulate(channels, serving, slots):
+def simulate(channels, serving, slots, ports=PORTS, noise_power=NOISE_POWER):
     """The throughput in Mbit/s as (slot, user). `channels` is a data set or a compression."""
-    carrier = {"frequencies": FREQUENCIES, "noise_power": NOISE_POWER, **PORTS}
+    carrier = {"frequencies": FREQUENCIES, "noise_power": noise_power, **ports}
     throughput = np.zeros((slots, len(serving)))
     average = np.ones(len(serving))  # not 0, since it divides the metric
     for slot in range(slots):

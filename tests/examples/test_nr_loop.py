@@ -27,7 +27,7 @@ def test_the_loop_raises_no_warning_and_the_compression_gives_the_sources_throug
 
 @pytest.mark.slow
 def test_the_manuals_snippets_run_in_order_without_a_warning(service):
-    output = output_of(service, "-c", "\n".join(code_blocks("docs/nr.md", "python")))
+    output = output_of(service, "-c", "\n".join(code_blocks("docs/nr-tutorial.md", "python")))
     compressed, exact = map(float, re.findall(r"([\d.]+) Mbit/s", output))
     assert exact > 0
     assert compressed == pytest.approx(exact, rel=0.01)
