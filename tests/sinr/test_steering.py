@@ -5,7 +5,7 @@ import copy
 import numpy as np
 import pytest
 
-from csistore.channel import Grid, MemoryNetwork, Runner, from_arrays
+from csistore.channel import Grid, MemoryNetwork, Runner, from_arrays, sample_arrays
 from csistore.channel.blocks import LinkBlock
 from csistore.channel.waves.blocks import SeparatedBlock
 from csistore.channel.waves.steered import FEWEST_RAYS, SteeredBlock
@@ -205,3 +205,12 @@ def test_an_array_that_does_not_fit_its_link_is_refused(code):
     block.tx_ports[0] = code
     with pytest.raises(InvalidInputError, match="do not fit"):
         LinkTable(block, network)
+
+
+def test_a_compression_of_plane_waves_can_be_compressed_again():
+    arrays = sample_arrays(users=3, stations=2, rx=4, tx=16, clusters=4, rays=6)
+    request = Request(max_link_error=0.01)
+    once, _ = compress(from_arrays(**arrays), request)
+    assert isinstance(next(once.blocks(0)), SteeredBlock)
+    twice, _ = compress(once, request)
+    assert reference.link_errors(tensors(once), tensors(twice)).max() <= 0.01

@@ -94,7 +94,7 @@ def batches(block: LinkBlock, is_chosen: Array | None = None) -> Iterator[LinkBa
     for part in np.array_split(
         chosen, min(len(chosen), -(-len(chosen) * numbers // _BATCH_NUMBERS))
     ):
-        yield LinkBatch.of(block.take(part))
+        yield LinkBatch.of(block.take(part).written_out())
 
 
 def energies_of(tensors: Array) -> Array:

@@ -107,7 +107,8 @@ class UserSample(Network):
             rays = block.rays if isinstance(block, WaveBlock) else ()
             rays = [each._replace(users=self._numbers.searchsorted(each.users)) for each in rays]
             own = self._numbers.searchsorted(block.users)
-            yield WaveBlock.knowing(LinkBlock(station, own, block.sizes, block.arrays), rays)
+            arrays = block.written_out().arrays
+            yield WaveBlock.knowing(LinkBlock(station, own, block.sizes, arrays), rays)
 
 
 class SimilarLinks:
