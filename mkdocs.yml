@@ -13,6 +13,7 @@ nav:
   - Home: README.md
   - Tutorials:
       - docs/tutorial.md
+      - docs/nr-tutorial.md
   - How-to guides:
       - docs/files.md
       - docs/samples.md

@@ -23,6 +23,7 @@ from benchmarks import (
     headline,
     load,
     machine,
+    nr_accuracy,
     nr_loop,
     paper,
     promise,
@@ -45,6 +46,7 @@ SECTIONS = {  # in the order of the run: what decides most for a user comes firs
     "stores": stores,
     "sinr": sinr,
     "nr": nr_loop,
+    "nr-accuracy": nr_accuracy,
     "channels": channels,
     "promise": promise,
     "ranks": ranks,
@@ -60,7 +62,7 @@ SECTIONS = {  # in the order of the run: what decides most for a user comes firs
     "rays-large": rays_large,
 }
 TABLES = SECTIONS | {"headline": headline}
-UPLOADS = [*OPTIONS, CITY, response.UPLOAD, series.ONE_SNAPSHOT]
+UPLOADS = [*OPTIONS, CITY, nr_accuracy.MOVING, response.UPLOAD, series.ONE_SNAPSHOT]
 
 
 def parse_options():

@@ -26,8 +26,7 @@ from csistore.queries.fields import (
 from csistore.queries.instants import GivenInstants
 from csistore.queries.queried import Queried
 from csistore.queries.units import power_warnings
-from csistore.queries.warnings import answer_warnings, scope_warnings
-from csistore.sinr import Slot
+from csistore.queries.warnings import answer_warnings, report_warnings
 from csistore.sinr.feedback import ReportRequest, csi_reports
 
 
@@ -107,7 +106,7 @@ def answer(queried: Queried, query: CsiQuery, context: Context) -> Answer:
         queried,
         [GivenInstants(query.times, query.frequencies)],
         of_powers=power_warnings(query, "station_power"),
-        of_accuracy=scope_warnings(queried, _most_demanding_slot(request)),
+        of_accuracy=report_warnings(queried, request),
         is_sinr=True,
     )
     return found
@@ -126,18 +125,3 @@ def _most_streams(queried: Queried) -> int | None:
     """For one user of a compression at fixed ranks. Nothing else has a limit of its own."""
     fixed = queried.accuracy.promise.request.ranks if queried.accuracy else None
     return min(fixed.rx, fixed.tx) if fixed else None
-
-
-def _most_demanding_slot(request: ReportRequest) -> Slot:
-    """For warnings: a codebook at the highest rank, and at the power that rank 1 gives a stream."""
-    power = request.station_power[request.stations].repeat(request.ranks[-1])
-    if request.port_map is not None:  # which may amplify
-        power = power * np.linalg.norm(request.port_map, 2) ** 2
-    return Slot(
-        request.grid.take(np.arange(1)),
-        request.users,
-        request.stations,
-        power.reshape(1, -1, request.ranks[-1]),
-        request.noise,
-        precoder="codebook",
-    )

@@ -96,7 +96,7 @@ def _in_one_segment(compute: SinrOfSlot, network: Network, slot: Slot, runner: R
     one_thread = Runner(block_bytes=runner.block_bytes)
     if decoded_bytes * count < _WORTH_THREADS:
         return compute(network, slot, one_thread)
-    instants_per_user = np.count_nonzero(slot.on) // max(np.count_nonzero(slot.on.any(0)), 1)
+    instants_per_user = int(np.count_nonzero(slot.on)) // max(int(slot.on.any(0).sum()), 1)
     runs_per_worker = instants_per_user // (_LONG_RUN * runner.workers)
     if not runs_per_worker:
         return compute(network, slot, runner)

@@ -255,7 +255,7 @@ def multipliers(_: Any, x: Any, y: Any) -> Any:
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
         order = [0, 1, 1, 0, LANES, LANES + 1, LANES + 1, LANES] * (LANES // 8)
         signs = FLOATS.vector([1.0, -1.0, 1.0, 1.0] * (LANES // 4))
-        return builder.fmul(shuffled(builder, *values, order), signs)
+        return builder.fmul(shuffled(builder, values[0], values[1], order), signs)
 
     return FLOATS(x, y), generate
 
@@ -289,7 +289,7 @@ def neighbour_sums(_: Any, a: Any, b: Any) -> Any:
     def generate(_: Any, builder: Any, __: Any, values: Any) -> Any:
         even = [side + lane for side in (0, LANES) for lane in (0, 2, 4, 6)] * (LANES // 8)
         odd = [lane + 1 for lane in even]
-        return builder.fadd(shuffled(builder, *values, even), shuffled(builder, *values, odd))
+        return builder.fadd(*(shuffled(builder, values[0], values[1], x) for x in (even, odd)))
 
     return FLOATS(a, b), generate
 
