@@ -105,7 +105,7 @@ def test_an_archive_answers_as_its_compression(service, empty, tmp_path, kind):
     path = service.compress(created.headers["location"], **request)
     warned = assert_travels(service, path, empty, tmp_path)
     assert archives.arrays_of((tmp_path / "drop.zip").read_bytes())[shown_by].any()
-    expected = {"cores": ["third strongest"], "assumed": ["were averaged", "reach 5e+03 Hz"]}
+    expected = {"cores": ["third strongest"], "assumed": ["were averaged", "reach 5000 Hz"]}
     assert all(words in warned for words in expected.get(kind, ()))
 
 

@@ -67,6 +67,6 @@ def _late(
         origin = f"as the snapshots have them, from {first} to {last}"
     yield (
         f"{name} holds {latest}, far past the channel's coherence time of {coherence:.2g} "
-        f"s (Dopplers reach {max_doppler:.3g} Hz). Real paths would have changed by then, but "
+        f"s (Dopplers reach {max_doppler:.5g} Hz). Real paths would have changed by then, but "
         f"the stored ones only turn in phase. Give {name} in seconds {origin}."
     )
