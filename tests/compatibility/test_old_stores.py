@@ -2,7 +2,8 @@
 
 Each holds sources in both forms, and one that was deleted; compressions of every stored
 form; and a job that is still queued. Version 2 adds plane waves, and time series of paths and of
-frequency responses. `expected.json` has each path's SINR for its `question`.
+frequency responses. Version 3 adds blocks of small links, in which one was replaced, appended
+snapshots, and an imported archive. `expected.json` has each path's SINR for its `question`.
 """
 
 import hashlib
@@ -32,7 +33,7 @@ from tests.support.data import ROOT, noise, npz
 from tests.support.service import COMMAND, Service, about_the_data, refused
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_an_old_store_opens_whole_and_gives_its_sinr(tmp_path, version):
     shutil.unpack_archive(ROOT / f"tests/data/store-{version}.zip", tmp_path)
     expected = json.loads((tmp_path / "expected.json").read_text())
@@ -53,7 +54,7 @@ def test_an_old_store_opens_whole_and_gives_its_sinr(tmp_path, version):
     assert subprocess.run([*COMMAND, "verify", "--data-dir", service.folder]).returncode == 0
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_an_old_source_takes_further_uploads_and_appends_and_compresses(tmp_path, version):
     """Its data sets are sealed, so the test opens them again in the old catalogue."""
 
@@ -73,7 +74,7 @@ def test_an_old_source_takes_further_uploads_and_appends_and_compresses(tmp_path
     with open_store(Settings(data_dir=tmp_path / "data")) as store:
         kept = [x for x in datasets.page(store)[0] if x.state == "open"]
         assert len(kept) > 1
-        assert any(x.times for x in kept) == (version == 2)
+        assert any(x.times for x in kept) == (version > 1)
         for dataset in kept:
             x = held(dataset)
             scale = np.abs(x).max()

@@ -123,7 +123,7 @@ def test_what_an_upload_assumed_travels_and_outlasts_a_second_export(service, em
     assert [text for _, text, _ in archives.outcome(local.open(file), "gains", {})[1]] == repeated
 
 
-@pytest.mark.parametrize("version", ["1", "2"])
+@pytest.mark.parametrize("version", ["1", "2", "3"])
 def test_an_old_archive_answers_as_the_store_that_it_came_from(empty, tmp_path, version):
     """And so does today's export of that store. Both give the SINR that the old release gave."""
     shutil.unpack_archive(ROOT / f"tests/data/store-{version}.zip", tmp_path)

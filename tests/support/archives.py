@@ -21,7 +21,7 @@ from csistore.store.archives.verification import verified
 from csistore.tucker.packing.layout import ITEM_TYPES, Antennas, Layout
 from tests.support.data import ROOT, noise
 
-# What the releases of format versions 1 and 2 exported, when they served tests/data/store-N.zip.
+# What the release of each format version exported, when it served tests/data/store-N.zip.
 OLD = {
     "1 cores": "ae2ff874af93e0de",
     "1 shared bases": "a4b721594adb621b",
@@ -33,6 +33,13 @@ OLD = {
     "2 fixed ranks": "7dffeafcb7fc712b",
     "2 path series": "d8e0b11e7fc76635",
     "2 response series": "d65e005a7b88e425",
+    "3 waves": "2ae8e2292e7606b9",
+    "3 projected waves": "8f17d4006775d71e",
+    "3 path series": "46d16785a050f08d",
+    "3 response series": "3aafcc8c34eb4f1f",
+    "3 cores": "73c5d8f7f553d4df",
+    "3 own bases": "c42d657eb0076fb5",
+    "3 fixed ranks": "8efe0c74cab196ab",
 }
 
 
