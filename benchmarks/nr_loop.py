@@ -66,8 +66,16 @@ def dense_slot(dense, grants):
     return sinr
 
 
-def rates_of(received):
-    """The sum over the streams of log2(1 + SINR), from whitened H W as (stream, rx, ...).
+def plain_rates(received):
+    """The sum over the streams of log2(1 + SINR), from whitened H W as (stream, rx, ...)."""
+    signals = np.moveaxis(received, (0, 1), (-1, -2))
+    identity = np.eye(len(received), dtype=np.complex64)
+    errors = np.linalg.inv(identity + signals.conj().mT @ signals)
+    return -np.log2(errors.diagonal(0, -2, -1).real).sum(-1)
+
+
+def tuned_rates(received):
+    """The same as `plain_rates`.
 
     The matrices are tiny and many, so I + (H W)^H H W is factored as L D L^H entry by entry, each
     entry for all precoders at once.
@@ -92,7 +100,7 @@ def rates_of(received):
     return -np.log2(product)
 
 
-def dense_reports(dense, codebooks):
+def dense_reports(dense, codebooks, rates_of):
     """Each user's mean rate over the subbands at its best rank and PMI, after a full search.
 
     `codebooks` has the precoders of each rank as (stream, 1, port, i2, i1), in complex64.
@@ -135,9 +143,11 @@ def run(bench):
     def reports(handle):
         return handle.csi(frequencies=SUBBANDS, panel=PANEL, noise_power=NOISE).rate[0].mean(0)
 
+    search = partial(dense_reports, dense, codebooks)
     queries = {
         "a slot of `grants`": (slot, partial(dense_slot, dense, grants)),
-        "`csi` reports": (reports, partial(dense_reports, dense, codebooks)),
+        "`csi` reports, against plain NumPy": (reports, partial(search, plain_rates)),
+        "`csi` reports, against tuned NumPy": (reports, partial(search, tuned_rates)),
     }
     with bench.opened(compression) as archive:
         handles = {"source": source, "compression": compression, "open": archive}

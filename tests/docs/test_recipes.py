@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from csistore import Client
+from csistore.errors import InvalidInputError
 from tests.support import reference
 from tests.support.data import ROOT, code_blocks, load, noise, npz
 from tests.support.files import DELAYS, X, mat, quadriga_lib, sionna
@@ -124,6 +125,11 @@ def test_a_recipe_gives_a_throughput_without_a_warning(
     )
     of_a_cell = page["throughput"](page["dataset"]).sum() / len(page["cells"]) / page["bandwidth"]
     assert 1 < of_a_cell < 40  # bit/s/Hz
+
+
+def test_a_response_without_its_parameters_is_told_those_of_the_recipes(follow):
+    with pytest.raises(InvalidInputError, match=r"rx,tx,frequency.*user,tx,subcarrier"):
+        follow(1, [("examples/uma_clusters.npz", str(FILES / "link_response.mat"))])
 
 
 @pytest.mark.slow

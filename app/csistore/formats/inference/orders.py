@@ -180,6 +180,11 @@ class Evidence(Variable):
         fitting = [layout for layout in self._known() if not layout.has_timing] or fitting
         text += " Name its axes in order with the parameter axes."
         text += hint([layout for layout in fitting if not layout.refusal])
+        if not self.timing and len(self.value.shape) == 3:
+            text += (
+                " A frequency response may be axes=rx,tx,frequency for one link, or "
+                "axes=user,tx,subcarrier for measurements at many positions."
+            )
         return text + "".join(f" It {layout.refusal}" for layout in fitting if layout.refusal)
 
     def _of_cells(self, given: Axes | None) -> Order:
