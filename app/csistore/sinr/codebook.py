@@ -100,11 +100,16 @@ class Codebook:
     @cached_property
     def beams(self) -> Array:
         """v(l, m), with m running fastest, as complex128 (beam, port that it spans)."""
+        return np.kron(*self.beam_factors)
+
+    @cached_property
+    def beam_factors(self) -> tuple[Array, Array]:
+        """The two factors of v(l, m), as complex128 (l, column that it spans) and (m, row)."""
         along_columns, along_rows = (
             np.exp(2j * np.pi * np.outer(np.arange(beams), np.arange(ports)) / beams)
             for ports, beams in self._beam_grid
         )
-        return np.kron(along_columns, along_rows)
+        return along_columns, along_rows
 
     @cached_property
     def wideband_indices(self) -> Array:

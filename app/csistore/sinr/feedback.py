@@ -9,6 +9,8 @@ serving one:
 A precoder W has the rate sum over streams of log2(1 + SINR), at the LMMSE receiver for G W. At each
 rank, the report takes the wideband i1 whose best i2 on each subband gives the highest mean rate
 over all frequencies. Then it takes the best rank. Ties go to the lowest rank and index.
+
+This module makes G, and `pmi_search` finds the precoder.
 """
 
 from collections.abc import Sequence
@@ -27,13 +29,11 @@ from csistore.errors import InvalidInputError
 from csistore.sinr import checks, kernel
 from csistore.sinr.codebook import Codebook, Panel, checked_port_map
 from csistore.sinr.link_batches import RequiredLinks, link_batches
-from csistore.sinr.lmmse import lmmse, with_noise_floor
+from csistore.sinr.lmmse import with_noise_floor
+from csistore.sinr.pmi_search import check_finite, search
 from csistore.sinr.reconstruction import form_channels
 from csistore.sinr.schedule import scheduled
 
-# Rates this close, relatively, are tied. Several indices name the same precoder but for the order
-# of its columns, and rounding must not choose among them.
-_TIED = 1e-9
 _MOST_CHANNEL_ENTRIES = 1 << 20  # that are formed at once
 
 
@@ -128,16 +128,14 @@ def csi_reports(network: Network, request: ReportRequest, runner: Runner | None 
 
     def report(segment: Network, time: int, instants: Instants, positions: Array) -> None:
         whitened = _whitened_channels(segment, request, instants, positions, to_ports)
-        searches = [_search(codebook, whitened, request) for codebook in codebooks]
-        pmi, rate, mean_rate = map(np.array, zip(*searches, strict=True))  # (rank, user, ...)
-        best, everyone = _first_best(mean_rate.T), np.arange(len(positions))
-        reports.rank[time, positions] = np.array(request.ranks)[best]
-        reports.pmi[time][:, positions] = pmi[best, everyone].swapaxes(0, 1)
-        reports.rate[time][:, positions] = rate[best, everyone].T
+        best = search(codebooks, whitened, request.subband_size)
+        reports.rank[time, positions] = best.rank
+        reports.pmi[time][:, positions] = best.pmi.swapaxes(0, 1)
+        reports.rate[time][:, positions] = best.rate.T
 
-    # What a task keeps of each user: its whitened channels, and a rate for every wideband index.
+    # What a task keeps of each user: its whitened channels, and a rate and a bound for every i1.
     user_bytes = 128 * frequencies * network.ranks[0] * (request.panel.ports + network.ranks[0])
-    shares = runner.split(np.arange(len(request.users)), user_bytes + (16 << 10))
+    shares = runner.split(np.arange(len(request.users)), user_bytes + (64 << 10))
     located = network.sampling.locate(request.grid)
     for time, instants in enumerate(located.split(frequencies)):
         task = partial(report, network.segment(instants.place[0]), time, instants)
@@ -187,62 +185,9 @@ def _whitened_channels(
                 covariance.reshape(-1, rx, rx).view(np.float64),
             )
 
-    _check_finite(own, covariance)
+    check_finite(own, covariance)
     noise = request.noise[positions][:, None, None, None]
     over_noise = with_noise_floor((covariance / noise).reshape(len(users) * count, rx, rx))
     whitening = np.linalg.inv(np.linalg.cholesky(over_noise)).reshape(covariance.shape)
     amplitude = np.sqrt(request.station_power[serving][:, None, None, None] / noise)
     return np.asarray(amplitude * whitening @ own)
-
-
-def _search(
-    codebook: Codebook, whitened: Array, request: ReportRequest
-) -> tuple[Array, Array, Array]:
-    """The best precoders of one rank, for G as (user, frequency, rx rank, port).
-
-    Returns:
-        The PMI as (user, subband, 4), its rate as (user, subband), and the mean rate over all
-        frequencies as (user,).
-    """
-    (users, frequencies, _, _), starts = whitened.shape, request.subband_starts
-    # The kernel tries every precoder, but keeps only each i1's total rate with its best i2.
-    choices = codebook.wideband_choices(codebook.wideband_indices)
-    totals = np.zeros((users, len(choices.theta)))
-    kernel.load("feedback").wideband_rates(
-        whitened.view(np.float64),
-        request.subband_size,
-        codebook.rank,
-        codebook.beams.view(np.float64),
-        choices.first_beam,
-        choices.second_beam,
-        choices.theta.view(np.float64),
-        totals,
-    )
-    _check_finite(totals)
-
-    # For the best i1 alone, the rate of each i2 is worked out again.
-    phases = codebook.pmi_ranges[3]
-    pmi = np.empty((users, phases, 4), np.int64)
-    pmi[..., :3], pmi[..., 3] = codebook.wideband_indices[_first_best(totals), None], range(phases)
-    precoders = codebook.precoders(pmi.reshape(-1, 4)).mT  # (user x i2, stream, port)
-    streams = precoders.reshape(users, 1, phases * codebook.rank, -1) @ whitened.mT
-    sinr = lmmse(streams.reshape(users * frequencies * phases, codebook.rank, -1), codebook.rank)
-    rates = (np.log1p(sinr).sum(1) / np.log(2)).reshape(users, frequencies, phases)
-    sums = np.add.reduceat(rates, starts, axis=1)  # (user, subband, i2)
-    i2 = _first_best(sums)
-    best = np.take_along_axis(sums, i2[..., None], 2)[..., 0]
-    sizes = np.diff(starts, append=frequencies)
-    return pmi[np.arange(users)[:, None], i2], best / sizes, best.sum(1) / frequencies
-
-
-def _check_finite(*arrays: Array) -> None:
-    if not all(np.isfinite(values).all() for values in arrays):
-        raise InvalidInputError(
-            "A received power is beyond what floating point holds. Scale down port_map or "
-            "station_power, or raise noise_power."
-        )
-
-
-def _first_best(rates: Array) -> Array:
-    """Along the last axis, the first position whose rate is tied with the highest."""
-    return np.asarray((rates >= (1 - _TIED) * rates.max(-1, keepdims=True)).argmax(-1))

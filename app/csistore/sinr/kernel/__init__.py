@@ -11,7 +11,7 @@
 | `equaliser` | The SINR behind an LMMSE equaliser. |
 | `precoding`, `reception` | The entry points for the steps of `sinr.engine`. |
 | `allocations` | The entry point for a downlink of grants or subbands. |
-| `feedback` | The entry points for CSI reports. |
+| `feedback`, `rate_bounds` | The entry points for CSI reports. |
 | `channels` | The entry points that form channel matrices and their energies. |
 | `records`, `signatures` | What Python hands to the kernel, and its types in Numba. |
 | `compiler`, `shortcuts` | The decorators for all of the above, and what halves Numba's time. |
@@ -31,7 +31,7 @@ PARTS = {
     "sinr": (f"{__name__}.precoding", f"{__name__}.reception"),
     "allocations": (f"{__name__}.allocations",),
     "channels": (f"{__name__}.channels",),
-    "feedback": (f"{__name__}.feedback",),
+    "feedback": (f"{__name__}.feedback", f"{__name__}.rate_bounds"),
 }
 
 _LOADING = threading.Lock()

@@ -96,6 +96,7 @@ def add_covariances(channels: Array, powers: Array, targets: Array, out: Array) 
     first_beams=array(INDEX, 1),
     second_beams=array(INDEX, 1),
     thetas=array(DOUBLE, 1),
+    wanted=array(types.boolean, 2),
     totals=array(DOUBLE, 2),
 )
 def wideband_rates(
@@ -106,13 +107,14 @@ def wideband_rates(
     first_beams: Array,
     second_beams: Array,
     thetas: Array,
+    wanted: Array,
     totals: Array,
 ) -> None:
     """For each user and i1: the sum over frequencies of the rate, with each subband's best i2.
 
     G is the whitened channel, W a precoder, and a and b are the two beams that i1 picks.
     The ports fall into *parts* that a beam spans: the two polarisations, or their four halves where
-    the panel is split. G is projected on every beam once, part by part. A wideband index i1 then
+    the panel is split. G is projected once on each beam, part by part. A wideband index i1 then
     has four vectors: what a and b give on either polarisation. Each column of G W is the sum of two
     of them, so their inner products give the rate at every i2.
 
@@ -123,6 +125,7 @@ def wideband_rates(
         beams: complex128 (beam, port of a part), with entries of size 1.
         first_beams, second_beams: int64 (i1,): the rows of `beams` that make a and b.
         thetas: complex128 (i1,): the phase between the halves of a split panel.
+        wanted: bool (user, i1): the totals to work out. The others are left as they are.
         totals: float64 (user, i1) in bit/s/Hz. It must start as zeros.
     """
     users, frequencies, rx, _ = whitened.shape
@@ -134,15 +137,21 @@ def wideband_rates(
     vectors = after(projected, beam_count * parts * rx)  # (a or b, polarisation, rx)
     gram = after(vectors, 4 * rx)  # (4, 4) of those
     # A subband's rate is -log2 of a product of errors. That is kept as a significand and a binary
-    # exponent, each (i1, i2), so that it cannot underflow, and only the best i2 needs a logarithm.
+    # exponent, each (tried, i2), so that it cannot underflow, and only the best i2 needs its log.
     significands = allocate(DOUBLES, (2 * phases + 1) * choices)
     exponents = after(significands, choices * phases)
-    rates = after(exponents, choices * phases)  # (i1,)
+    rates = after(exponents, choices * phases)  # (tried,)
+    tried = allocate(INDEX, choices + beam_count)  # the i1 that a user in some lane wants
+    their_beams = after(tried, choices)
 
     # A lane holds one subband of one user, and a group of lanes may reach into the next user's.
     for first in range(0, users * subbands, DOUBLE_LANES):
         lanes = min(DOUBLE_LANES, users * subbands - first)
-        for k in range(choices * phases):
+        count = _list_wanted(tried, wanted[first // subbands : (first + lanes - 1) // subbands + 1])
+        if count == 0:
+            continue
+        beams_used = _list_beams(their_beams, beam_count, tried, count, first_beams, second_beams)
+        for k in range(count * phases):
             significands[k], exponents[k] = filled(DOUBLES, 1), filled(DOUBLES, 0)
         for offset in range(subband_size):
             clear(g, rx * ports)  # so a lane with no frequency here has the rate 0
@@ -152,10 +161,13 @@ def wideband_rates(
                 if frequency < frequencies:
                     start = (user * frequencies + frequency) * rx * ports
                     given = after(pointer(_COMPLEX128, whitened), start)
-                    _into_lane(g, lane, given, rx * ports, 1 / math.sqrt(ports * rank))
-            _project(projected, g, rx, parts, pointer(_COMPLEX128, beams), beam_count, span)
+                    into_lane(g, lane, given, rx * ports, 1 / math.sqrt(ports * rank))
+            _project(
+                projected, g, rx, parts, pointer(_COMPLEX128, beams), span, their_beams, beams_used
+            )
 
-            for i1 in range(choices):
+            for n in range(count):
+                i1 = tried[n]
                 a = after(projected, first_beams[i1] * parts * rx)
                 b = after(projected, second_beams[i1] * parts * rx)
                 theta = pointer(_COMPLEX128, thetas)[i1]
@@ -171,27 +183,59 @@ def wideband_rates(
                 add_gram(gram, 4, vectors, 2 if rank == 1 else 4, rx, rx, 1)
                 phi = 1 + 0j
                 for i2 in range(phases):
-                    k = i1 * phases + i2
+                    k = n * phases + i2
                     product = significands[k] * _error_product(gram, rank, phi)
                     significands[k] = significand(product) + 0 * product  # so that NaN stays
                     exponents[k] += binary_exponent(product)
                     phi *= 1j
 
-        for i1 in range(choices):
-            m, e = significands[i1 * phases], exponents[i1 * phases]
-            for k in range(i1 * phases + 1, (i1 + 1) * phases):
+        for n in range(count):
+            m, e = significands[n * phases], exponents[n * phases]
+            for k in range(n * phases + 1, (n + 1) * phases):
                 other = (exponents[k] - e) + significands[k]  # below m just if its product is less
                 m, e = if_less(other, m, significands[k], m), if_less(other, m, exponents[k], e)
-            rates[i1] = 0 - e - _log2(m)
+            rates[n] = 0 - e - log2_of_significand(m)
         for lane in range(lanes):
-            own_totals = after(pointer(DOUBLE, totals), (first + lane) // subbands * choices)
-            for i1 in range(choices):
-                own_totals[i1] += pointer(DOUBLE, after(rates, i1))[lane]
-    release((g, significands))
+            user = (first + lane) // subbands
+            own_totals = after(pointer(DOUBLE, totals), user * choices)
+            for n in range(count):
+                if wanted[user, tried[n]]:
+                    own_totals[tried[n]] += pointer(DOUBLE, after(rates, n))[lane]
+    release((g, significands, tried))
 
 
 @compiled
-def _into_lane(out: Pointer, lane: int, given: Pointer, count: int, scale: float) -> None:
+def _list_wanted(out: Pointer, wanted: Array) -> int:
+    """List the i1 that any row of `wanted` (user, i1) has, and return how many they are."""
+    users, choices = wanted.shape
+    count = 0
+    for i1 in range(choices):
+        for user in range(users):
+            if wanted[user, i1]:
+                out[count] = i1
+                count += 1
+                break
+    return count
+
+
+@compiled
+def _list_beams(
+    out: Pointer, beam_count: int, i1: Pointer, count: int, first_beams: Array, second_beams: Array
+) -> int:
+    """List each beam of i1 (count,) once in `out` (beam_count,), and return how many they are."""
+    clear(out, beam_count)
+    for n in range(count):
+        out[first_beams[i1[n]]] = out[second_beams[i1[n]]] = 1
+    listed = 0
+    for beam in range(beam_count):  # the list never grows past the marks that are read already
+        if out[beam]:
+            out[listed] = beam
+            listed += 1
+    return listed
+
+
+@compiled
+def into_lane(out: Pointer, lane: int, given: Pointer, count: int, scale: float) -> None:
     """complex128 (count,) times `scale`, into one lane of COMPLEX_DOUBLES (count,)."""
     for k in range(count):
         parts = after(pointer(DOUBLE, after(out, k)), lane)
@@ -200,11 +244,21 @@ def _into_lane(out: Pointer, lane: int, given: Pointer, count: int, scale: float
 
 @compiled
 def _project(
-    out: Pointer, g: Pointer, rx: int, parts: int, beams: Pointer, beam_count: int, span: int
+    out: Pointer,
+    g: Pointer,
+    rx: int,
+    parts: int,
+    beams: Pointer,
+    span: int,
+    listed: Pointer,
+    count: int,
 ) -> None:
-    """out (beam, part, rx) = G (rx, part, span) times each beam, of complex128 (beam, span)."""
-    for beam in range(0, beam_count, 2):  # two beams and two parts at once, to keep four sums going
-        later = min(beam + 1, beam_count - 1)
+    """out (beam, part, rx) = G (rx, part, span) times `beams`, complex128 (beam, span).
+
+    Only the beams in `listed`, int64 (count,), are done.
+    """
+    for n in range(0, count, 2):  # two beams and two parts at once, to keep four sums going
+        beam, later = listed[n], listed[min(n + 1, count - 1)]
         for part in range(0, parts, 2):
             for i in range(rx):
                 row = after(g, (i * parts + part) * span)
@@ -275,7 +329,7 @@ def _at_least_1(pivot: Lanes) -> Lanes:
 
 
 @compiled
-def _log2(m: Lanes) -> Lanes:
+def log2_of_significand(m: Lanes) -> Lanes:
     """Of DOUBLES from 1 to 2, halved where that is nearer 1: 2 artanh((m - 1) / (m + 1)) / ln 2."""
     is_halved = if_less(math.sqrt(2), m, 1, 0)
     near_1 = m * (1 - 0.5 * is_halved)
