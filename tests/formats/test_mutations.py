@@ -9,7 +9,7 @@ import pytest
 
 from csistore import local
 from csistore.channel import sample_arrays
-from csistore.channel.waves.steered import SteeredBlock
+from csistore.channel.waves.steered import FEWEST_RAYS, SteeredBlock
 from csistore.errors import InvalidInputError, TooLargeError, UnreadableError
 from tests.formats.samples import FURTHER, read
 from tests.support import archives
@@ -81,7 +81,7 @@ ODD_VALUES += ["", "\0", "\ud800", "<b>\r\n", [], [0], [1, 1], {}]
 @pytest.fixture(scope="module")
 def steered(service):
     """The plane waves of the old archives have so few antennas that they decode to dense cores."""
-    dataset = service.upload(**sample_arrays(3, 2, 4, 16, 2, 3))
+    dataset = service.upload(**sample_arrays(3, 2, 4, 16, clusters=2, rays=FEWEST_RAYS))
     compression = service.compress(dataset, max_link_error=0.05)
     archive = service.call("GET", f"{compression}/archive").content
     assert isinstance(next(archives.verify(archive).network.blocks(0)), SteeredBlock)
