@@ -17,9 +17,9 @@ run: $(VENV)/run.installed
 test: $(VENV)/dev.installed
 	$(PYTEST) -m "not slow" $(ARGS)
 
-# Crashes, clusters, browsers, installs and long trials.
+# Crashes, clusters, browsers, installs and long trials. They often wait, so three run at once.
 test-slow: $(VENV)/dev.installed
-	$(PYTEST) -m slow $(ARGS)
+	$(PYTEST) --numprocesses 3 -m slow $(ARGS)
 
 test-all: $(VENV)/dev.installed
 	$(PYTEST) $(ARGS)

@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
@@ -14,8 +16,8 @@ settings.load_profile("seeded")
 
 def pytest_sessionstart():
     """Fill the user's cache with the kernel before any test's clock runs."""
-    for part in PARTS:
-        caching.fill(part)
+    with ThreadPoolExecutor(2) as threads:
+        list(threads.map(caching.fill, PARTS))
 
 
 @pytest.fixture(scope="session", autouse=True)
