@@ -135,6 +135,13 @@ def test_an_item_that_cannot_be_right_is_named(kind, changes, words):
     assert_refused(with_items(old_archive(kind), changes), words)
 
 
+@pytest.mark.parametrize("basis", ["rx_basis", "tx_basis"])
+def test_a_link_whose_basis_is_all_zeros_is_zeros(basis):
+    network = verify(with_items(old_archive("1 fixed ranks"), {(basis, 0): 0})).network
+    tensor = network.antenna_link(*LINK).tensor(network.shape.paths)
+    np.testing.assert_array_equal(tensor, np.zeros(network.shape[2:], np.complex64), strict=True)
+
+
 def test_a_changed_item_passes_only_with_its_links_checksum():
     changes = {("codes", (1, 0)): 77}
     verify(with_items(old_archive(CORES), changes))
