@@ -137,9 +137,8 @@ class Network(ABC):
         link = self.link(user, station)
         if self.bases is None:
             return link if any(link.core.shape) else Link.silent(self.shape.rx, self.shape.tx)
-        # With their zero columns, which the core of an imported link may reach into.
-        rx_basis = self.bases.rx[user % len(self.bases.rx)]
-        tx_basis = self.bases.tx[station % len(self.bases.tx)]
+        # Not `Bases.of`: the core of an imported link may reach into zero columns.
+        rx_basis, tx_basis = self.rx_bases(np.array([user]))[0], self.tx_basis(station)
         _, rx, tx = link.core.shape
         return replace(link, rx_basis=rx_basis[:, :rx], tx_basis=tx_basis[:, :tx])
 

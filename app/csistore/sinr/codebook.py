@@ -116,6 +116,11 @@ class Codebook:
         """Every i1 in ascending order, as (i1, 3)."""
         return np.indices(self.pmi_ranges[:3]).reshape(3, -1).T
 
+    @cached_property
+    def all_wideband_choices(self) -> WidebandChoices:
+        """The beams and phases of every i1, in the order of `wideband_indices`."""
+        return self.wideband_choices(self.wideband_indices)
+
     def wideband_choices(self, i1: Array) -> WidebandChoices:
         """The beams and phases of wideband indices (i1, 3)."""
         (i11, i12, i13), (along_columns, along_rows, _, _) = i1.T.astype(int), self.pmi_ranges

@@ -94,11 +94,6 @@ class ReportRequest:
             sorted(set(range(1, highest + 1) if ranks is None else ranks)),
         )
 
-    @property
-    def subband_starts(self) -> Array:
-        """The position of each subband's first frequency."""
-        return np.arange(0, len(self.grid.frequencies), self.subband_size)
-
 
 class Reports(NamedTuple):
     """What the users report. One with no signal gets the lowest rank, PMI 0 and the rate 0."""
@@ -116,7 +111,7 @@ class Reports(NamedTuple):
 def csi_reports(network: Network, request: ReportRequest, runner: Runner | None = None) -> Reports:
     """The report of every user at every time. A `runner` must share this process's memory."""
     runner, (times, frequencies) = runner or Runner(), request.grid.shape
-    shape = times, len(request.subband_starts), len(request.users)
+    shape = times, -(-frequencies // request.subband_size), len(request.users)
     reports = Reports(
         np.full(shape[::2], request.ranks[0]), np.zeros((*shape, 4), np.int64), np.zeros(shape)
     )

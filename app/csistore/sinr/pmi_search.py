@@ -71,7 +71,7 @@ def rate_bounds(codebooks: Sequence[Codebook], whitened: Array) -> list[Array]:
         )
         check_finite(of_beam)
         for codebook, own in zip(alike, np.moveaxis(of_beam / frequencies, 2, 0), strict=True):
-            first, second, _ = codebook.wideband_choices(codebook.wideband_indices)
+            first, second, _ = codebook.all_wideband_choices
             has_one_beam = codebook.rank == 1 or codebook.is_split
             bounds.append(own[:, first] if has_one_beam else own[:, first] + own[:, second])
     return bounds
@@ -82,7 +82,7 @@ def mean_rates(codebook: Codebook, whitened: Array, subband_size: int, wanted: A
 
     It is 0 where `wanted`, bool (user, i1), is false.
     """
-    choices = codebook.wideband_choices(codebook.wideband_indices)
+    choices = codebook.all_wideband_choices
     totals = np.zeros(wanted.shape)
     kernel.load("feedback").wideband_rates(
         whitened.view(np.float64),

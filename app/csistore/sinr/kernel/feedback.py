@@ -28,6 +28,7 @@ from csistore.sinr.kernel.lanes import (
 )
 from csistore.sinr.kernel.memory import (
     COMPLEX,
+    COMPLEX128,
     DOUBLE,
     INDEX,
     Pointer,
@@ -39,8 +40,6 @@ from csistore.sinr.kernel.memory import (
     release,
 )
 from csistore.sinr.kernel.signatures import entry_point
-
-_COMPLEX128 = types.complex128
 
 # Of log2((1 + z) / (1 - z)) / z, in z^2 and highest first. Exact to 1e-15 for |z| <= 0.172.
 _LOGARITHM = tuple(2 / math.log(2) / (2 * n + 1) for n in range(8, -1, -1))
@@ -77,7 +76,7 @@ def add_covariances(channels: Array, powers: Array, targets: Array, out: Array) 
                 gather_doubles(after(chunk, i * width), rows, lanes, first, first + width, one)
             add_gram(gram, rx, chunk, rx, width, width, 1)
         for lane in range(lanes):
-            total = after(pointer(_COMPLEX128, out), targets[start + lane] * rx * rx)
+            total = after(pointer(COMPLEX128, out), targets[start + lane] * rx * rx)
             for i in range(rx):
                 for j in range(i + 1):
                     parts = after(pointer(DOUBLE, after(gram, i * rx + j)), lane)
@@ -160,17 +159,17 @@ def wideband_rates(
                 frequency = subband * subband_size + offset
                 if frequency < frequencies:
                     start = (user * frequencies + frequency) * rx * ports
-                    given = after(pointer(_COMPLEX128, whitened), start)
+                    given = after(pointer(COMPLEX128, whitened), start)
                     into_lane(g, lane, given, rx * ports, 1 / math.sqrt(ports * rank))
             _project(
-                projected, g, rx, parts, pointer(_COMPLEX128, beams), span, their_beams, beams_used
+                projected, g, rx, parts, pointer(COMPLEX128, beams), span, their_beams, beams_used
             )
 
             for n in range(count):
                 i1 = tried[n]
                 a = after(projected, first_beams[i1] * parts * rx)
                 b = after(projected, second_beams[i1] * parts * rx)
-                theta = pointer(_COMPLEX128, thetas)[i1]
+                theta = pointer(COMPLEX128, thetas)[i1]
                 for polarisation in range(2):
                     for i in range(rx):
                         own, half = polarisation * rx + i, 2 * polarisation * rx + i

@@ -2,7 +2,8 @@
 
 The kernel reads links where they lie, by their addresses, and so works with pointers in place of
 arrays. A pointer is indexed like a flat array, and nothing checks the index. Its items are COMPLEX
-(complex64), FLOAT (float32), DOUBLE (float64), INDEX (int64), a record, or a type of `lanes`.
+(complex64), COMPLEX128, FLOAT (float32), DOUBLE (float64), INDEX (int64), a record, or a type of
+`lanes`.
 
 Memory holds complex numbers as *pairs* (real, imaginary), whereas complex lanes have all real parts
 in one register and all imaginary parts in another. `transpose` turns the one form into the other.
@@ -34,6 +35,7 @@ from csistore.sinr.kernel.lanes import (
 Pointer: TypeAlias = Any
 
 COMPLEX, FLOAT, DOUBLE, INDEX = types.complex64, types.float32, types.float64, types.int64
+COMPLEX128 = types.complex128
 
 _ALIGNMENT = 64
 _INDEX, _BYTES = ir.IntType(64), ir.IntType(8).as_pointer()

@@ -3,8 +3,6 @@
 `sinr.pmi_search` derives the bounds. Arrays are passed as in `feedback`, and nothing checks them.
 """
 
-from numba import types
-
 from csistore.channel.linalg import Array
 from csistore.sinr.kernel.compiler import array, compiled
 from csistore.sinr.kernel.feedback import into_lane, log2_of_significand
@@ -23,6 +21,7 @@ from csistore.sinr.kernel.lanes import (
     squared,
 )
 from csistore.sinr.kernel.memory import (
+    COMPLEX128,
     DOUBLE,
     INDEX,
     Pointer,
@@ -33,8 +32,6 @@ from csistore.sinr.kernel.memory import (
     release,
 )
 from csistore.sinr.kernel.signatures import entry_point
-
-_COMPLEX128 = types.complex128
 
 # At a high SNR, a determinant can lose all its digits. A diagonal raised by this keeps it a bound.
 _ABOVE_ROUNDING = 1 + 1e-12
@@ -77,14 +74,14 @@ def beam_bounds(
         lanes = min(DOUBLE_LANES, users * frequencies - first)
         clear(g, rx * ports)
         for lane in range(lanes):
-            given = after(pointer(_COMPLEX128, whitened), (first + lane) * rx * ports)
+            given = after(pointer(COMPLEX128, whitened), (first + lane) * rx * ports)
             into_lane(g, lane, given, rx * ports, 1.0)
 
         for column_beam in range(len(along_columns)):
-            weights = after(pointer(_COMPLEX128, along_columns), column_beam * columns)
+            weights = after(pointer(COMPLEX128, along_columns), column_beam * columns)
             _weighted_sums(by_row, g, rx * parts, weights, columns, rows)
             for row_beam in range(len(along_rows)):
-                weights = after(pointer(_COMPLEX128, along_rows), row_beam * rows)
+                weights = after(pointer(COMPLEX128, along_rows), row_beam * rows)
                 _weighted_sums(projected, by_row, rx * parts, weights, rows, 1)
                 clear(gram, parts * parts)
                 add_gram(gram, parts, projected, parts, rx, 1, parts)
