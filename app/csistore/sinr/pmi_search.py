@@ -11,7 +11,9 @@ streams that are made of this beam add to the rate at most
     ranks 3, 4:   log2 det(I + parts V^H V / (P r))                         together.
 
 The first is one stream with no other beside it. The second is the capacity with as many streams as
-parts, each at the power of one. The bound of an i1 is the sum over its beams.
+parts, each at the power of one. The bound of an i1 is the sum over its beams: the LMMSE rate is at
+most the capacity, which is at most the sum of the capacities of groups of streams. So a beam that
+carries both streams of rank 2 counts twice.
 """
 
 from collections.abc import Sequence
@@ -45,6 +47,7 @@ def search(codebooks: Sequence[Codebook], whitened: Array, subband_size: int) ->
     """The best of `codebooks`, which ascend in rank, for G as (user, frequency, rx, port)."""
     users, frequencies = whitened.shape[:2]
     rates = _wideband_rates(codebooks, whitened, subband_size)
+    # Far below the noise, rounding alone must not give a user a higher rank.
     winner = _first_best(np.stack([x.max(1) for x in rates], 1), _ROUNDING)
 
     shape = users, -(-frequencies // subband_size)
@@ -118,9 +121,11 @@ def _wideband_rates(
         mean_rates(codebook, whitened, subband_size, wanted)
         for codebook, wanted in zip(codebooks, likeliest, strict=True)
     ]
-    for codebook, bound, tried, own in zip(codebooks, bounds, likeliest, rates, strict=True):
+    for codebook, bound, tried, rate in zip(codebooks, bounds, likeliest, rates, strict=True):
+        # `rates` is filled in place, so this rises from rank to rank. It allows for `_ROUNDING`
+        # twice: in a rate, and in the tie between ranks.
         to_reach = np.max([x.max(1) for x in rates], 0) * (1 - _MARGIN) - 2 * _ROUNDING
-        own += mean_rates(codebook, whitened, subband_size, ~tried & (bound >= to_reach[:, None]))
+        rate += mean_rates(codebook, whitened, subband_size, ~tried & (bound >= to_reach[:, None]))
     return rates
 
 

@@ -79,8 +79,8 @@ def add_covariances(channels: Array, powers: Array, targets: Array, out: Array) 
             total = after(pointer(COMPLEX128, out), targets[start + lane] * rx * rx)
             for i in range(rx):
                 for j in range(i + 1):
-                    parts = after(pointer(DOUBLE, after(gram, i * rx + j)), lane)
-                    value = powers[start + lane] * complex(parts[0], parts[DOUBLE_LANES])
+                    entry = after(pointer(DOUBLE, after(gram, i * rx + j)), lane)
+                    value = powers[start + lane] * complex(entry[0], entry[DOUBLE_LANES])
                     total[i * rx + j] += value
                     if j < i:
                         total[j * rx + i] += value.conjugate()
@@ -116,6 +116,9 @@ def wideband_rates(
     the panel is split. G is projected once on each beam, part by part. A wideband index i1 then
     has four vectors: what a and b give on either polarisation. Each column of G W is the sum of two
     of them, so their inner products give the rate at every i2.
+
+    A panel is split at ranks 3 and 4 from 16 ports up. Then a = [w; theta w] and b = [w; -theta w]
+    are made of one beam w, and the parts run as (polarisation, half).
 
     Args:
         whitened: G, complex128 (user, frequency, rx, port).
@@ -179,6 +182,7 @@ def wideband_rates(
                             turned = theta * a[half + rx]
                             vectors[own], vectors[2 * rx + own] = a[half] + turned, a[half] - turned
                 clear(gram, 16)
+                # X X^H, where X has the vectors as rows. Rank 1 needs only those of a.
                 add_gram(gram, 4, vectors, 2 if rank == 1 else 4, rx, rx, 1)
                 phi = 1 + 0j
                 for i2 in range(phases):
@@ -191,7 +195,8 @@ def wideband_rates(
         for n in range(count):
             m, e = significands[n * phases], exponents[n * phases]
             for k in range(n * phases + 1, (n + 1) * phases):
-                other = (exponents[k] - e) + significands[k]  # below m just if its product is less
+                # Significands are in [1, 2), so this is below m exactly when its product is less.
+                other = (exponents[k] - e) + significands[k]
                 m, e = if_less(other, m, significands[k], m), if_less(other, m, exponents[k], e)
             rates[n] = 0 - e - log2_of_significand(m)
         for lane in range(lanes):
@@ -237,8 +242,8 @@ def _list_beams(
 def into_lane(out: Pointer, lane: int, given: Pointer, count: int, scale: float) -> None:
     """complex128 (count,) times `scale`, into one lane of COMPLEX_DOUBLES (count,)."""
     for k in range(count):
-        parts = after(pointer(DOUBLE, after(out, k)), lane)
-        parts[0], parts[DOUBLE_LANES] = scale * given[k].real, scale * given[k].imag
+        entry = after(pointer(DOUBLE, after(out, k)), lane)  # all real lanes, then all imaginary
+        entry[0], entry[DOUBLE_LANES] = scale * given[k].real, scale * given[k].imag
 
 
 @compiled
@@ -275,10 +280,14 @@ def _project(
 def _error_product(gram: Pointer, rank: int, phi: complex) -> Lanes:
     """The product over streams of 1 / (1 + SINR), which are the diagonal of (I + S^H S)^-1.
 
-    The columns of S are x_a + phi y_a, x_b + phi y_b, x_a - phi y_a and x_b - phi y_b, except that
-    rank 2 has the first and the last. `gram` is the lower triangle of the inner products of
+    S is G W, and x and y are what a beam gives on the two polarisations. The columns of S are
+    x_a + phi y_a, x_b + phi y_b, x_a - phi y_a and x_b - phi y_b, except that rank 2 has the first
+    and the last. `gram[4 i + j]`, for j <= i, is <v_i, v_j> = v_j^H v_i, where v is
     (x_a, y_a, x_b, y_b). The inverse comes from I + S^H S = L D L^H, with the inverse M of L:
     entry r of its diagonal is the sum over k of |M[k, r]|^2 / D[k].
+
+    Below, s10 is the inner product of columns 1 and 0, l10 is L[1, 0], m20 is M[2, 0], and e0 is
+    1 / D[0].
     """
     # |x + u y|^2 = |x|^2 + |y|^2 + 2 Re(u <y, x>) for |u| = 1.
     a_energy, a_mixed = 1 + real(gram[0] + gram[5]), phi * gram[4]
@@ -329,7 +338,8 @@ def _at_least_1(pivot: Lanes) -> Lanes:
 
 @compiled
 def log2_of_significand(m: Lanes) -> Lanes:
-    """Of DOUBLES from 1 to 2, halved where that is nearer 1: 2 artanh((m - 1) / (m + 1)) / ln 2."""
+    """log2(m) for DOUBLES from 1 to 2, by the series of 2 artanh((m - 1) / (m + 1)) / ln 2."""
+    # The series converges faster near 1, so a large m is halved, and 1 is added to its logarithm.
     is_halved = if_less(math.sqrt(2), m, 1, 0)
     near_1 = m * (1 - 0.5 * is_halved)
     z, series = (near_1 - 1) / (near_1 + 1), filled(DOUBLES, 0)

@@ -84,6 +84,7 @@ def beam_bounds(
                 weights = after(pointer(COMPLEX128, along_rows), row_beam * rows)
                 _weighted_sums(projected, by_row, rx * parts, weights, rows, 1)
                 clear(gram, parts * parts)
+                # X X^H, where X is `projected` read as (part, rx).
                 add_gram(gram, parts, projected, parts, rx, 1, parts)
                 beam = column_beam * len(along_rows) + row_beam
                 for k in range(len(ranks)):
@@ -118,7 +119,7 @@ def _weighted_sums(
 @compiled
 def _bound(gram: Pointer, parts: int, ports: int, rank: int) -> Lanes:
     """A beam's bound at one frequency, from V^H V as (part, part), with as much room after it."""
-    if rank <= 2:
+    if rank <= 2:  # so there are two parts, and the best phi gives |v0|^2 + |v1|^2 + 2 |v1^H v0|
         energy = real(gram[0] + gram[3]) + 2 * sqrt(squared(gram[2]))
         product = 1 + energy * (1 / (ports * rank))
     else:
