@@ -46,11 +46,19 @@ class Bases:
 
     def of(self, user: int, station: int) -> tuple[Array, Array]:
         """A (rx, rank) and B (tx, rank) of one link, without their unused columns."""
-        return _used(self.rx[user % len(self.rx)]), _used(self.tx[station % len(self.tx)])
+        return _used(self.rx_of(user)), _used(self.tx_of(station))
+
+    def rx_of(self, users: int | Array) -> Array:
+        """A of one user as (rx, rank), or of several as (user, rx, rank), with all columns."""
+        return np.asarray(self.rx[users % len(self.rx)])
+
+    def tx_of(self, station: int) -> Array:
+        """B of a station as (tx, rank), with all columns."""
+        return np.asarray(self.tx[station % len(self.tx)])
 
     def for_station(self, station: int) -> "Bases":
         """Only what one station's links need, which is less to send to another process."""
-        return Bases(self.rx, self.tx[station % len(self.tx)][None])
+        return Bases(self.rx, self.tx_of(station)[None])
 
     @cached_property
     def as_factors(self) -> tuple[Array, Array]:
@@ -97,13 +105,13 @@ class Network(ABC):
         if (bases := self.bases) is None:
             rank = self.ranks[0]
             return np.broadcast_to(np.eye(rank, dtype=np.complex64), (len(users), rank, rank))
-        return np.asarray(bases.rx[users % len(bases.rx), :, : self.ranks[0]])
+        return bases.rx_of(users)[..., : self.ranks[0]]
 
     def tx_basis(self, station: int) -> Array:
         """The station's B, as (tx, tx rank). It is the identity where links share no bases."""
         if (bases := self.bases) is None:
             return np.eye(self.ranks[1], dtype=np.complex64)
-        return np.asarray(bases.tx[station % len(bases.tx), :, : self.ranks[1]])
+        return bases.tx_of(station)[:, : self.ranks[1]]
 
     @property
     def energies(self) -> Array:

@@ -215,7 +215,7 @@ def _tile_grams(
 
 def _projected_batch(batch: LinkBatch, side: Side, bases: Bases, rank: int) -> Array:
     """The slices (link, slice, rx, tx), with the other side and the paths projected."""
-    a, b = bases.rx[batch.users % len(bases.rx)], bases.tx[0]
+    a, b = bases.rx_of(batch.users), bases.tx[0]
     other = project_batch(batch.slices, *((None, b) if side == "rx" else (a, None)))
     links, paths, rx, tx = other.shape
     if rank >= paths:

@@ -65,7 +65,7 @@ class FixedRanks:
     def _batch(self, batch: LinkBatch, station: int) -> tuple[Array, PackedLinks]:
         """The errors (link,) and the stored links. All of them need a C, or none does."""
         assert self.bases is not None
-        a, (_, b) = self.bases.rx[batch.users % len(self.bases.rx)], self.bases.of(0, station)
+        a, (_, b) = self.bases.rx_of(batch.users), self.bases.of(0, station)
         cores = kept = project_batch(batch.slices, a, b)
         (count, paths, rx, tx), is_slice, tensors = cores.shape, batch.is_listed, []
         if paths > self.ranks.path:

@@ -140,14 +140,14 @@ def _put_waves(block: LinkBlock, links: Array, waves: PlaneWaves, bases: Bases |
     """
     sizes, form = block.sizes, waves.form()
     if bases:
-        form = form.project(None, bases.tx[block.station % len(bases.tx)][:, : sizes.tx[links[0]]])
+        form = form.project(None, bases.tx_of(block.station)[:, : sizes.tx[links[0]]])
     paths = sizes.paths[links]
     firsts = starts_of(paths)
     for (count, rx), own in _groups(paths > 0, paths, sizes.rx[links]):
         rays = form.take(span_indices(firsts[own], paths[own]))
         core, *right = (x.reshape(len(own), count, *x.shape[1:]) for x in rays.arrays)
         if bases:
-            a = bases.rx[block.users[links[own]] % len(bases.rx), None, :, :rx]  # (link, 1, rx, r)
+            a = bases.rx_of(block.users[links[own]])[:, None, :, :rx]  # (link, 1, rx, r)
             core = core @ a.conj() if right else adjoint(a) @ core
         for name, values in zip(("core", "right"), (core, *right), strict=False):
             _put(block.arrays[name], block.offsets[name][links[own]], values)

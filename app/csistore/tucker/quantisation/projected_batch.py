@@ -65,7 +65,7 @@ class ProjectedBatch:
         is_response: bool,
     ) -> "ProjectedBatch":
         """Project a batch."""
-        rx_bases, (_, tx_basis) = bases.rx[batch.users % len(bases.rx)], bases.of(0, station)
+        rx_bases, (_, tx_basis) = bases.rx_of(batch.users), bases.of(0, station)
         unit = project_batch(batch.slices, rx_bases, tx_basis)
         outside = projection_errors(batch.slices, unit, rx_bases, tx_basis)
         return cls(batch, unit, outside, rx_bases, tx_basis, waves, only_waves, is_response)

@@ -63,7 +63,7 @@ def _tile_spectra(tile: Tile, bases: Bases, energies: Array) -> tuple[Array, Arr
     by_row, by_column = (np.zeros((len(tile.users), size), np.float32) for size in (rx, tx))
     if has_small_links(tile.segment):
         for batch in tile.batches():
-            cores = project_batch(batch.slices, bases.rx[batch.users % len(bases.rx)], bases.tx[0])
+            cores = project_batch(batch.slices, bases.rx_of(batch.users), bases.tx[0])
             power, links = squared(cores).sum(1), tile.users.searchsorted(batch.users)
             by_row[links], by_column[links] = power.sum(2), power.sum(1)
         return by_row, by_column
