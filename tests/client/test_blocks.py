@@ -14,6 +14,7 @@ from csistore import Client, errors
 from csistore.channel import blocks as stored_blocks
 from csistore.client import block_uploads, blocks
 from csistore.client import dataset as dataset_module
+from csistore.client.direct import DirectTransport
 from tests.support.data import noise
 
 X = noise(7, 3, 2, 4, 3)
@@ -24,14 +25,14 @@ LINK_BYTES = X[0, 0].nbytes + DELAYS[0, 0].nbytes + DOPPLERS[0, 0].nbytes + 100
 @pytest.fixture
 def wire(monkeypatch):
     """`puts` are the PUT requests. `answer(request, send)` may stand in for the service."""
-    send = httpx.HTTPTransport.handle_request
+    send = DirectTransport.handle_request
     wire = SimpleNamespace(puts=[], answer=lambda request, send: send())
 
     def handle(self, request):
         wire.puts.extend([request] * (request.method == "PUT"))
         return wire.answer(request, lambda: send(self, request))
 
-    monkeypatch.setattr(httpx.HTTPTransport, "handle_request", handle)
+    monkeypatch.setattr(DirectTransport, "handle_request", handle)
     return wire
 
 

@@ -7,6 +7,7 @@ import pytest
 
 import csistore
 from csistore import errors
+from csistore.client.direct import DirectTransport
 from tests.support import reference
 from tests.support.data import CLUSTERS, CONDITIONS, RAYS, load, noise
 from tests.support.service import environment
@@ -14,7 +15,7 @@ from tests.support.service import environment
 
 def intercept(monkeypatch, meddle):
     """`meddle(request, response)` sees every exchange after the service has acted on it."""
-    send = httpx.HTTPTransport.handle_request
+    send = DirectTransport.handle_request
 
     def handle(self, request):
         response = send(self, request)
@@ -25,7 +26,7 @@ def intercept(monkeypatch, meddle):
             raise
         return response
 
-    monkeypatch.setattr(httpx.HTTPTransport, "handle_request", handle)
+    monkeypatch.setattr(DirectTransport, "handle_request", handle)
 
 
 def test_arrays_go_in_and_come_out(client, clusters, tmp_path):

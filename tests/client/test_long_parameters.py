@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from csistore import Client, errors
+from csistore.client.direct import DirectTransport
 from tests.support.files import mat, npz
 from tests.support.nginx import Nginx
 from tests.support.octave import octave
@@ -87,7 +88,7 @@ def test_too_many_frequencies_are_refused_by_their_limit(client, file):
 
 
 def test_a_repeated_form_makes_one_data_set(client, file, monkeypatch):
-    send, posts = httpx.HTTPTransport.handle_request, []
+    send, posts = DirectTransport.handle_request, []
 
     def lose_answers_until_it_is_repeated(self, request):
         posts.extend([request] * (request.method == "POST"))
@@ -98,7 +99,7 @@ def test_a_repeated_form_makes_one_data_set(client, file, monkeypatch):
         return response
 
     before = len(client.datasets())
-    monkeypatch.setattr(httpx.HTTPTransport, "handle_request", lose_answers_until_it_is_repeated)
+    monkeypatch.setattr(DirectTransport, "handle_request", lose_answers_until_it_is_repeated)
     expect_response(client.import_file(file, frequencies=HERTZ), HERTZ)
     assert (len(posts), len(client.datasets())) == (2, before + 1)
 

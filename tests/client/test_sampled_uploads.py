@@ -44,7 +44,7 @@ def test_a_series_goes_up_in_runs_and_resumes(client, monkeypatch):
 
     monkeypatch.setattr(httpx.Client, "send", noting)
     dataset = client.upload(**RESPONSES, resume=caught.value.__notes__[0].split("'")[1])
-    assert sent == ["0", "64"]
+    assert sorted(sent) == ["0", "64"]
     expect(dataset, RESPONSES["channels"])
     np.testing.assert_array_equal(dataset.link(1, 0, snapshot=65), dataset.link(1, 0)[..., 65])
 

@@ -12,12 +12,12 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 from operator import methodcaller
 
-import httpx
 import numpy as np
 import pytest
 
 from csistore import Client, errors
 from csistore.client import dataset as dataset_module
+from csistore.client.direct import DirectTransport
 from tests.support.service import Service, environment
 
 # One 1 x 1 link of gain 1: at a noise power of 1, the SINR is the stream's power.
@@ -32,8 +32,9 @@ def sinr(handle, power):
 
 def local_port(handle):
     """That of the connection which the handle's next request takes."""
-    stream = handle.ask("gains", "npy").extensions["network_stream"]
-    return stream.get_extra_info("client_addr")[1]
+    handle.ask("gains", "npy")
+    with handle._transport.connections.borrow() as http:
+        return http._transport._connection.sock.getsockname()[1]
 
 
 def in_children(*tasks):
@@ -93,18 +94,17 @@ def test_a_child_leaves_the_parents_connection_open(service, action):
     assert local_port(held["dataset"]) == port
 
 
-def test_a_fork_while_another_thread_holds_its_connections_lock(dataset, monkeypatch):
-    holding, go_on, send = threading.Event(), threading.Event(), httpx.HTTPTransport.handle_request
+def test_a_fork_while_another_thread_has_an_answer_half_read(dataset, monkeypatch):
+    holding, go_on, send = threading.Event(), threading.Event(), DirectTransport.handle_request
 
     def pause_before_reading(self, request):
         response = send(self, request)
         if not holding.is_set():
-            with self._pool._optional_thread_lock:
-                holding.set()
-                go_on.wait(120)
+            holding.set()
+            go_on.wait(120)
         return response
 
-    monkeypatch.setattr(httpx.HTTPTransport, "handle_request", pause_before_reading)
+    monkeypatch.setattr(DirectTransport, "handle_request", pause_before_reading)
     with ThreadPoolExecutor(1) as threads:
         paused = threads.submit(sinr, dataset, 2)
         try:
@@ -145,15 +145,15 @@ def test_threads_get_their_own_answers_while_the_client_is_closed(service):
 def test_an_append_keeps_its_snapshots_when_another_thread_appends(client, monkeypatch):
     series = client.upload(UNIT_LINK[..., None], snapshot_interval=1)
     monkeypatch.setattr(dataset_module, "REQUEST_BYTES", 1)  # declared first, and then filled
-    send, others = httpx.HTTPTransport.handle_request, []
+    send, others = DirectTransport.handle_request, []
 
     def let_another_in(self, request):
         if request.method == "PUT":
-            monkeypatch.setattr(httpx.HTTPTransport, "handle_request", send)
+            monkeypatch.setattr(DirectTransport, "handle_request", send)
             others.append(series.append(3 * UNIT_LINK))
         return send(self, request)
 
-    monkeypatch.setattr(httpx.HTTPTransport, "handle_request", let_another_in)
+    monkeypatch.setattr(DirectTransport, "handle_request", let_another_in)
     assert [series.append(2 * UNIT_LINK), *others] == [range(1, 2), range(2, 3)]
     assert series.link(0, 0).ravel().tolist() == [1, 2, 3]
 

@@ -6,6 +6,7 @@ import encodings.cp437
 import encodings.idna  # noqa: F401
 import os
 import ssl
+import urllib.request
 import weakref
 import zipfile  # noqa: F401
 from collections import deque
@@ -15,7 +16,10 @@ from typing import Any, NamedTuple, Self
 
 import httpx
 
+from csistore.client.direct import DirectTransport
+
 _LOOPBACK = "127.0.0.1", "localhost", "::1"
+_CONNECT_SECONDS = 10
 
 _forks = 0  # how many lie between the interpreter's start and this process
 
@@ -54,8 +58,10 @@ class Connections:
         self.url = httpx.URL(url if "://" in url else f"http://{url}")
         key = key or os.environ.get("CSISTORE_API_KEY") or os.environ.get("CSISTORE_READ_API_KEY")
         self._headers = {"Authorization": f"Bearer {key}"} if key else {}
-        self._timeout = httpx.Timeout(timeout, connect=10)
+        self._timeout = timeout
         self._trust_env = self.url.host not in _LOOPBACK  # no proxy for these
+        proxies = urllib.request.getproxies() if self._trust_env else {}
+        self._may_have_proxy = self.url.scheme in proxies or "all" in proxies
         self._tls_contexts: dict[tuple[int, int], ssl.SSLContext] = {}
         self._idle = deque([self._open()])  # at once, since httpx too imports on first use
         weakref.finalize(self, _close_all, self._idle)
@@ -96,12 +102,15 @@ class Connections:
                 if self.url.scheme == "https"
                 else ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
             )
+        tls = self._tls_contexts[process]
+        direct = DirectTransport(self.url, tls, _CONNECT_SECONDS, self._timeout)
         http = httpx.Client(
             base_url=self.url,
             headers=self._headers,
-            timeout=self._timeout,
+            timeout=httpx.Timeout(self._timeout, connect=_CONNECT_SECONDS),
             trust_env=self._trust_env,
-            verify=self._tls_contexts[process],
+            verify=tls,
+            transport=None if self._may_have_proxy else direct,  # httpx's own follows the proxies
         )
         return _Connection(process, http)
 
