@@ -98,11 +98,21 @@ def _seen(form: Form, side: str) -> Array:
 def _ports_of(rows: Array) -> Ports | None:
     """The simplest array on which the most of these rays are plane waves."""
     precise, best, most = rows.astype(np.complex128), None, 0
-    energies = squared(precise).sum((1, 2))
-    for ports in Ports.all_of(rows.shape[2]):
-        along = precise @ adjoint(ports.steering(_steps(ports, rows), np.complex128))
+    energies, magnitudes = squared(precise).sum((1, 2)), np.abs(precise)
+
+    def fitting(ports: Ports, along: Array) -> int:
+        """How many rays are plane waves, from their products with their steering vectors.
+
+        `along` has those as (ray, sketch, polarisation).
+        """
         lost = energies - squared(along).sum((1, 2)) / ports.elements
-        if (count := int(np.count_nonzero(lost <= _SKETCH_TOLERANCE**2 * energies))) > most:
+        return int(np.count_nonzero(lost <= _SKETCH_TOLERANCE**2 * energies))
+
+    for ports in Ports.all_of(rows.shape[2]):
+        if fitting(ports, ports.split(magnitudes).sum((3, 4))) <= most:
+            continue  # not even if every element were in phase with the steering vector
+        along = precise @ adjoint(ports.steering(_steps(ports, rows), np.complex128))
+        if (count := fitting(ports, along)) > most:
             best, most = ports, count
         if most == len(rows):
             break
@@ -113,7 +123,7 @@ def _steps(ports: Ports, rows: Array) -> Array:
     """(ray, 2): from neighbouring elements, and then more finely from those half an axis apart."""
     grid, steps = ports.split(rows), np.zeros((len(rows), 2))
     for axis, size in enumerate(ports[:2]):
-        along = np.moveaxis(grid, axis - 2, 1).reshape(len(rows), size, -1)
+        along = np.ascontiguousarray(np.moveaxis(grid, axis - 2, 1))  # (ray, element, ...)
         for distance in sorted({1, size // 2}) if size > 1 else ():
             near, far = (
                 x.reshape(len(rows), -1) for x in (along[:, :-distance], along[:, distance:])
@@ -126,8 +136,9 @@ def _steps(ports: Ports, rows: Array) -> Array:
 
 def _gains(form: Form, rx: Ports, tx: Ports, steps: Array) -> tuple[Array, Array]:
     """The best P for each ray, and the share of its energy that this misses, in float64."""
-    a = rx.steering(steps[:, :2], np.complex128).conj()
-    b = adjoint(tx.steering(steps[:, 2:], np.complex128))
+    # Negated steps give the conjugate steering vectors, without a second pass over them.
+    a = rx.steering(-steps[:, :2], np.complex128)  # (ray, polarisation, rx)
+    b = tx.steering(-steps[:, 2:], np.complex128).mT  # (ray, tx, polarisation)
     if isinstance(form, Dense):
         sums, energies = np.empty((len(a), a.shape[1], b.shape[2]), complex), np.empty(len(a))
         step = max(1, _BATCH_NUMBERS // form.slices[0].size)
