@@ -179,8 +179,12 @@ class Factored:
     @cached_property
     def energy(self) -> float:
         """The sum of |entry|^2, worked out in double precision."""
-        left, right = (_slice_grams(side.astype(np.complex128)) for side in self.arrays)
-        return max(float((left * right).sum().real), 0.0)
+        return float(self.slice_energies().sum())
+
+    def slice_energies(self) -> Array:
+        """`energy` of each slice, as float64 (slice,)."""
+        left, right = (_slice_grams(np.asarray(side, np.complex128)) for side in self.arrays)
+        return np.asarray((left * right).real.sum((1, 2)).clip(0))
 
     def scaled(self, factor: float) -> "Factored":
         """Every entry times `factor`."""
@@ -273,5 +277,5 @@ def _rows(factors: Array) -> Array:
 
 
 def _slice_grams(factors: Array) -> Array:
-    """(slice, rank, size) -> (slice, rank, rank)"""
-    return np.asarray(factors @ adjoint(factors))
+    """F F^H as (slice, rank, rank), of factors (slice, rank, size), with no conjugated copy."""
+    return np.asarray(np.vecdot(factors[:, None], factors[:, :, None]))

@@ -8,7 +8,8 @@ import numpy as np
 
 from csistore.channel import Shape
 from csistore.channel.blocks import BLOCK_BYTES, DTYPES, LinkBlock, LinkSizes
-from csistore.channel.linalg import Array, adjoint
+from csistore.channel.forms import Factored
+from csistore.channel.linalg import Array
 from csistore.channel.waves.blocks import SeparatedBlock
 from csistore.store import block_format, link_format
 from csistore.store.block_format import BlockFile
@@ -111,11 +112,8 @@ def link_energies(block: LinkBlock) -> Array:
         links = block.of_users(block.users[size.rank == rank])
         slices = int(links.sizes.slices.sum())
         if rank:
-            left, right = (
-                links.arrays[name].reshape(slices, rank, -1).astype(np.complex128)
-                for name in ("core", "right")
-            )
-            by_slice = ((left @ adjoint(left)) * (right @ adjoint(right))).real.sum((1, 2)).clip(0)
+            sides = (links.arrays[name].reshape(slices, rank, -1) for name in ("core", "right"))
+            by_slice = Factored(*sides).slice_energies()
         else:
             parts = links.arrays["core"].view(np.float32).reshape(slices, -1)
             by_slice = np.einsum("ij,ij->i", parts, parts, dtype=np.float64)

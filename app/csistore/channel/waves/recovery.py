@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from csistore.channel.forms import Dense, Form
+from csistore.channel.forms import Dense, Factored, Form
 from csistore.channel.linalg import Array, adjoint, squared
 from csistore.channel.waves.plane_waves import PlaneWaves, WaveFactors
 from csistore.channel.waves.ports import Ports
@@ -148,7 +148,7 @@ def _gains(form: Form, rx: Ports, tx: Ports, steps: Array) -> tuple[Array, Array
     else:
         left, right = (side.astype(np.complex128) for side in form.arrays)
         sums = (a @ left.mT) @ (right @ b)
-        energies = ((left @ adjoint(left)) * (right @ adjoint(right))).real.sum((1, 2))
+        energies = Factored(left, right).slice_energies()
     elements = rx.elements * tx.elements
     captured = squared(sums).sum((1, 2)) / elements
     lost = np.divide(energies - captured, energies, out=np.ones(len(sums)), where=energies > 0)
