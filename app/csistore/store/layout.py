@@ -9,13 +9,15 @@ from csistore.tucker.packing.layout import ITEM_TYPES, Layout, PackedLinks
 
 FORMAT_VERSION = 3
 
+# The highest level pays where timing and exponents are a third of a compression, as with rays.
+# On the codes it takes twenty times as long, and saves under 2%.
 RAGGED = (
     Ragged("paths", "kept_path", ITEM_TYPES["paths"], chunk=1 << 16, level=5),
-    Ragged("delays", "timing", ITEM_TYPES["delays"], chunk=1 << 16, level=5),
-    Ragged("dopplers", "timing", ITEM_TYPES["dopplers"], chunk=1 << 16, level=5),
+    Ragged("delays", "timing", ITEM_TYPES["delays"], chunk=1 << 16, level=9),
+    Ragged("dopplers", "timing", ITEM_TYPES["dopplers"], chunk=1 << 16, level=9),
     Ragged("values", "value", ITEM_TYPES["values"], chunk=1 << 18, level=1),
     Ragged("codes", "code", ITEM_TYPES["codes"], chunk=1 << 18, level=5, bits=True),
-    Ragged("exponents", "exponent", ITEM_TYPES["exponents"], chunk=1 << 17, level=5),
+    Ragged("exponents", "exponent", ITEM_TYPES["exponents"], chunk=1 << 17, level=9),
     Ragged("owners", "slice", ITEM_TYPES["owners"], chunk=1 << 16, level=5),
 )
 

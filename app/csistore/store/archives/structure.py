@@ -7,6 +7,7 @@ array is accepted only if it is laid out exactly as csistore writes it.
 import math
 import struct
 from collections.abc import Iterator, Mapping
+from itertools import product
 from typing import Any, NamedTuple
 
 import google_crc32c
@@ -120,9 +121,11 @@ def _documents(array: StoredArray, dimensions: Any) -> Iterator[dict[str, Any]]:
         return
     dtype, ragged = np.dtype(_TYPES[array.name]), array.ragged
     as_bytes, crc = {"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}
-    for shuffle in "shuffle", "bitshuffle":
+    today = ragged.level if ragged else 5
+    levels = {today, min(today, 5)}  # versions 1 and 2 have no level above 5
+    for shuffle, level in product(("shuffle", "bitshuffle"), levels):
         blosc = {"typesize": dtype.itemsize, "cname": "zstd", "shuffle": shuffle, "blocksize": 0}
-        blosc["clevel"] = ragged.level if ragged else 5
+        blosc["clevel"] = level
         codecs: list[Any] = [as_bytes, {"name": "blosc", "configuration": blosc}, crc]
         file_shape = array.chunk_shape
         if ragged:
