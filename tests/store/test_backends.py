@@ -24,7 +24,9 @@ from csistore.store.archives.files import ZippedFiles
 from csistore.store.archives.importing import import_archive
 from csistore.store.cache import NetworkCache
 from csistore.store.catalogue import garbage, queue, rows, tables
+from csistore.store.catalogue.claims import Claim
 from csistore.store.catalogue.database import catalogue_url
+from csistore.store.catalogue.request_keys import digest
 from csistore.store.store import open_store
 from csistore.store.verify import verify
 from tests.store.steps import EXACT, X, compress, drop, files, rebuilt, source, upload, work
@@ -204,6 +206,31 @@ def test_on_postgres_a_claim_skips_a_locked_job(postgres, tmp_path):
         with store.database.writing() as first, store.database.writing() as second:
             second.exec_driver_sql("SET LOCAL lock_timeout = '5s'")
             assert [queue.claim(each, store.settings).id for each in (first, second)] == queued
+
+
+def test_on_postgres_clearing_up_waits_for_no_locked_row(postgres, tmp_path):
+    """Two transactions that waited for each other's rows would end in a deadlock."""
+    url = postgres.new_url() + "?options=-c%20lock_timeout%3D5s"
+    with open_store(Settings(data_dir=tmp_path, database_url=url)) as store:
+        with store.database.writing() as connection:
+            for state in "locked", "free":
+                garbage.discard(connection, f"sources/{state}-discarded/")
+                garbage.reserve(connection, f"sources/{state}-reserved/", seconds=-1)
+                expired = {"key": state, "sent": "", "holder": "", "due": 0}
+                connection.execute(tables.import_claims.insert().values(expired))
+        columns = tables.garbage.c.key, tables.import_claims.c.key
+        with store.database.writing() as other:
+            for key in columns:
+                other.execute(sa.select(key).where(key.contains("locked")).with_for_update())
+            assert store.collect()
+            assert Claim(store.database, "new", "request", lease=60).take()
+            assert [set(other.scalars(sa.select(key))) for key in columns] == [
+                {"sources/locked-discarded/", "sources/locked-reserved/"},
+                {"locked", digest("new")},
+            ]
+        assert store.collect()
+        with store.database.reading() as connection:
+            assert not garbage.any_due(connection)
 
 
 def test_a_stale_worker_cannot_publish(store, monkeypatch):

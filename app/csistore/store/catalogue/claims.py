@@ -12,7 +12,7 @@ from typing import NamedTuple
 import sqlalchemy as sa
 
 from csistore.errors import InvalidInputError, UnreadableError
-from csistore.store.catalogue.database import Database, lock
+from csistore.store.catalogue.database import Database, lock, unlocked
 from csistore.store.catalogue.records import ImportStatus, new_id
 from csistore.store.catalogue.request_keys import digest
 from csistore.store.catalogue.tables import import_claims, request_keys
@@ -40,7 +40,8 @@ class Claim:
         key = self._ours["key"]
         with self._database.writing() as connection:
             lock(connection, key)
-            connection.execute(import_claims.delete().where(import_claims.c.due <= time.time()))
+            lapsed = import_claims.c.due <= time.time()
+            connection.execute(import_claims.delete().filter_by(key=key).where(lapsed))
             if row := connection.execute(import_claims.select().filter_by(key=key)).first():
                 if row.refusal is None:
                     return False
@@ -49,6 +50,7 @@ class Claim:
                 connection.execute(import_claims.delete().filter_by(key=key))
             values = {**self._ours, "sent": self._sent, "due": time.time() + self._lease}
             connection.execute(import_claims.insert().values(values))
+            connection.execute(import_claims.delete().where(unlocked(import_claims.c.key, lapsed)))
         return True
 
     @contextmanager

@@ -104,6 +104,15 @@ def lock(connection: sa.Connection, name: str) -> None:
         connection.execute(sa.select(sa.func.pg_advisory_xact_lock(sa.func.hashtext(name))))
 
 
+def unlocked(key: sa.Column[str], *conditions: sa.ColumnElement[bool]) -> sa.ColumnElement[bool]:
+    """The rows of `key`'s table that meet the conditions, less those that others have locked.
+
+    This is for clearing up rows that belong to nobody. Two transactions that waited for such rows
+    could take them in opposite orders, and deadlock.
+    """
+    return key.in_(sa.select(key).where(*conditions).with_for_update(skip_locked=True))
+
+
 def _parsed(url: str) -> sa.URL:
     """The rest of a password with a bare @ would be taken for the host, and shown in errors."""
     if not _STRAY_AT.search(url):

@@ -9,6 +9,7 @@ import time
 import sqlalchemy as sa
 
 from csistore.errors import ConflictError
+from csistore.store.catalogue.database import unlocked
 from csistore.store.catalogue.tables import garbage
 
 
@@ -41,14 +42,16 @@ def any_due(connection: sa.Connection) -> bool:
 
 def condemn(connection: sa.Connection) -> list[tuple[str, float]]:
     """The keys to delete, with when they are due. From here on none of them can be kept."""
-    connection.execute(garbage.update().where(_due()).values(doomed=True))
+    lapsed = unlocked(garbage.c.key, _due(), ~garbage.c.doomed)
+    connection.execute(garbage.update().where(lapsed).values(doomed=True))
     rows = connection.execute(sa.select(garbage.c.key, garbage.c.due).where(garbage.c.doomed))
     return [(key, due) for key, due in rows]
 
 
 def forget(connection: sa.Connection, key: str, due: float) -> None:
     """Take a key that was deleted off the list, unless it was discarded again meanwhile."""
-    connection.execute(garbage.delete().where(garbage.c.key == key, garbage.c.due == due))
+    unchanged = unlocked(garbage.c.key, garbage.c.key == key, garbage.c.due == due)
+    connection.execute(garbage.delete().where(unchanged))
 
 
 def _reserved(key: str) -> sa.ColumnElement[bool]:
