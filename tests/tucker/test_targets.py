@@ -1,3 +1,4 @@
+import weakref
 from functools import cache
 
 import numpy as np
@@ -140,6 +141,21 @@ def test_a_search_that_was_too_hopeful_is_caught_and_tightened(monkeypatch, clus
     network, report = compress(from_arrays(**clusters), request)
     assert report.sinr_error.seed > 1
     assert 0.002 < fresh_error(clusters["channels"], network, CONDITIONS) <= 0.01
+
+
+def test_a_missed_check_is_not_kept_in_memory_beside_the_next(monkeypatch, clusters):
+    search, measure, checks, kept = plan.search, plan.Check.of, [], []
+
+    def watched(*given):
+        kept.append(sum(check() is not None for check in checks))
+        checks.append(weakref.ref(check := measure(*given)))
+        return check
+
+    monkeypatch.setattr(plan, "search", lambda *given: (search(*given)[0] / 30, np.zeros(0)))
+    monkeypatch.setattr(plan.Check, "of", watched)
+    compress(from_arrays(**clusters), Request(Conditions(**CONDITIONS), scope="full_load"))
+    assert len(kept) > 1
+    assert not any(kept)
 
 
 @pytest.mark.parametrize("field", ["max_sinr_error", "max_link_error"])

@@ -105,6 +105,7 @@ def meet_targets(
             multipliers = plan.weights.corrected(multipliers, np.maximum(excess, 1) ** attempt)
         if link_excess > 1:
             bounds /= 2 * link_excess
+        del output, check  # the worker's memory budget has room for one of each
     raise InvalidInputError("The target is below complex64 rounding. Ask for a larger error.")
 
 
