@@ -48,6 +48,14 @@ def test_a_grid_of_150_000_links_fits_the_default_memory_and_one_of_ten_times_mo
         grid_allowance(500_000, 1024)
 
 
+@pytest.mark.parametrize(("users", "budget"), [(20_000, 600), (50_000, 768), (100_000, 1024)])
+def test_a_grid_is_refused_where_its_trials_would_exceed_the_budget(users, budget):
+    """Left to run, each of these takes 1.4 times its budget or more."""
+    with pytest.raises(TooLargeError, match="CSISTORE_WORKER_MEMORY_BYTES"):
+        grid_allowance(users, budget)
+    assert grid_allowance(users, budget * 3 // 2).workers == 1
+
+
 def test_blocks_grow_past_their_range_only_to_hold_the_whole_network():
     assert grid_allowance(500_000, 8192).block_bytes == 64 * MIB
     assert 2 * grid_allowance(500_000, 16_384).block_bytes > 500_000 * 8 * 32 * 5

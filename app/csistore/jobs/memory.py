@@ -8,6 +8,7 @@ from csistore.store.source import Source
 from csistore.tucker import Request
 from csistore.tucker.rate_control.user_sample import FOR_ANALYSIS
 from csistore.tucker.validation.in_memory import NETWORK_BLOCKS, decoded_bytes
+from csistore.tucker.validation.trials import scheduled_entries
 from csistore.tucker.validation.uses import variants
 
 _INTERPRETER = 130 << 20  # with NumPy, SciPy, Zarr and a shard's buffers
@@ -21,7 +22,8 @@ _BLOCK_RANGE = 2 << 20, 64 << 20
 _LINK_BYTES = 160  # energies, shares, bounds, errors and ranks, and their temporaries
 _PROFILES_HELD = 5  # float32 (user, station, rx + tx)
 _TRIAL_BYTES = 1200  # for each stream of full load: powers and SINR in all trials of a check
-_STREAM_TABLES_HELD = 6  # complex64 (stream, rx + tx), at one instant with everyone on
+_SCHEDULE_BYTES = 170  # the same for each of `scheduled_entries`, in all uses with few users on
+_STREAM_TABLES_HELD = 10  # complex64 (stream, rx + tx), at one instant of RZF with everyone on
 
 
 class Allowance(NamedTuple):
@@ -89,6 +91,8 @@ def _fixed_bytes(source: Source, request: Request) -> tuple[int, int]:
     if conditions := request.conditions:
         streams = users * conditions.streams
         coordinator += _TRIAL_BYTES * streams
+        if "one_per_cell" in request.uses:
+            coordinator += _SCHEDULE_BYTES * scheduled_entries(users, stations, conditions.streams)
         process += _STREAM_TABLES_HELD * 8 * (rx + tx) * streams
         if request.max_sinr_error:  # the costs, of at most so many users
             thinned_to = FOR_ANALYSIS.of_one_cell(tx, conditions.streams, stations)

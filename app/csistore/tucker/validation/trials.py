@@ -101,6 +101,17 @@ def draw_cases(
     return cases
 
 
+def scheduled_entries(users: int, cells: int, streams: int) -> int:
+    """About how many (trial, connection, stream) a check of `one_per_cell` has."""
+    trials = min(_STREAMS["check"] // (cells * streams), _MOST_TRIALS)
+    return trials * min(users, cells * _trials_in_slot(users, cells)) * streams
+
+
+def _trials_in_slot(users: int, cells: int) -> int:
+    """How many trials share a slot, if each has one user of each cell."""
+    return max(_MOST_SLOT_ENTRIES // users, int((_MOST_SLOT_ENTRIES / cells) ** 0.5), 1)
+
+
 class _Trials:
     """Draws the cases at one kind of instant, which has this `share` of each use's trials."""
 
@@ -226,7 +237,7 @@ class _Trials:
         both, the trials are cut into several slots, each of only the users that it schedules.
         """
         trials, cells = users.shape
-        step = max(_MOST_SLOT_ENTRIES // self._users, int((_MOST_SLOT_ENTRIES / cells) ** 0.5), 1)
+        step = _trials_in_slot(self._users, cells)
         for run in np.array_split(np.arange(trials), -(-trials // step)):
             scheduled, connections = np.unique(users[run], return_inverse=True)
             by_connection = np.zeros((len(run), len(scheduled)))
