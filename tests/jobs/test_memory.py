@@ -50,7 +50,7 @@ def test_a_grid_of_150_000_links_fits_the_default_memory_and_one_of_ten_times_mo
 
 @pytest.mark.parametrize(("users", "budget"), [(20_000, 600), (50_000, 768), (100_000, 1024)])
 def test_a_grid_is_refused_where_its_trials_would_exceed_the_budget(users, budget):
-    """Left to run, each of these takes 1.4 times its budget or more."""
+    """Left to run, each of these takes 1.4 to 1.6 times its budget."""
     with pytest.raises(TooLargeError, match="CSISTORE_WORKER_MEMORY_BYTES"):
         grid_allowance(users, budget)
     assert grid_allowance(users, budget * 3 // 2).workers == 1
